@@ -1,0 +1,13 @@
+# @package _global_
+# Every stage in seconds, for tests. The figures mean nothing.
+model:
+  architecture: {fields: 2, blocks: 0}
+cnn_fpfs: {epochs: 2, n_galaxies: 256, batch_size: 16, noise_copies: 1}
+catalog: {n_galaxies: 256, n_validation: 64}
+score:
+  epochs: 4
+  batch_size: 32
+  architecture: {width: 16}
+cnn_rdsm: {epochs: 2, n_galaxies: 128, batch_size: 16, noise_copies: 1}
+evaluate: {n_galaxies: 128}
+validation: {n_galaxies: 16}

@@ -1,0 +1,12 @@
+architecture:
+  fields: 6
+  halvings: 2
+  blocks: 1
+  layer_norm: false
+  pool_width: 1.5
+preparation:
+  smoothing: 0.3677
+  view_size: 16
+  view_scale: 0.3
+  centroid_window: 0.6
+  centroid_steps: 3

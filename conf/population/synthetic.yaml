@@ -1,0 +1,2 @@
+name: synthetic
+size: 37000

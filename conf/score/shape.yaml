@@ -1,0 +1,2 @@
+# The score of the shape alone.
+spin0: none

@@ -1,0 +1,99 @@
+# docs/config.md explains each key. These values are the quick experiment's.
+defaults:
+  - _self_
+  - population: synthetic
+  - survey: lsst_y10
+  - model: compact
+  - score: shape
+  - trainer: cpu
+  - logger: offline
+  - experiment: quick
+  - override hydra/job_logging: none
+
+seed: 0
+stages: [cnn_fpfs, catalog, score, cnn_rdsm, evaluate]
+reuse: null
+
+population:
+  path: null
+  size: null
+  magnitude_limit: 24.5
+  validation_fraction: 0.1
+  test_fraction: 0.3
+  seed: 0
+
+calibration:
+  eps: 0.2
+  both_sides: true
+
+cnn_fpfs:
+  epochs: 2
+  n_galaxies: 22000
+  batch_size: 32
+  noise_copies: 2
+  accumulate: 1
+  learning_rate: 1.0e-2
+  weight_decay: 1.0e-2
+  schedule: one_cycle
+
+catalog:
+  n_galaxies: 22000
+  n_validation: 3000
+
+score:
+  epochs: 50
+  batch_size: 1000
+  learning_rate: 3.0e-3
+  weight_decay: 1.0e-5
+  schedule: one_cycle
+  architecture:
+    width: 64
+    depth: 2
+    head_depth: 2
+    shared_weight: true
+  sigma: 0.5
+  noise_on: both
+  case: 1
+  project_target: true
+  warmup_fraction: 0.1
+
+cnn_rdsm:
+  epochs: 4
+  n_galaxies: 22000
+  batch_size: 32
+  noise_copies: 3
+  accumulate: 1
+  learning_rate: 1.0e-2
+  weight_decay: 1.0e-2
+  schedule: one_cycle
+  warm_start: true
+
+evaluate:
+  n_galaxies: 11000
+  shear: 0.02
+
+validation:
+  n_galaxies: 256
+
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  workers: 1
+  threads: 1
+  progress: true
+
+logger:
+  project: shearscore
+  entity: null
+  name: null
+  group: null
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+  help:
+    app_name: shearscore
+    header: "Simulate, train, calibrate and report. Override any setting as key=value."
+    footer: "hydra.run.dir=DIR chooses the run's folder. Give it again to resume."

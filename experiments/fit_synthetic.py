@@ -1,0 +1,102 @@
+"""Fit the synthetic population to the COSMOS sample, and compare FPFS's shape noise on the two.
+
+python experiments/fit_synthetic.py real_galaxy_catalog_25.2_fits.fits
+"""
+
+import argparse
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import optimize, special, stats
+
+from shearscore.estimators import fpfs
+from shearscore.estimators.pairs import measure_pairs
+from shearscore.infer.bias import GROUPS, Terms, summarise
+from shearscore.simulate.batches import Simulator, Stream
+from shearscore.simulate.catalogs import read_cosmos
+from shearscore.simulate.population import Population
+from shearscore.simulate.survey import Survey
+from shearscore.simulate.synthetic import KNOTS, MODEL_FILE, PIVOT, synthetic
+
+LIMIT = 24.5
+SHEAR = 0.02
+
+
+def rounded(values: Any) -> Any:
+    return np.round(values, 3).tolist()
+
+
+def fit_copula(magnitude: NDArray, **columns: NDArray) -> dict[str, Any]:
+    variables, normals = {}, []
+    for name, values in columns.items():
+        trend = np.polyfit(magnitude - PIVOT, values, 1)[0] if "radius" in name else 0.0
+        residual = values - trend * (magnitude - PIVOT)
+        quantiles = np.quantile(residual, stats.norm.cdf(KNOTS))
+        variables[name] = {"trend": rounded(trend), "quantiles": rounded(quantiles)}
+        normals.append(stats.norm.ppf(stats.rankdata(residual) / (len(residual) + 1)))
+    return {"variables": variables, "correlation": rounded(np.corrcoef(normals))}
+
+
+def fit(sample: Population) -> dict[str, Any]:
+    has_bulge = sample.share[:, 1] > 0
+    single, double = sample.take(~has_bulge), sample.take(has_bulge)
+    logit, _ = optimize.curve_fit(
+        lambda x, slope, level: special.expit(slope * x + level),
+        sample.magnitude - PIVOT,
+        has_bulge,
+    )
+    return {
+        "fitted_to": "COSMOS profile fits by Mandelbaum, Lackner, Leauthaud and Rowe; i < 24.5",
+        "magnitude_scale": rounded(np.mean(LIMIT - sample.magnitude)),
+        "bulge_logit": rounded(logit),
+        "single": fit_copula(
+            single.magnitude,
+            log_radius=np.log(single.radius[:, 0]),
+            log_index=np.log(single.sersic_index[:, 0]),
+            axis_ratio=single.axis_ratio[:, 0],
+        ),
+        "double": fit_copula(
+            double.magnitude,
+            log_radius=np.log(double.radius[:, 0]),
+            axis_ratio=double.axis_ratio[:, 0],
+            bulge_log_radius=np.log(double.radius[:, 1]),
+            bulge_axis_ratio=double.axis_ratio[:, 1],
+            bulge_share=double.share[:, 1],
+            twist=np.arccos(np.cos(2 * np.diff(double.angle)[:, 0])) / 2,
+        ),
+    }
+
+
+def fpfs_figures(population: Population) -> dict[str, float]:
+    simulator, estimator = Simulator(population, Survey(), 0, Stream.TEST), fpfs.baseline()
+    sums = torch.zeros(GROUPS, Terms.WIDTH, dtype=torch.float64)
+    for numbers in torch.arange(len(population)).split(64):
+        pairs = simulator.shear_pairs(numbers.tolist(), SHEAR)
+        sums.index_add_(
+            0, numbers % GROUPS, measure_pairs(estimator, pairs, simulator.survey, SHEAR)
+        )
+    return summarise({"fpfs": sums})["fpfs"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cosmos", type=Path)
+    sample = read_cosmos(parser.parse_args().cosmos, LIMIT)
+    text = json.dumps(fit(sample), indent=2)
+    one_line_lists = re.sub(r"\[[^][]*\]", lambda found: json.dumps(json.loads(found[0])), text)
+    MODEL_FILE.write_text(one_line_lists + "\n", encoding="utf-8")
+
+    twin = synthetic(len(sample), LIMIT, np.random.default_rng(0))
+    for name, population in (("cosmos", sample), ("synthetic", twin)):
+        result = fpfs_figures(population)
+        keys = ("shape_noise", "m1", "m2")
+        print(name, *(f"{key} {result[key]:.5f} ± {result[f'{key}_err']:.5f}" for key in keys))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""The shear response of any function of prepared pixels, by automatic differentiation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from shearscore.calibrate.deconvolve import Prepared
+
+
+class Measured(NamedTuple):
+    value: Tensor  # (..., n, outputs)
+    response: Tensor  # (..., n, outputs, directions)
+
+
+def respond(function: Callable[[Tensor], Tensor], prepared: Prepared) -> Measured:
+    """Evaluate ``function``, (n, grid, grid) -> (n, outputs), and its derivative along each tangent.
+
+    Each row of the output must depend on its own stamp alone. The cost is one backward pass per
+    output, whatever the number of tangents.
+    """
+    # Callers may be under no_grad or inference_mode, as Lightning's evaluation loops are.
+    with torch.inference_mode(False), torch.enable_grad():
+        pixels = prepared.pixels.detach().clone().requires_grad_()
+        value = function(pixels)
+        gradients = [
+            torch.autograd.grad(total, pixels, retain_graph=True)[0] for total in value.sum(0)
+        ]
+    response = torch.stack(gradients, 1).flatten(2) @ prepared.tangents.flatten(2).mT
+    return Measured(value.detach(), response)

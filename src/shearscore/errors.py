@@ -1,0 +1,24 @@
+"""The error raised for bad input, and the range check that most settings share."""
+
+import math
+from numbers import Real
+
+
+class InputError(ValueError):
+    """A bad argument, setting or file. The message names the value, the cause and the remedy."""
+
+
+def check_range(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
+    """Return ``value`` if it is a finite number in [low, high], or in (low, high] if ``above``."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and low <= number <= high and not (above and number == low):
+            return number
+    bounds = []
+    if low > -math.inf:
+        bounds.append(f" above {low:g}" if above else f" of at least {low:g}")
+    if high < math.inf:
+        bounds.append(f" no greater than {high:g}")
+    raise InputError(f"{name} is {value!r}; give a finite number{' and'.join(bounds)}")

@@ -1,0 +1,95 @@
+"""The D4 CNN in escnn layers, for training. Only this module imports escnn."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+from unittest import mock
+
+import torch
+from torch import Tensor, nn
+
+from shearscore.estimators.cnn import D4CNN, Field, geometry
+
+
+class _ProcessMemory:
+    """Stands in for ``joblib.Memory``, and caches in this process instead of on disk."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def cache(self, function: Callable | None = None, **options: Any) -> Callable:
+        return functools.cache(function) if function else functools.cache
+
+
+# As it is imported, escnn makes a disk cache inside site-packages, which may be read-only.
+# It also warns about py3nj, which D4 never calls.
+with warnings.catch_warnings(), mock.patch("joblib.Memory", _ProcessMemory):
+    warnings.filterwarnings("ignore", message="`py3nj` package not found")
+    from escnn import gspaces
+    from escnn.nn import FieldType, R2Conv
+
+SPACE = gspaces.flipRot2dOnR2(4)
+
+RINGS = {
+    1: {0.0: 0},
+    3: {0.0: 0, 1.0: 2, math.sqrt(2): 2},
+    4: {math.sqrt(0.5): 2, math.sqrt(2.5): 4, math.sqrt(4.5): 2},
+}
+"""By kernel size, each ring of pixels and its highest angular frequency. escnn's defaults smooth
+the filters for finer rotations than D4's; these span every filter that D4 allows."""
+
+
+class SteerableConv(nn.Module):
+    """An ``R2Conv`` on plain tensors, whose state is its parameters and nothing else."""
+
+    def __init__(self, source: FieldType, target: FieldType, **layout: int) -> None:
+        super().__init__()
+        rings = RINGS[layout["kernel_size"]]
+        self.conv = R2Conv(
+            source,
+            target,
+            rings=[radius * (1 - 1e-9) for radius in rings],
+            sigma=0.05,
+            frequencies_cutoff=lambda r: rings[min(rings, key=lambda ring: abs(ring - r))],
+            **layout,
+        )
+        self.conv.train()
+
+    def train(self, mode: bool = True) -> Self:
+        # In eval mode R2Conv caches its filter, which then goes stale and changes the state's keys.
+        self.training = mode
+        return self
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.conv(self.conv.in_type(features)).tensor
+
+
+class SteerableCNN(D4CNN):
+    """A ``D4CNN`` that stays equivariant however it is trained."""
+
+    def convolution(self, source: Field, target: Field, size: int) -> nn.Module:
+        types = {
+            Field.INPUT: [SPACE.trivial_repr] * 2,
+            Field.HIDDEN: [SPACE.regular_repr] * self.architecture.fields,
+            Field.SHAPE: [SPACE.irrep(0, 2), SPACE.irrep(1, 2)],
+        }
+        return SteerableConv(
+            FieldType(SPACE, types[source]),
+            FieldType(SPACE, types[target]),
+            **geometry(target, size),
+        )
+
+    @torch.no_grad()
+    def export(self) -> D4CNN:
+        """The same function in plain torch."""
+        state = {}
+        for name, module in self.named_modules():
+            if isinstance(module, SteerableConv):
+                state[f"{name}.weight"], bias = module.conv.expand_parameters()
+                if bias is not None:
+                    state[f"{name}.bias"] = bias
+        plain = D4CNN(self.architecture, self.preparation)
+        plain.load_state_dict(state)
+        return plain

@@ -1,0 +1,60 @@
+"""Versioned files that are either whole or absent, whenever their writer is killed."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from shearscore.errors import InputError
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path, and move it onto ``path`` if the block ends without an error."""
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_tensors(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Save tensors and plain values, marked with what they are and their format's version."""
+    with atomic(path) as scratch, scratch.open("wb") as stream:
+        torch.save({**content, "kind": f"shearscore {kind}", "format": version}, stream)
+
+
+def read_tensors(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """Read what ``write_tensors`` wrote. No code in the file is run."""
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"cannot read the {kind} {path}: {error.strerror}") from error
+    except Exception:  # torch raises a different type for each way a file can be broken
+        content = None
+    if not isinstance(content, dict) or content.get("kind") != f"shearscore {kind}":
+        raise InputError(
+            f"{path} is not a shearscore {kind} file, or is cut short; check the path, or write "
+            "the file again"
+        )
+    check_format(path, content.get("format"), version)
+    return content
+
+
+def check_format(path: Path, found: object, newest: int) -> None:
+    if not isinstance(found, int) or not 1 <= found <= newest:
+        raise InputError(
+            f"{path} has format {found!r}, and this shearscore reads up to format {newest}; "
+            "upgrade shearscore"
+        )

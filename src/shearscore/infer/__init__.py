@@ -1,0 +1,1 @@
+"""Inference from catalogues of shapes and responses. Nothing here sees a pixel."""

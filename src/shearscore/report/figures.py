@@ -1,0 +1,113 @@
+"""The report's figures."""
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from shearscore.estimators.estimator import Estimator
+from shearscore.estimators.score import ScoreNet
+from shearscore.infer.bias import REQUIREMENT
+from shearscore.report.table import Results, defined
+from shearscore.simulate.batches import Unsheared
+from shearscore.simulate.survey import Survey
+
+BLUE, ORANGE, GREY, GREEN = "#0072b2", "#d55e00", "#777777", "#009e73"
+
+
+def new_axes(width: float = 5.2, height: float = 3.4) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.add_subplot()
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def shape_noise(results: Results) -> Figure:
+    figure, axes = new_axes()
+    columns = [defined(result) for result in results.values()]
+    baseline = columns[0]["shape_noise"]
+    axes.axhline(baseline, color=GREY, linestyle="--", linewidth=1, label="FPFS baseline")
+    for x, column in enumerate(columns):
+        value = column["shape_noise"]
+        axes.errorbar(x, value, column["shape_noise_err"], fmt="o", color=BLUE, capsize=3)
+        if x:
+            change = f"{value / baseline - 1:+.1%}"
+            axes.annotate(change, (x, value), (8, 0), textcoords="offset points", va="center")
+    axes.set_xticks(range(len(results)), list(results))
+    axes.set(xlim=(-0.5, len(results) - 0.5), ylabel="shape noise per component")
+    axes.margins(y=0.25)
+    axes.legend(frameon=False, loc="upper right")
+    return figure
+
+
+def bias(results: Results) -> Figure:
+    figure, axes = new_axes()
+    columns = [defined(result) for result in results.values()]
+    limit = 1e3 * REQUIREMENT
+    axes.axhspan(-limit, limit, color=GREEN, alpha=0.15, linewidth=0, label="requirement")
+    axes.axhline(0, color=GREY, linewidth=0.8)
+    for key, shift, marker, colour in (("m1", -0.1, "o", BLUE), ("m2", 0.1, "s", ORANGE)):
+        axes.errorbar(
+            [x + shift for x in range(len(columns))],
+            [1e3 * column[key] for column in columns],
+            [1e3 * column[f"{key}_err"] for column in columns],
+            fmt=marker,
+            color=colour,
+            capsize=3,
+            label=key,
+        )
+    axes.set_xticks(range(len(results)), list(results))
+    axes.set(xlim=(-0.5, len(results) - 0.5), ylabel="multiplicative bias / 1e-3")
+    axes.margins(y=0.25)
+    axes.legend(frameon=False, loc="upper center", ncols=3)
+    return figure
+
+
+@torch.no_grad()
+def radial_score(score: ScoreNet, features: Tensor) -> Figure:
+    """The score along e1, against the catalogue's |e|. ``features`` is (n, 2 + spin-0 inputs)."""
+    figure, axes = new_axes()
+    size = features[:100_000, :2].norm(dim=1)
+    radius = torch.linspace(0, size.quantile(0.995).item(), 100)
+    counts = axes.twinx()
+    counts.hist(size, 40, (0, radius[-1].item()), color=GREY, alpha=0.2)
+    counts.axis("off")
+
+    ray = features.median(0).values.repeat(len(radius), 1)
+    ray[:, 0], ray[:, 1] = radius, 0
+    curves = {"learned score": (0.5, "-")}
+    if has_spin0 := features.shape[1] > 2:
+        curves = {
+            f"brightness input at {q:.0%}": (q, s) for q, s in ((0.1, ":"), (0.5, "-"), (0.9, "-."))
+        }
+    for label, (quantile, style) in curves.items():
+        if has_spin0:
+            ray[:, 2] = features[:100_000, 2].quantile(quantile)
+        axes.plot(radius, score(ray)[:, 0], color=BLUE, linestyle=style, label=label)
+    shapes = features[:100_000, :2]
+    slope = (score(features[:100_000]) * shapes).sum() / shapes.square().sum()
+    axes.plot(radius, slope * radius, color=GREY, linestyle="--", label="best straight line")
+    axes.set(xlabel="|e| of the first CNN, without noise", ylabel="score along e")
+    axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
+@torch.no_grad()
+def example_stamps(examples: Unsheared, estimator: Estimator, survey: Survey) -> Figure:
+    noisy = examples.images + examples.noise[:, 0]
+    psf = torch.from_numpy(survey.psf_image)[None]
+    pixels = estimator.deconvolver(psf, survey.pixel_scale, noisy).pixels(noisy)
+    rows = {
+        "no noise": examples.images,
+        "observed": noisy,
+        "CNN's view": estimator.recentre(pixels),
+    }
+    figure = Figure(figsize=(10.6, 4.3), layout="constrained")
+    grid = figure.subplots(len(rows), len(noisy), subplot_kw={"xticks": [], "yticks": []})
+    for line, (label, images) in zip(grid, rows.items(), strict=True):
+        line[0].set_ylabel(label)
+        for axes, image in zip(line, images, strict=True):
+            axes.imshow(torch.asinh(5 * image / image.max()), origin="lower", cmap="magma")
+    for axes, magnitude in zip(grid[0], examples.intrinsic[:, 0], strict=True):
+        axes.set_title(f"i = {magnitude:.1f}", fontsize=10)
+    return figure

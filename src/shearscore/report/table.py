@@ -1,0 +1,55 @@
+"""The results as a table, for the terminal and for the report."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from shearscore.infer.bias import REQUIREMENT, verdict
+
+Results = Mapping[str, Mapping[str, Any]]
+"""Figures by name, by estimator. One that is undefined is None."""
+
+ROWS = (
+    ("shape noise", "shape_noise", 1, 4),
+    ("effective density / FPFS", "n_eff_gain", 1, 3),
+    *((f"{key} / 1e-3", key, 1e-3, 2) for key in ("m1", "m2", "m12", "m21", "c1", "c2")),
+)
+"""Each row's label, key, unit and decimals."""
+
+
+def defined(result: Mapping[str, Any]) -> dict[str, float]:
+    return {key: math.nan if value is None else value for key, value in result.items()}
+
+
+def cells(results: Results) -> list[list[str]]:
+    """The table's text, header first, with a column for each estimator."""
+    columns = [defined(result) for result in results.values()]
+    rows = [["", *results]]
+    for label, key, unit, decimals in ROWS:
+        pairs = [(column[key] / unit, column[f"{key}_err"] / unit) for column in columns]
+        rows.append([label, *(f"{v:.{decimals}f} ± {e:.{decimals}f}" for v, e in pairs)])
+    return [*rows, [f"|m| < {REQUIREMENT:g} at 2 sigma", *map(verdict, columns)]]
+
+
+def caption(results: Results) -> str:
+    first = next(iter(results.values()))
+    return (
+        f"{first['n_galaxies']:,} simulated galaxies, from {first['n_distinct']:,} that no network "
+        "was trained on. Errors are 1 sigma."
+    )
+
+
+def print_table(results: Results) -> None:
+    header, *rows = cells(results)
+    table = Table(*header, box=box.SIMPLE_HEAD, caption=caption(results), pad_edge=False)
+    for column in table.columns[1:]:
+        column.justify = "right"
+    for row in rows:
+        table.add_row(*row)
+    console = Console(highlight=False)
+    console.width = max(console.width, 88)
+    console.print(table)

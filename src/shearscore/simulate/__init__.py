@@ -1,0 +1,1 @@
+"""Galaxy populations and surveys, drawn into stamps by GalSim."""

@@ -1,0 +1,62 @@
+"""Parametric galaxies, and their split into sets that share none."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shearscore.errors import InputError
+
+MIN_SET = 2
+"""An error bar by galaxy needs two galaxies."""
+SERSIC_RANGE = (0.3, 6.2)
+"""The indices that GalSim can draw."""
+MAX_RADIUS = 3.0
+MIN_AXIS_RATIO = 0.02
+"""Fits beyond these two, in arcsec and as minor over major, are failures and not galaxies."""
+
+
+@dataclass(frozen=True)
+class Population:
+    """Galaxies made of up to two Sersic components and a point source.
+
+    A component with no share of the flux is not drawn, and its other values mean nothing.
+    """
+
+    magnitude: NDArray  # (n,)
+    share: NDArray  # (n, 2), of the flux; the point source has the rest
+    radius: NDArray  # (n, 2), circularised half-light radius in arcsec
+    sersic_index: NDArray  # (n, 2)
+    axis_ratio: NDArray  # (n, 2)
+    angle: NDArray  # (n, 2), of the major axis, in radians from x towards y
+
+    def __len__(self) -> int:
+        return len(self.magnitude)
+
+    def take(self, rows: NDArray) -> "Population":
+        return Population(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def half_light_radius(self) -> NDArray:
+        """The components' radii, weighted by flux: (n,)."""
+        return np.where(self.share > 0, self.share * self.radius, 0).sum(1)
+
+    def split(self, validation: float, test: float, rng: np.random.Generator) -> "Split":
+        """Set aside these fractions of the galaxies, and train on the rest."""
+        n_test, n_validation = round(test * len(self)), round(validation * len(self))
+        n_train = len(self) - n_test - n_validation
+        if min(n_train, n_validation, n_test) < MIN_SET:
+            raise InputError(
+                f"{len(self)} galaxies split into {n_train} for training, {n_validation} for "
+                f"validation and {n_test} for testing, and each set needs {MIN_SET}; use a larger "
+                "catalogue, a fainter magnitude_limit or other fractions"
+            )
+        parts = np.split(rng.permutation(len(self)), [n_test, n_test + n_validation])
+        return Split(*(self.take(rows) for rows in reversed(parts)))
+
+
+class Split(NamedTuple):
+    train: Population
+    validation: Population
+    test: Population

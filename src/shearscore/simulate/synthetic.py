@@ -1,0 +1,63 @@
+"""A built-in population with the statistics of the COSMOS sample.
+
+Counts rise as a power law, and the fraction of galaxies with a bulge is logistic in magnitude.
+Single-profile and bulge-and-disc galaxies each have a Gaussian copula: a few quantiles of every
+variable, and their correlations. Log radii enter less a linear trend with magnitude.
+
+``experiments/fit_synthetic.py`` fits these numbers and writes them to ``synthetic.json``.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import PchipInterpolator
+from scipy.special import expit
+
+from shearscore.simulate.catalogs import DISC_AND_BULGE
+from shearscore.simulate.population import MAX_RADIUS, Population
+
+MODEL_FILE = Path(__file__).with_name("synthetic.json")
+KNOTS = np.arange(-3.0, 4.0)
+"""The quantiles are at these standard deviations of a normal variable."""
+PIVOT = 24.0
+"""Trends are about this magnitude."""
+BRIGHTEST = 17.0
+
+
+def synthetic(size: int, magnitude_limit: float, rng: np.random.Generator) -> Population:
+    model = json.loads(MODEL_FILE.read_text(encoding="utf-8"))
+    scale = model["magnitude_scale"]
+    magnitude = magnitude_limit - rng.exponential(scale, size) % (magnitude_limit - BRIGHTEST)
+    has_bulge = rng.random(size) < expit(np.polyval(model["bulge_logit"], magnitude - PIVOT))
+    single, double = (_draw(model[kind], magnitude, rng) for kind in ("single", "double"))
+
+    def either(of_single: Any, disc: Any, bulge: Any) -> NDArray:
+        components = [np.where(has_bulge, part, of_single) for part in (disc, bulge)]
+        return np.stack(components, 1)
+
+    bulge_share = np.where(has_bulge, double["bulge_share"], 0.0)
+    twist = double["twist"] * rng.choice([-1, 1], size)
+    log_radius = either(single["log_radius"], double["log_radius"], double["bulge_log_radius"])
+    return Population(
+        magnitude=magnitude,
+        share=np.stack([1 - bulge_share, bulge_share], 1),
+        radius=np.exp(log_radius).clip(max=MAX_RADIUS),
+        sersic_index=either(np.exp(single["log_index"]), *DISC_AND_BULGE),
+        axis_ratio=either(single["axis_ratio"], double["axis_ratio"], double["bulge_axis_ratio"]),
+        angle=either(0.0, 0.0, twist),
+    )
+
+
+def _draw(
+    copula: dict[str, Any], magnitude: NDArray, rng: np.random.Generator
+) -> dict[str, NDArray]:
+    factor = np.linalg.cholesky(copula["correlation"])
+    normals = factor @ rng.standard_normal((len(factor), len(magnitude)))
+    return {
+        name: PchipInterpolator(KNOTS, variable["quantiles"])(normal.clip(KNOTS[0], KNOTS[-1]))
+        + variable["trend"] * (magnitude - PIVOT)
+        for normal, (name, variable) in zip(normals, copula["variables"].items(), strict=True)
+    }

@@ -1,0 +1,199 @@
+"""The typed config of a run. Defaults live in ``conf/``; types and ranges live here."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.calibrate.preparation import Preparation
+from shearscore.errors import InputError
+from shearscore.estimators.cnn import Architecture
+from shearscore.estimators.score import ScoreArchitecture, Spin0
+from shearscore.simulate.survey import Survey
+
+StageName = Literal["cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"]
+STAGES: tuple[StageName, ...] = get_args(StageName)
+
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Fraction = Annotated[float, Field(gt=0, lt=1)]
+SampleSize = Annotated[int, Field(ge=2)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+
+T = TypeVar("T", bound=Section)
+
+
+class PopulationConfig(Section):
+    name: Literal["synthetic", "cosmos", "catsim"]
+    path: Path | None
+    size: Annotated[int, Field(ge=1, le=10**7)] | None
+    magnitude_limit: Annotated[float, Field(ge=18, le=30)]
+    validation_fraction: Fraction
+    test_fraction: Fraction
+    seed: Seed
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.name != "synthetic" and self.path is None:
+            raise InputError(f"{self.name} needs its catalogue; add population.path=FILE")
+        if self.name == "synthetic" and self.path is not None:
+            raise InputError(
+                f"path is {self.path}, but the synthetic population reads no file; add "
+                "population=cosmos or population=catsim"
+            )
+        if (self.name == "synthetic") == (self.size is None):
+            raise InputError(f"size is {self.size}; set it for the synthetic population only")
+        if (held_out := self.validation_fraction + self.test_fraction) >= 1:
+            raise InputError(
+                f"validation_fraction and test_fraction add up to {held_out:g}, which leaves "
+                "nothing to train on; lower one of them"
+            )
+        return self
+
+
+class ModelConfig(Section):
+    architecture: Architecture
+    preparation: Preparation
+
+    @model_validator(mode="after")
+    def _view_fits(self) -> Self:
+        self.architecture.check_view(self.preparation)
+        return self
+
+
+class FitConfig(Section):
+    epochs: PositiveInt
+    batch_size: PositiveInt
+    learning_rate: PositiveFloat
+    weight_decay: NonNegativeFloat
+    schedule: Literal["one_cycle", "constant"]
+
+
+class CNNConfig(FitConfig):
+    n_galaxies: PositiveInt
+    noise_copies: PositiveInt
+    accumulate: PositiveInt
+
+
+class RetrainConfig(CNNConfig):
+    warm_start: bool
+
+
+class CatalogConfig(Section):
+    n_galaxies: SampleSize
+    n_validation: SampleSize
+
+
+class ScoreConfig(FitConfig):
+    architecture: ScoreArchitecture
+    sigma: PositiveFloat
+    noise_on: Literal["e1", "both"]
+    spin0: Spin0
+    case: Literal[1, 2]
+    project_target: bool
+    warmup_fraction: Annotated[float, Field(ge=0, lt=1)]
+
+    @model_validator(mode="after")
+    def _every_weight_is_trained(self) -> Self:
+        if self.noise_on == "e1" and not self.architecture.shared_weight:
+            raise InputError(
+                "noise_on is 'e1', which cannot train a separate weight for e2; set "
+                "score.noise_on=both or score.architecture.shared_weight=true"
+            )
+        return self
+
+
+class EvaluateConfig(Section):
+    n_galaxies: SampleSize
+    shear: Annotated[float, Field(ge=1e-3, le=0.5)]
+
+
+class ValidationConfig(Section):
+    n_galaxies: SampleSize
+
+
+class TrainerConfig(Section):
+    accelerator: Literal["cpu", "gpu"]
+    devices: PositiveInt
+    num_nodes: PositiveInt
+    workers: NonNegativeInt
+    threads: PositiveInt
+    progress: bool
+
+    @property
+    def ranks(self) -> int:
+        return self.devices * self.num_nodes
+
+
+class LoggerConfig(Section):
+    mode: Literal["offline", "online", "disabled"]
+    project: Annotated[str, Field(pattern=r"^[^/\\#?%:]{1,128}$")]
+    entity: str | None
+    name: str | None
+    group: str | None
+
+
+class Config(Section):
+    seed: Seed
+    stages: Annotated[list[StageName], Field(min_length=1)]
+    reuse: Path | None
+    population: PopulationConfig
+    survey: Survey
+    model: ModelConfig
+    calibration: NoiseCorrection
+    cnn_fpfs: CNNConfig
+    catalog: CatalogConfig
+    score: ScoreConfig
+    cnn_rdsm: RetrainConfig
+    evaluate: EvaluateConfig
+    validation: ValidationConfig
+    trainer: TrainerConfig
+    logger: LoggerConfig
+
+    @field_validator("stages", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _every_rank_has_work(self) -> Self:
+        for name in ("cnn_fpfs", "score", "cnn_rdsm"):
+            if (size := getattr(self, name).batch_size) < self.trainer.ranks:
+                raise InputError(
+                    f"{name}.batch_size is {size}, and it is shared among {self.trainer.ranks} "
+                    "ranks; give at least one galaxy for each"
+                )
+        return self
+
+
+def parse(schema: type[T], values: Any) -> T:
+    """Check plain values against ``schema``. The error is one line, on the first problem."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+    key = ".".join(part for part in problem["loc"] if isinstance(part, str))
+    if problem["type"] == "value_error":
+        raise InputError(f"{key}: {problem['ctx']['error']}".removeprefix(": "))
+    if problem["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+        raise InputError(f"{key} is not a setting; --help lists them")
+    if problem["type"] == "missing":
+        raise InputError(f"{key} is not set; give it a value")
+    raise InputError(f"{key} is {problem['input']!r}; {problem['msg'].replace('Input', 'it', 1)}")

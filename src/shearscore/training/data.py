@@ -1,0 +1,199 @@
+"""The LightningDataModules, and the loaders that stream their batches from worker processes."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from shearscore.simulate.batches import Simulator, Stream, Unsheared, generator
+from shearscore.simulate.population import Split
+from shearscore.simulate.survey import Survey
+from shearscore.training.config import CNNConfig
+
+PAIR_BATCH = 64
+"""Galaxies that one rank measures at a time. Their gradients then stay in the CPU's cache."""
+VALIDATION_SHEAR = 0.02
+
+
+class Rank(NamedTuple):
+    """This process among those of the run."""
+
+    number: int = 0
+    total: int = 1
+
+    def share(self, items: Any) -> Any:
+        """This rank's part of a sequence. The ranks' parts are disjoint and cover it."""
+        return items[self.number :: self.total]
+
+
+class Job(NamedTuple):
+    """One batch's worth of work for a loader's worker."""
+
+    epoch: int
+    numbers: Sequence[int]
+
+
+class Batch(NamedTuple):
+    numbers: Tensor  # (n,), of the galaxies in `content`
+    content: Any  # None if this rank's share is empty
+
+
+@dataclass
+class _Drawn(Dataset):
+    draw: Callable[[Job], Any]
+
+    def __getitem__(self, job: Job) -> Batch:
+        numbers = torch.as_tensor(job.numbers, dtype=torch.int64)
+        return Batch(numbers, self.draw(job) if len(numbers) else None)
+
+
+@dataclass
+class InOrder(Sampler[Job]):
+    """Each of ``numbers`` once, ``size`` at a time on each rank. Ranks take equally many steps."""
+
+    numbers: range
+    size: int
+    rank: Rank
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.numbers) / (self.size * self.rank.total))
+
+    def __iter__(self) -> Iterator[Job]:
+        stride = self.size * self.rank.total
+        for start in range(0, len(self.numbers), stride):
+            yield Job(0, self.rank.share(self.numbers[start : start + stride]))
+
+
+@dataclass
+class Shuffled(Sampler[Job]):
+    """Full batches of the numbers below ``count``, in a new order each epoch.
+
+    Ranks split each batch, so they see together just what one rank would.
+    """
+
+    count: int
+    batch_size: int
+    rank: Rank
+    seed: int
+    stream: Stream
+    epoch: Callable[[], int]  # asked late: a resumed trainer knows it before it calls set_epoch
+
+    def __len__(self) -> int:
+        return math.ceil(self.count / self.batch_size)
+
+    def __iter__(self) -> Iterator[Job]:
+        epoch = self.epoch()
+        order = generator(self.seed, self.stream, epoch).permutation(len(self) * self.batch_size)
+        for numbers in order.reshape(len(self), -1):
+            yield Job(epoch, self.rank.share(numbers))
+
+
+def stream(draw: Callable[[Job], Any], jobs: Sampler[Job], workers: int) -> DataLoader:
+    """``Batch``es in the order of ``jobs``, drawn ahead by ``workers`` processes, or here if 0."""
+    return DataLoader(
+        _Drawn(draw),
+        batch_size=None,
+        sampler=jobs,
+        num_workers=workers,
+        prefetch_factor=8 if workers else None,
+    )
+
+
+def draw_unsheared(simulator: Simulator, copies: int, job: Job) -> Unsheared:
+    return simulator.unsheared(job.numbers, copies, job.epoch)
+
+
+def draw_pairs(simulator: Simulator, shear: float, job: Job) -> Any:
+    return simulator.shear_pairs(job.numbers, shear)
+
+
+@dataclass(frozen=True)
+class Sky:
+    """What every stage simulates, and how this process takes part."""
+
+    split: Split
+    survey: Survey
+    seed: int
+    workers: int = 0
+    rank: Rank = Rank()
+
+    def simulator(self, subset: str, stream: Stream) -> Simulator:
+        return Simulator(getattr(self.split, subset), self.survey, self.seed, stream)
+
+
+class _SeededData(LightningDataModule):
+    def shuffled(self, count: int, batch_size: int, sky: Sky, stream: Stream) -> Shuffled:
+        def epoch() -> int:
+            return self.trainer.current_epoch if self.trainer else 0
+
+        return Shuffled(count, batch_size, sky.rank, sky.seed, stream, epoch)
+
+
+class StampData(_SeededData):
+    """Training galaxies with a new rotation, offset and noise each epoch, and fixed shear pairs
+    of validation galaxies."""
+
+    def __init__(self, sky: Sky, stream: Stream, config: CNNConfig, n_validation: int) -> None:
+        super().__init__()
+        self.sky, self.stream, self.config, self.n_validation = sky, stream, config, n_validation
+
+    def train_dataloader(self) -> DataLoader:
+        sky, config = self.sky, self.config
+        simulator = sky.simulator("train", self.stream)
+        chosen = np.arange(min(config.n_galaxies, len(simulator.population)))
+        simulator = replace(simulator, population=simulator.population.take(chosen))
+        jobs = self.shuffled(config.n_galaxies, config.batch_size, sky, self.stream)
+        return stream(partial(draw_unsheared, simulator, config.noise_copies), jobs, sky.workers)
+
+    def val_dataloader(self) -> DataLoader:
+        sky = self.sky
+        draw = partial(draw_pairs, sky.simulator("validation", Stream.VALIDATION), VALIDATION_SHEAR)
+        return stream(draw, InOrder(range(self.n_validation), PAIR_BATCH, sky.rank), sky.workers)
+
+
+class Shapes(NamedTuple):
+    """Measurements of noise-free galaxies, as a score net takes them."""
+
+    features: Tensor  # (n, k): e1, e2, then any spin-0 inputs
+    response: Tensor  # (n, k, 2)
+
+
+class ShapeData(_SeededData):
+    """Batches of (``Shapes``, unit normal noise (n, k)), with fresh noise each epoch."""
+
+    def __init__(self, sky: Sky, train: Shapes, validation: Shapes, batch_size: int) -> None:
+        super().__init__()
+        self.sky, self.train, self.validation, self.batch_size = sky, train, validation, batch_size
+        self._noise: tuple[int, Tensor] | None = None
+
+    def train_dataloader(self) -> DataLoader:
+        jobs = self.shuffled(len(self.train.features), self.batch_size, self.sky, Stream.SCORE)
+        return stream(self._draw_train, jobs, workers=0)
+
+    def val_dataloader(self) -> DataLoader:
+        # The held-out catalogue is small, so every rank takes all of it in one batch.
+        count = len(self.validation.features)
+        return stream(self._draw_validation, InOrder(range(count), count, Rank()), workers=0)
+
+    def _draw_train(self, job: Job) -> tuple[Shapes, Tensor]:
+        features, response = self.train
+        if self._noise is None or self._noise[0] != job.epoch:
+            count = math.ceil(len(features) / self.batch_size) * self.batch_size
+            self._noise = job.epoch, self._normal(count, Stream.SCORE, job.epoch, 0)
+        numbers = torch.as_tensor(job.numbers)
+        rows = numbers % len(features)
+        return Shapes(features[rows], response[rows]), self._noise[1][numbers]
+
+    def _draw_validation(self, job: Job) -> tuple[Shapes, Tensor]:
+        return self.validation, self._normal(len(job.numbers), Stream.VALIDATION)
+
+    def _normal(self, count: int, *key: int) -> Tensor:
+        shape = (count, self.train.features.shape[1])
+        return torch.from_numpy(generator(self.sky.seed, *key).standard_normal(shape, np.float32))

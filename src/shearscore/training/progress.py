@@ -1,0 +1,54 @@
+"""One progress bar for each stage, with the time left in the whole stage."""
+
+import sys
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from tqdm import tqdm
+
+
+def progress_bar(name: str, total: int, done: int, unit: str, shown: bool) -> tqdm:
+    return tqdm(
+        desc=f"{name:9}",
+        total=total,
+        initial=done,
+        unit=unit,
+        disable=not shown,
+        smoothing=0,
+        mininterval=0.5 if sys.stderr.isatty() else 15,  # a log file needs far fewer updates
+        maxinterval=60,
+        dynamic_ncols=True,
+        bar_format="{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit}, {elapsed} gone, "
+        "{remaining} left{postfix}",
+    )
+
+
+class FitProgress(Callback):
+    """Lightning's own bars start again each epoch, and so cannot say when training will end."""
+
+    def __init__(self, name: str, epoch_batches: int, shown: bool) -> None:
+        self.name, self.epoch_batches, self.shown = name, epoch_batches, shown
+        self.bar: tqdm | None = None
+
+    def on_train_batch_start(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
+        if self.bar is None:
+            total = (trainer.max_epochs or 0) * self.epoch_batches
+            done = trainer.current_epoch * self.epoch_batches
+            self.bar = progress_bar(self.name, total, done, "batches", self.shown)
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        assert self.bar is not None
+        self.bar.update()
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if self.bar is not None:
+            metrics = trainer.callback_metrics.items()
+            self.bar.set_postfix(
+                {key.split("/")[-1]: float(v) for key, v in metrics}, refresh=False
+            )
+
+    def on_train_end(self, *args: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    on_exception = on_train_end  # type: ignore[assignment]

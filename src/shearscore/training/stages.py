@@ -1,0 +1,176 @@
+"""The paper's pipeline. Each stage reads earlier outputs and writes one of its own."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import torch
+from lightning.pytorch.loggers import Logger
+from torch import Tensor
+
+from shearscore import files
+from shearscore.estimators import fpfs, storage
+from shearscore.estimators.estimator import Estimator
+from shearscore.estimators.pairs import measure_pairs
+from shearscore.estimators.score import Scored
+from shearscore.estimators.steerable import SteerableCNN
+from shearscore.infer.bias import GROUPS, Terms, summarise
+from shearscore.simulate.batches import ShearPairs, Stream, generator
+from shearscore.training.cnn_module import CNNModule
+from shearscore.training.config import CNNConfig, Config
+from shearscore.training.data import ShapeData, Sky, StampData, draw_pairs, draw_unsheared
+from shearscore.training.folder import RunFolder
+from shearscore.training.runtime import Runtime
+from shearscore.training.score_module import ScoreModule
+from shearscore.training.shapes import ROW_SHAPE, ShapeCatalog, ShapeMeasurer
+
+RESULTS_FORMAT = 1
+STEERABLE_FORMAT = 1
+STEERABLE = "steerable.pt"
+"""Beside a CNN's exported estimator: its escnn parameters, from which training can go on."""
+
+
+@dataclass(frozen=True)
+class Stages:
+    """One method for each stage, named as in the config. It is given the path of its output."""
+
+    config: Config
+    sky: Sky
+    folder: RunFolder
+    runtime: Runtime
+    logger: Logger | None
+
+    def cnn_fpfs(self, output: Path) -> None:
+        """Train the CNN on noisy stamps to give the noise-free FPFS ellipticity."""
+        self._train_cnn(Stream.CNN_FPFS, self.config.cnn_fpfs, fpfs.baseline(), None, output)
+
+    def catalog(self, output: Path) -> None:
+        """Measure that CNN's shapes and responses on noise-free stamps."""
+        estimator = storage.load(self.folder.require("cnn_fpfs"))
+        measurer = ShapeMeasurer(estimator, self.sky.survey).to(self.runtime.fabric.device)
+        config = self.config.catalog
+        rows = {
+            subset: self.runtime.accumulate(
+                "catalog" if subset == "train" else "held out",
+                count,
+                partial(draw_unsheared, self.sky.simulator(subset, stream), 0),
+                measurer,
+                bins=lambda numbers: numbers,
+                shape=(count, *ROW_SHAPE),
+                partial=output.with_name(f"{subset}.partial.pt"),
+            ).float()
+            for subset, stream, count in (
+                ("train", Stream.CATALOG, config.n_galaxies),
+                ("validation", Stream.VALIDATION, config.n_validation),
+            )
+        }
+        self.runtime.once(lambda: ShapeCatalog(**rows).save(output))
+
+    def score(self, output: Path) -> None:
+        """Learn the score of that catalogue by RDSM, and put it on top of the CNN."""
+        config = self.config.score
+        base = storage.load(self.folder.require("cnn_fpfs"))
+        catalog = ShapeCatalog.load(self.folder.require("catalog"))
+        train, validation = (catalog.shapes(name, config.spin0) for name in ("train", "validation"))
+        with self._seeded(Stream.SCORE):
+            scored = Scored(base.network, config.architecture, config.spin0, base.preparation)
+        scored.score.fit_normalisation(train.features)
+        self.runtime.fit(
+            ScoreModule(config, scored.score, len(train.features)),
+            ShapeData(self.sky, train, validation, config.batch_size),
+            output.parent,
+            self.logger,
+        )
+        with torch.no_grad():
+            # Labels as large as the first CNN's shapes let the second start from its weights.
+            scores = torch.cat([scored.score(part) for part in train.features.split(8192)])
+            scored.gain.copy_(train.features[:, :2].norm() / scores.norm())
+        estimator = Estimator(scored, base.preparation, base.correction)
+        self.runtime.once(lambda: storage.save(estimator, output))
+
+    def cnn_rdsm(self, output: Path) -> None:
+        """Train the CNN again on noisy stamps, to give the noise-free score."""
+        config = self.config.cnn_rdsm
+        teacher = storage.load(self.folder.require("score"))
+        start = self.folder.require("cnn_fpfs").with_name(STEERABLE) if config.warm_start else None
+        self._train_cnn(Stream.CNN_RDSM, config, teacher, start, output)
+
+    def evaluate(self, output: Path) -> None:
+        """Measure shape noise and bias of FPFS and both CNNs, on the same test galaxies."""
+        estimators = {
+            "fpfs": fpfs.baseline(),
+            "d4cnn_fpfs": storage.load(self.folder.require("cnn_fpfs")),
+            "d4cnn_rdsm": storage.load(self.folder.require("cnn_rdsm")),
+        }
+        config = self.config.evaluate
+        results = self.assess(estimators, "test", config.n_galaxies, output.parent)
+        document = {"format": RESULTS_FORMAT, "estimators": results}
+        self.runtime.once(lambda: files.write_text(output, json.dumps(document, indent=2) + "\n"))
+
+    def assess(
+        self, estimators: dict[str, Estimator], subset: str, count: int, workspace: Path
+    ) -> dict[str, dict[str, float | None]]:
+        """Each estimator's figures on ``count`` shear pairs. One that is undefined is None."""
+        shear = self.config.evaluate.shear
+        simulator = self.sky.simulator(subset, Stream[subset.upper()])
+        on_device = [each.to(self.runtime.fabric.device) for each in estimators.values()]
+
+        def measure(pairs: ShearPairs) -> Tensor:
+            terms = [measure_pairs(each, pairs, self.sky.survey, shear) for each in on_device]
+            return torch.stack(terms, 1)
+
+        sums = self.runtime.accumulate(
+            "evaluate",
+            count,
+            partial(draw_pairs, simulator, shear),
+            measure,
+            bins=lambda numbers: simulator.rows(numbers) % GROUPS,
+            shape=(GROUPS, len(estimators), Terms.WIDTH),
+            partial=workspace / f"{subset}.partial.pt",
+        )
+        results = summarise(dict(zip(estimators, sums.unbind(1), strict=True)))
+        return {
+            name: {key: value if math.isfinite(value) else None for key, value in result.items()}
+            | {"n_distinct": min(count, len(simulator.population))}
+            for name, result in results.items()
+        }
+
+    def _train_cnn(
+        self,
+        stream: Stream,
+        config: CNNConfig,
+        teacher: Estimator,
+        start: Path | None,
+        output: Path,
+    ) -> None:
+        model = self.config.model
+        with self._seeded(stream):
+            network = SteerableCNN(model.architecture, model.preparation)
+        if start is not None:
+            saved = files.read_tensors(start, "steerable CNN", STEERABLE_FORMAT)
+            network.load_state_dict(saved["weights"])
+        module = CNNModule(
+            stream.name.lower(), config, network, self.config.calibration, teacher, self.sky.survey
+        )
+        data = StampData(self.sky, stream, config, self.config.validation.n_galaxies)
+        self.runtime.fit(module, data, output.parent, self.logger)
+
+        def save() -> None:
+            weights = {"weights": network.state_dict()}
+            files.write_tensors(
+                output.with_name(STEERABLE), "steerable CNN", STEERABLE_FORMAT, weights
+            )
+            storage.save(module.export(), output)
+
+        self.runtime.once(save)
+
+    @contextmanager
+    def _seeded(self, stream: Stream) -> Iterator[None]:
+        """Initial weights that depend on the seed and the stage, and not on what ran before."""
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(int(generator(self.config.seed, stream).integers(2**63)))
+            yield
