@@ -28,7 +28,7 @@ calibration:
 
 cnn_fpfs:
   epochs: 2
-  n_galaxies: 22000
+  n_galaxies: 10000
   batch_size: 32
   noise_copies: 2
   accumulate: 1
@@ -37,8 +37,8 @@ cnn_fpfs:
   schedule: one_cycle
 
 catalog:
-  n_galaxies: 22000
-  n_validation: 3000
+  n_galaxies: 20000
+  n_validation: 2000
 
 score:
   epochs: 50
@@ -58,10 +58,10 @@ score:
   warmup_fraction: 0.1
 
 cnn_rdsm:
-  epochs: 4
+  epochs: 2
   n_galaxies: 22000
   batch_size: 32
-  noise_copies: 3
+  noise_copies: 4
   accumulate: 1
   learning_rate: 1.0e-2
   weight_decay: 1.0e-2

@@ -28,23 +28,30 @@ SHEAR = 0.02
 
 
 def rounded(values: Any) -> Any:
-    return np.round(values, 3).tolist()
+    return np.round(values, 4).tolist()
 
 
 def fit_copula(magnitude: NDArray, **columns: NDArray) -> dict[str, Any]:
-    variables, normals = {}, []
+    variables, scatter, offset = {}, [], magnitude - PIVOT
     for name, values in columns.items():
-        trend = np.polyfit(magnitude - PIVOT, values, 1)[0] if "radius" in name else 0.0
-        residual = values - trend * (magnitude - PIVOT)
-        quantiles = np.quantile(residual, stats.norm.cdf(KNOTS))
-        variables[name] = {"trend": rounded(trend), "quantiles": rounded(quantiles)}
-        normals.append(stats.norm.ppf(stats.rankdata(residual) / (len(residual) + 1)))
-    return {"variables": variables, "correlation": rounded(np.corrcoef(normals))}
+        trend = np.polyfit(offset, values, 2) if "radius" in name else np.zeros(1)
+        residual = values - np.polyval(trend, offset)
+        normal = stats.norm.ppf(stats.rankdata(residual) / (len(residual) + 1))
+        mean = np.polyfit(offset, normal, 1)
+        scatter.append(normal - np.polyval(mean, offset))
+        variables[name] = {
+            "trend": rounded(trend),
+            "quantiles": rounded(np.quantile(residual, stats.norm.cdf(KNOTS))),
+            "normal_mean": rounded(mean),
+        }
+    return {"variables": variables, "covariance": rounded(np.cov(scatter))}
 
 
 def fit(sample: Population) -> dict[str, Any]:
     has_bulge = sample.share[:, 1] > 0
     single, double = sample.take(~has_bulge), sample.take(has_bulge)
+    counts, edges = np.histogram(sample.magnitude, 30, (18, LIMIT))
+    centres = (edges[1:] + edges[:-1]) / 2
     logit, _ = optimize.curve_fit(
         lambda x, slope, level: special.expit(slope * x + level),
         sample.magnitude - PIVOT,
@@ -52,7 +59,7 @@ def fit(sample: Population) -> dict[str, Any]:
     )
     return {
         "fitted_to": "COSMOS profile fits by Mandelbaum, Lackner, Leauthaud and Rowe; i < 24.5",
-        "magnitude_scale": rounded(np.mean(LIMIT - sample.magnitude)),
+        "log_counts": rounded(np.polyfit(centres - PIVOT, np.log(counts), 2, w=np.sqrt(counts))),
         "bulge_logit": rounded(logit),
         "single": fit_copula(
             single.magnitude,

@@ -101,7 +101,8 @@ class D4CNN(Network):
         # Dividing by it hides the signal-to-noise ratio, so a second channel gives that back.
         level = torch.tanh(0.5 * (brightness.log() - math.log(BRIGHTNESS_PIVOT)))
         image = view / brightness
-        features = self.stem(torch.stack([image, image * level], 1))
+        # Convolutions on a CPU are faster with the channels last in memory.
+        features = self.stem(torch.stack([image, image * level], 3).movedim(3, 1))
         for block in self.blocks:
             features = features + block(features)
         pooled = (nn.functional.gelu(features) * self.pool).sum((2, 3), keepdim=True)

@@ -36,7 +36,8 @@ def measure_arrays(estimator: "Estimator", arrays: StampArrays, seed: int) -> Ta
     for start in range(0, len(arrays), size):
         rows = slice(start, start + size)
         stamps = arrays.batch(rows.start, rows.stop)
-        values, row_flags = _measure_batch(estimator, stamps, _noise_draw(stamps, seed, start))
+        draw = _noise_draw(stamps, seed, start)
+        values, row_flags = _measure_batch(estimator, stamps, draw, len(arrays.psf) == 1)
         sides[:, rows], flags[rows] = values.cpu().numpy(), row_flags.cpu().numpy()
     sides[:, flags != 0] = np.nan
 
@@ -57,13 +58,15 @@ def _noise_draw(stamps: Stamps, seed: int, first_row: int) -> Tensor:
     return torch.from_numpy(draw) * stamps.noise_sigma[:, None, None]
 
 
-def _measure_batch(estimator: "Estimator", stamps: Stamps, draw: Tensor) -> tuple[Tensor, Tensor]:
+def _measure_batch(
+    estimator: "Estimator", stamps: Stamps, draw: Tensor, shared_psf: bool
+) -> tuple[Tensor, Tensor]:
     """The columns on each side, (sides, n, len(COLUMNS)), and the flags, (n,)."""
     device = estimator.recentre.grid.device
     images = stamps.images.to(device)
     deconvolve = estimator.deconvolver(stamps.psf.to(device), stamps.pixel_scale, images)
     bad_psf = deconvolve.amplification > MAX_AMPLIFICATION
-    if len(stamps.psf) < len(images) and bad_psf.item():
+    if shared_psf and bad_psf.item():
         raise InputError(unusable_psf(deconvolve.amplification.item(), estimator.preparation))
     data = deconvolve(images)
     measured = estimator.calibrate(data, deconvolve(draw.to(device)))

@@ -70,7 +70,8 @@ def radial_score(score: ScoreNet, features: Tensor) -> Figure:
     size = features[:100_000, :2].norm(dim=1)
     radius = torch.linspace(0, size.quantile(0.995).item(), 100)
     counts = axes.twinx()
-    counts.hist(size, 40, (0, radius[-1].item()), color=GREY, alpha=0.2)
+    counts.hist(size, 40, range=(0, radius[-1].item()), color=GREY, alpha=0.2)
+    counts.set_ylim(0, 2.5 * counts.get_ylim()[1])
     counts.axis("off")
 
     ray = features.median(0).values.repeat(len(radius), 1)

@@ -44,13 +44,13 @@ class Population:
 
     def split(self, validation: float, test: float, rng: np.random.Generator) -> "Split":
         """Set aside these fractions of the galaxies, and train on the rest."""
-        n_test, n_validation = round(test * len(self)), round(validation * len(self))
+        n_test, n_validation = (max(MIN_SET, round(f * len(self))) for f in (test, validation))
         n_train = len(self) - n_test - n_validation
-        if min(n_train, n_validation, n_test) < MIN_SET:
+        if n_train < MIN_SET:
             raise InputError(
-                f"{len(self)} galaxies split into {n_train} for training, {n_validation} for "
-                f"validation and {n_test} for testing, and each set needs {MIN_SET}; use a larger "
-                "catalogue, a fainter magnitude_limit or other fractions"
+                f"{len(self)} galaxies are too few: validation takes {n_validation}, the test takes "
+                f"{n_test} and training needs {MIN_SET}; use a larger catalogue, a fainter "
+                "magnitude_limit or smaller fractions"
             )
         parts = np.split(rng.permutation(len(self)), [n_test, n_test + n_validation])
         return Split(*(self.take(rows) for rows in reversed(parts)))

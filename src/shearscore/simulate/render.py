@@ -8,12 +8,12 @@ import galsim
 import numpy as np
 from numpy.typing import NDArray
 
-from shearscore.simulate.population import Population
+from shearscore.simulate.population import SERSIC_RANGE, Population
 from shearscore.simulate.survey import Survey
 from shearscore.stamps import ZERO_POINT
 
-SERSIC_DECIMALS = 1
-"""GalSim tabulates each new Sersic index, at the cost of many stamps, and caches 100 tables."""
+INDICES_PER_OCTAVE = 8
+"""GalSim tabulates each new Sersic index at the cost of 50 stamps, so indices are rounded."""
 
 
 class Placement(NamedTuple):
@@ -52,7 +52,7 @@ def render(
 def tabulate_profiles(population: Population) -> None:
     """Fill GalSim's cache now, so that worker processes forked later need not each do it."""
     indices = population.sersic_index[population.share > 0]
-    for index in {round(float(index), SERSIC_DECIMALS) for index in indices}:
+    for index in set(map(_rounded, np.unique(indices.round(2)))):
         galsim.Sersic(index, half_light_radius=1).kValue(1, 0)
 
 
@@ -62,7 +62,7 @@ def profile(population: Population, row: int, rotation: float) -> galsim.GSObjec
     shares = population.share[row]
     parts = []
     for part in np.flatnonzero(shares > 0):
-        index = round(float(population.sersic_index[row, part]), SERSIC_DECIMALS)
+        index = _rounded(population.sersic_index[row, part])
         size = {"half_light_radius": population.radius[row, part], "flux": flux * shares[part]}
         circular = galsim.Exponential(**size) if index == 1 else galsim.Sersic(index, **size)
         ratio = population.axis_ratio[row, part]
@@ -71,3 +71,9 @@ def profile(population: Population, row: int, rotation: float) -> galsim.GSObjec
     if (point := 1 - shares.sum()) > 1e-9:
         parts.append(galsim.DeltaFunction(flux=flux * point))
     return parts[0] if len(parts) == 1 else galsim.Add(parts)
+
+
+def _rounded(index: float) -> float:
+    """The nearest index on a logarithmic grid that holds 0.5, 1 and 4."""
+    on_grid = 2 ** (round(math.log2(index) * INDICES_PER_OCTAVE) / INDICES_PER_OCTAVE)
+    return min(max(on_grid, SERSIC_RANGE[0]), SERSIC_RANGE[1])

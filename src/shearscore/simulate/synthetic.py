@@ -1,8 +1,9 @@
 """A built-in population with the statistics of the COSMOS sample.
 
-Counts rise as a power law, and the fraction of galaxies with a bulge is logistic in magnitude.
+The log of the counts is quadratic in magnitude, and the fraction with a bulge is logistic in it.
 Single-profile and bulge-and-disc galaxies each have a Gaussian copula: a few quantiles of every
-variable, and their correlations. Log radii enter less a linear trend with magnitude.
+variable, mapped from correlated normals whose means move with magnitude. Log radii enter less
+their own quadratic trend with magnitude.
 
 ``experiments/fit_synthetic.py`` fits these numbers and writes them to ``synthetic.json``.
 """
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import PchipInterpolator
 from scipy.special import expit
 
@@ -29,8 +31,10 @@ BRIGHTEST = 17.0
 
 def synthetic(size: int, magnitude_limit: float, rng: np.random.Generator) -> Population:
     model = json.loads(MODEL_FILE.read_text(encoding="utf-8"))
-    scale = model["magnitude_scale"]
-    magnitude = magnitude_limit - rng.exponential(scale, size) % (magnitude_limit - BRIGHTEST)
+    grid = np.linspace(BRIGHTEST, magnitude_limit, 1000)
+    counts = np.exp(np.polyval(model["log_counts"], grid - PIVOT))
+    brighter = cumulative_trapezoid(counts, initial=0)
+    magnitude = np.interp(rng.uniform(0, brighter[-1], size), brighter, grid)
     has_bulge = rng.random(size) < expit(np.polyval(model["bulge_logit"], magnitude - PIVOT))
     single, double = (_draw(model[kind], magnitude, rng) for kind in ("single", "double"))
 
@@ -54,10 +58,11 @@ def synthetic(size: int, magnitude_limit: float, rng: np.random.Generator) -> Po
 def _draw(
     copula: dict[str, Any], magnitude: NDArray, rng: np.random.Generator
 ) -> dict[str, NDArray]:
-    factor = np.linalg.cholesky(copula["correlation"])
-    normals = factor @ rng.standard_normal((len(factor), len(magnitude)))
-    return {
-        name: PchipInterpolator(KNOTS, variable["quantiles"])(normal.clip(KNOTS[0], KNOTS[-1]))
-        + variable["trend"] * (magnitude - PIVOT)
-        for normal, (name, variable) in zip(normals, copula["variables"].items(), strict=True)
-    }
+    factor, offset = np.linalg.cholesky(copula["covariance"]), magnitude - PIVOT
+    scatter = factor @ rng.standard_normal((len(factor), len(magnitude)))
+    drawn = {}
+    for normal, (name, variable) in zip(scatter, copula["variables"].items(), strict=True):
+        normal = (normal + np.polyval(variable["normal_mean"], offset)).clip(KNOTS[0], KNOTS[-1])
+        residual = PchipInterpolator(KNOTS, variable["quantiles"])(normal)
+        drawn[name] = residual + np.polyval(variable["trend"], offset)
+    return drawn

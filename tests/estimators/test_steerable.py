@@ -1,0 +1,80 @@
+import copy
+
+import pytest
+import torch
+from support import D4, GALAXY, PREPARATION, act_on_image, act_on_shape, draw, tensor
+
+from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.estimators.cnn import Architecture, PixelNorm
+from shearscore.estimators.estimator import Estimator
+from shearscore.estimators.steerable import SPACE, FieldType, SteerableCNN, SteerableConv
+
+ARCHITECTURES = [
+    Architecture(fields=2, halvings=2, blocks=1, layer_norm=False, pool_width=1.5),
+    Architecture(fields=2, halvings=0, blocks=2, layer_norm=True, pool_width=1.0),
+]
+REGULAR = FieldType(SPACE, [SPACE.regular_repr] * 2)
+
+
+def random_network(architecture):
+    network = SteerableCNN(architecture, PREPARATION)
+    for parameter in network.parameters():  # zero biases and tiny outputs could hide a fault
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    return network
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("exported", [False, True])
+def test_the_estimator_is_equivariant_from_the_stamp_on(architecture, exported):
+    network = random_network(architecture)
+    estimator = Estimator(
+        network.export() if exported else network, PREPARATION, NoiseCorrection(0, False)
+    )
+    stamps = tensor(draw(GALAXY, offset=(0.3, -0.4))) + torch.randn(3, 64, 64)
+    deconvolver = estimator.deconvolver(tensor(draw()), 0.2, stamps)
+    shapes = estimator(deconvolver.pixels(stamps))
+    assert shapes.abs().min() > 1e-4
+    for element in D4:
+        found = estimator(deconvolver.pixels(act_on_image(element, stamps)))
+        expected = act_on_shape(element, shapes)
+        torch.testing.assert_close(found, expected, atol=1e-4 * shapes.abs().max().item(), rtol=0)
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        lambda: SteerableConv(REGULAR, REGULAR, kernel_size=1),
+        lambda: SteerableConv(REGULAR, REGULAR, kernel_size=3, padding=1),
+        lambda: SteerableConv(REGULAR, REGULAR, kernel_size=4, padding=1, stride=2),
+        PixelNorm,
+        torch.nn.GELU,
+    ],
+)
+def test_each_layer_is_equivariant(layer):
+    layer, features = layer(), torch.randn(2, 16, 8, 8)
+    for element in SPACE.fibergroup.elements:
+        found = layer(REGULAR.transform(features, element))
+        torch.testing.assert_close(found, REGULAR.transform(layer(features), element))
+
+
+@pytest.mark.parametrize("size", [1, 3, 4])
+def test_the_basis_spans_every_d4_filter(size):
+    field = FieldType(SPACE, [SPACE.regular_repr])
+    conv = SteerableConv(field, field, kernel_size=size).conv
+    basis = torch.autograd.functional.jacobian(conv.basisexpansion, conv.weights)
+    assert torch.linalg.matrix_rank(basis.flatten(0, -2)) == 8 * size**2
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_the_export_is_the_same_function_in_plain_torch(architecture):
+    network, views = random_network(architecture), 30 * torch.randn(5, 16, 16)
+    exported = network.export()
+    torch.testing.assert_close(exported(views), network(views))
+    assert not any("escnn" in type(module).__module__ for module in exported.modules())
+
+
+def test_weights_loaded_in_eval_mode_take_effect():
+    source, target = (random_network(ARCHITECTURES[0]) for _ in range(2))
+    target.eval().load_state_dict(copy.deepcopy(source.state_dict()))
+    views = 30 * torch.randn(5, 16, 16)
+    torch.testing.assert_close(target(views), source(views))

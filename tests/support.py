@@ -1,0 +1,97 @@
+"""Shared by the tests: stamps drawn by GalSim alone, the group D4, and ways to start a run."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import galsim
+import numpy as np
+import torch
+
+from shearscore.calibrate.preparation import Preparation
+from shearscore.training import launch
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("SHEARSCORE_TEST_DATA", ROOT.parent / "shared" / "data"))
+
+MOFFAT = galsim.Moffat(beta=2.5, fwhm=0.8)
+GALAXY = galsim.Exponential(half_light_radius=0.5, flux=800).shear(g1=0.25, g2=-0.15)
+PREPARATION = Preparation(
+    smoothing=0.37, view_size=16, view_scale=0.3, centroid_window=0.6, centroid_steps=3
+)
+COLUMNS = ("e1", "e2", "de1_dg1", "de1_dg2", "de2_dg1", "de2_dg2")
+D4 = [(turns, flip) for flip in (False, True) for turns in range(4)]
+
+
+def draw(galaxy=None, psf=MOFFAT, size=64, scale=0.2, offset=(0, 0)):
+    """A galaxy through the PSF, or the PSF alone."""
+    profile = psf if galaxy is None else galsim.Convolve(galaxy, psf)
+    ny, nx = (size, size) if isinstance(size, int) else size
+    return profile.drawImage(nx=nx, ny=ny, scale=scale, offset=offset).array
+
+
+def tensor(*images):
+    return torch.from_numpy(np.stack(images))
+
+
+def act_on_image(element, images):
+    turns, flip = element
+    return (images.flip(-2) if flip else images).rot90(turns, (-2, -1))
+
+
+def act_on_shape(element, shapes):
+    turns, flip = element
+    return shapes * (-1) ** turns * torch.tensor([1, -1 if flip else 1])
+
+
+def values(catalog):
+    return np.stack([catalog[name] for name in COLUMNS], 1)
+
+
+def results(folder):
+    return json.loads((folder / "results.json").read_text())["estimators"]
+
+
+def command(script, *arguments):
+    return [sys.executable, str(ROOT / script), *map(str, arguments)]
+
+
+def train(folder, *overrides):
+    """A debug run in this process, which saves the seconds that imports take."""
+    quiet = ["experiment=debug", "logger=disabled", "trainer.progress=false"]
+    launch.train([*quiet, f"hydra.run.dir={folder}", *overrides])
+    return folder
+
+
+def run_script(script, *arguments, check=True, **options):
+    done = subprocess.run(
+        command(script, *arguments),
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        timeout=600,
+        **options,
+    )
+    assert not check or done.returncode == 0, done.stderr
+    return done
+
+
+def kill_when(condition, script, *arguments, sig=signal.SIGKILL):
+    """Start a script, and signal it and its workers once ``condition()`` holds."""
+    process = subprocess.Popen(
+        command(script, *arguments), stderr=subprocess.DEVNULL, start_new_session=True
+    )
+    deadline = time.monotonic() + 300
+    try:
+        while not condition():
+            assert process.poll() is None, "the run ended before it could be killed"
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, sig)
+    return process.wait(120)
