@@ -9,6 +9,7 @@ defaults:
   - logger: offline
   - experiment: quick
   - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
 
 seed: 0
 stages: [cnn_fpfs, catalog, score, cnn_rdsm, evaluate]

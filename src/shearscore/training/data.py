@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from shearscore.simulate.batches import Simulator, Stream, Unsheared, generator
 from shearscore.simulate.population import Split
+from shearscore.simulate.render import tabulate_profiles
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import CNNConfig
 
@@ -83,7 +84,7 @@ class Shuffled(Sampler[Job]):
     rank: Rank
     seed: int
     stream: Stream
-    epoch: Callable[[], int]  # asked late: a resumed trainer knows it before it calls set_epoch
+    epoch: Callable[[], int]
 
     def __len__(self) -> int:
         return math.ceil(self.count / self.batch_size)
@@ -125,15 +126,29 @@ class Sky:
     rank: Rank = Rank()
 
     def simulator(self, subset: str, stream: Stream) -> Simulator:
-        return Simulator(getattr(self.split, subset), self.survey, self.seed, stream)
+        population = getattr(self.split, subset)
+        if self.workers:
+            tabulate_profiles(population)
+        return Simulator(population, self.survey, self.seed, stream)
 
 
 class _SeededData(LightningDataModule):
-    def shuffled(self, count: int, batch_size: int, sky: Sky, stream: Stream) -> Shuffled:
-        def epoch() -> int:
-            return self.trainer.current_epoch if self.trainer else 0
+    """A resumed trainer starts its loader before it has counted the epoch that was just saved,
+    which would repeat that epoch's draws. So the checkpoint holds our own count."""
 
-        return Shuffled(count, batch_size, sky.rank, sky.seed, stream, epoch)
+    _epochs_saved = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"epochs_done": self._epoch() + 1}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._epochs_saved = state_dict["epochs_done"]
+
+    def shuffled(self, count: int, batch_size: int, sky: Sky, stream: Stream) -> Shuffled:
+        return Shuffled(count, batch_size, sky.rank, sky.seed, stream, self._epoch)
+
+    def _epoch(self) -> int:
+        return max(self._epochs_saved, self.trainer.current_epoch if self.trainer else 0)
 
 
 class StampData(_SeededData):

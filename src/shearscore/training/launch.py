@@ -43,11 +43,15 @@ def _train(values: dict[str, Any], path: Path) -> None:
 
 
 def _launch(name: str, job: Callable[[dict, Path], None], arguments: Sequence[str]) -> None:
+    failures: list[Exception] = []
+
     def task(config: DictConfig) -> None:
         path = Path(HydraConfig.get().runtime.output_dir)
         try:
             values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
             job(values, path)
+        except Exception as error:  # kept from Hydra, which would add lines of its own
+            failures.append(error)
         finally:
             with suppress(OSError):  # Hydra makes the folder even for a run that is refused
                 path.rmdir()
@@ -56,6 +60,8 @@ def _launch(name: str, job: Callable[[dict, Path], None], arguments: Sequence[st
     saved, sys.argv = sys.argv, [sys.argv[0], *arguments]
     try:
         hydra.main(str(config_folder()), name, version_base="1.3")(task)()
+        if failures:
+            raise failures[0]
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explain(error)) from error
     finally:

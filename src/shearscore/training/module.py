@@ -24,7 +24,7 @@ class FitModule(LightningModule):
         self.fit = fit
         self.accumulate = accumulate
         self.epoch_batches = math.ceil(n_galaxies / fit.batch_size)
-        # Lightning's own estimate starts the loader, before a resumed run knows its epoch.
+        # Lightning's own estimate would start the loader before a checkpoint is restored.
         self.total_steps = fit.epochs * math.ceil(self.epoch_batches / accumulate)
 
     def configure_optimizers(self) -> Any:
