@@ -1,6 +1,7 @@
 """Install shearscore into .venv if it is not there yet, and run a command with it.
 
     python3 bootstrap.py train [OVERRIDE ...]    run train.py
+    python3 bootstrap.py sweep [OVERRIDE ...]    run sweep.py
     python3 bootstrap.py test [PYTEST_ARG ...]   add the test tools, and run the tests
     python3 bootstrap.py                         only install
 
@@ -23,6 +24,7 @@ ESCNN = "escnn==1.0.11"
 
 COMMANDS = {
     "train": [str(ROOT / "train.py")],
+    "sweep": [str(ROOT / "sweep.py")],
     "test": ["-m", "pytest", "--numprocesses=auto", "--maxprocesses=4", "--dist=loadfile"],
 }
 
@@ -35,8 +37,8 @@ def install(extra: str) -> None:
         return
     if sys.version_info[:2] not in ((3, 11), (3, 12)):
         sys.exit(
-            f"error: this is Python {sys.version.split()[0]}, and escnn's dependencies need 3.11 or "
-            "3.12; run this script with one of those"
+            f"error: this is Python {sys.version.split()[0]}, and escnn's dependencies need "
+            "3.11 or 3.12; run this script with one of those"
         )
     print(f"Installing shearscore[{extra}] into {VENV}. This takes a few minutes.", file=sys.stderr)
     # Debian's Python leaves ensurepip out, so there the outer pip does the installing.

@@ -7,6 +7,7 @@ defaults:
   - score: shape
   - trainer: cpu
   - logger: offline
+  - sweep: quick
   - experiment: quick
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -18,12 +19,14 @@ from shearscore.training import launch
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SHEARSCORE_TEST_DATA", ROOT.parent / "shared" / "data"))
 
+ENTRY_POINT = Path(sys.executable).with_name("shearscore")
 MOFFAT = galsim.Moffat(beta=2.5, fwhm=0.8)
 GALAXY = galsim.Exponential(half_light_radius=0.5, flux=800).shear(g1=0.25, g2=-0.15)
 PREPARATION = Preparation(
     smoothing=0.37, view_size=16, view_scale=0.3, centroid_window=0.6, centroid_steps=3
 )
 COLUMNS = ("e1", "e2", "de1_dg1", "de1_dg2", "de2_dg1", "de2_dg2")
+QUIET = ("experiment=debug", "logger=disabled", "trainer.progress=false")
 D4 = [(turns, flip) for flip in (False, True) for turns in range(4)]
 
 
@@ -62,9 +65,19 @@ def command(script, *arguments):
 
 def train(folder, *overrides):
     """A debug run in this process, which saves the seconds that imports take."""
-    quiet = ["experiment=debug", "logger=disabled", "trainer.progress=false"]
-    launch.train([*quiet, f"hydra.run.dir={folder}", *overrides])
+    launch.train([*QUIET, f"hydra.run.dir={folder}", *overrides])
     return folder
+
+
+def sweep(folder, *overrides):
+    launch.sweep([*QUIET, f"hydra.run.dir={folder}", *overrides])
+    return json.loads((folder / "sweep.json").read_text())
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def run_script(script, *arguments, check=True, **options):
@@ -80,8 +93,8 @@ def run_script(script, *arguments, check=True, **options):
     return done
 
 
-def kill_when(condition, script, *arguments, sig=signal.SIGKILL):
-    """Start a script, and signal it and its workers once ``condition()`` holds."""
+def kill_when(condition, script, *arguments, sig=signal.SIGKILL, group=True):
+    """Start a script, and signal it, with its workers if ``group``, once ``condition()`` holds."""
     process = subprocess.Popen(
         command(script, *arguments), stderr=subprocess.DEVNULL, start_new_session=True
     )
@@ -93,5 +106,5 @@ def kill_when(condition, script, *arguments, sig=signal.SIGKILL):
             time.sleep(0.01)
     finally:
         if process.poll() is None:
-            os.killpg(process.pid, sig)
+            (os.killpg if group else os.kill)(process.pid, sig)
     return process.wait(120)

@@ -1,5 +1,8 @@
 # @package _global_
 # Every stage in seconds, for tests. The figures mean nothing.
+defaults:
+  - override /sweep: debug
+
 model:
   architecture: {fields: 2, blocks: 0}
 cnn_fpfs: {epochs: 2, n_galaxies: 256, batch_size: 16, noise_copies: 1}

@@ -3,6 +3,7 @@
 # Add population=catsim for their galaxies.
 defaults:
   - override /model: paper
+  - override /sweep: paper
 
 calibration: {eps: 1.0, both_sides: false}
 

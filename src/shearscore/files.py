@@ -52,7 +52,7 @@ def read_tensors(path: Path, kind: str, version: int) -> dict[str, Any]:
     return content
 
 
-def check_format(path: Path, found: object, newest: int) -> None:
+def check_format(path: Path | str, found: object, newest: int) -> None:
     if not isinstance(found, int) or not 1 <= found <= newest:
         raise InputError(
             f"{path} has format {found!r}, and this shearscore reads up to format {newest}; "

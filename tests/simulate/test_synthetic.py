@@ -18,8 +18,8 @@ def test_galaxies_are_physical(limit):
     galaxies = synthetic(5000, limit, np.random.default_rng(0))
     assert limit - 0.01 < galaxies.magnitude.max() <= limit
     np.testing.assert_allclose(galaxies.share.sum(1), 1)
-    assert 0 < galaxies.axis_ratio.min() and galaxies.axis_ratio.max() <= 1
-    assert 0 < galaxies.radius.min() and galaxies.radius.max() <= 3
+    assert galaxies.axis_ratio.min() > 0 and galaxies.axis_ratio.max() <= 1
+    assert galaxies.radius.min() > 0 and galaxies.radius.max() <= 3
 
 
 @pytest.mark.parametrize(

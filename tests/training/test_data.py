@@ -1,3 +1,5 @@
+from itertools import chain
+
 import pytest
 
 from shearscore.simulate.batches import Stream
@@ -16,7 +18,7 @@ def shuffled(rank, epoch):
 
 
 def test_each_epoch_has_every_galaxy_in_a_new_order():
-    first, second = (sum(shuffled(Rank(), epoch), []) for epoch in (0, 1))
+    first, second = (list(chain(*shuffled(Rank(), epoch))) for epoch in (0, 1))
     assert first != second and sorted(first) == sorted(second) == list(range(20))
 
 

@@ -6,15 +6,16 @@ from support import run_script, train
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import Config, parse
 from shearscore.training.launch import config_folder
+from shearscore.training.sweep.plan import SweepConfig
 
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(config_folder().glob("*/*.yaml"))]
 
 
 def compose(*overrides):
     with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        return parse(
-            Config, OmegaConf.to_container(hydra.compose("train", overrides), resolve=True)
-        )
+        values = OmegaConf.to_container(hydra.compose("train", overrides), resolve=True)
+    sweep = parse(SweepConfig, values.pop("sweep"))
+    return parse(Config, values), sweep
 
 
 @pytest.mark.parametrize("option", OPTIONS)
@@ -26,7 +27,7 @@ def test_every_option_is_a_valid_config(option):
 
 
 def test_the_default_survey_is_the_library_default():
-    assert compose().survey == Survey()
+    assert compose()[0].survey == Survey()
 
 
 @pytest.mark.parametrize(
@@ -55,13 +56,15 @@ def test_the_default_survey_is_the_library_default():
         ("population.path=a.fits", "add population=cosmos"),
         ("population=cosmos population.path=absent.fits", "absent.fits does not exist"),
         ("population.test_fraction=0.95", "nothing to train on"),
+        ("sweep.n_trials=3", "give it to sweep.py"),
+        ("--multirun trainer=ddp_cpu hydra.sweep.dir={tmp}/many", "each DDP run by itself"),
         ("reuse=absent", "holds no stages"),
         ("trainer.accelerator=gpu trainer.devices=16", "GPUs"),
     ],
 )
 def test_bad_input_fails_in_one_line_before_any_work(tmp_path, overrides, message):
     with pytest.raises(ValueError, match=message) as error:
-        train(tmp_path / "run", *overrides.split())
+        train(tmp_path / "run", *overrides.replace("{tmp}", str(tmp_path)).split())
     assert "\n" not in str(error.value)
     assert not (tmp_path / "run").exists()
 

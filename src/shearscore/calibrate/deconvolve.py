@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError
 
@@ -41,6 +42,7 @@ class Prepared:
 class Deconvolver:
     """Prepares images of one ``shape`` that share ``psf``: (1 or n, py, px)."""
 
+    @full_precision()
     def __init__(
         self, preparation: Preparation, psf: Tensor, pixel_scale: float, shape: tuple[int, ...]
     ) -> None:
@@ -76,10 +78,12 @@ class Deconvolver:
         """The largest factor on any mode, for each PSF: (1 or n,). Infinite for an invalid PSF."""
         return self._filter.abs().nan_to_num(math.inf, math.inf).amax((1, 2))
 
+    @full_precision()
     def pixels(self, images: Tensor) -> Tensor:
         """(n, ny, nx) -> (n, grid, grid), for when no response is wanted."""
         return (self._y[0] @ (self._transform(images) * self._filter @ self._x[0].T)).real
 
+    @full_precision()
     def __call__(self, images: Tensor) -> Prepared:
         modes = self._transform(images) * self._filter
         plain, slope, lever, stretch = (modes @ operator.T for operator in self._x)

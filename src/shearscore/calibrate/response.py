@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from shearscore.calibrate.deconvolve import Prepared
+from shearscore.calibrate.precision import full_precision
 
 
 class Measured(NamedTuple):
@@ -14,8 +15,9 @@ class Measured(NamedTuple):
     response: Tensor  # (..., n, outputs, directions)
 
 
+@full_precision()
 def respond(function: Callable[[Tensor], Tensor], prepared: Prepared) -> Measured:
-    """Evaluate ``function``, (n, grid, grid) -> (n, outputs), and its derivative along each tangent.
+    """Evaluate ``function``, (n, grid, grid) -> (n, outputs), and its slope along each tangent.
 
     Each row of the output must depend on its own stamp alone. The cost is one backward pass per
     output, whatever the number of tangents.

@@ -9,6 +9,7 @@ from astropy.table import Table
 from torch import Tensor
 
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION
+from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 from shearscore.errors import InputError
 from shearscore.infer.shear import RESPONSE_COLUMNS, SHAPE_COLUMNS
@@ -58,6 +59,7 @@ def _noise_draw(stamps: Stamps, seed: int, first_row: int) -> Tensor:
     return torch.from_numpy(draw) * stamps.noise_sigma[:, None, None]
 
 
+@full_precision()
 def _measure_batch(
     estimator: "Estimator", stamps: Stamps, draw: Tensor, shared_psf: bool
 ) -> tuple[Tensor, Tensor]:
@@ -88,6 +90,6 @@ def unusable_psf(amplification: float, preparation: Preparation) -> str:
     return (
         f"the PSF is too wide, or cut too tightly, for a smoothing of "
         f'{preparation.smoothing:.3g}": deconvolving it amplifies the noise '
-        f"{amplification:.3g} times, and the limit is {MAX_AMPLIFICATION:g}; check the pixel scale, "
-        "or use a larger PSF image or an estimator with a wider smoothing"
+        f"{amplification:.3g} times, and the limit is {MAX_AMPLIFICATION:g}; check the pixel "
+        "scale, or use a larger PSF image or an estimator with a wider smoothing"
     )

@@ -25,12 +25,12 @@ def defined(result: Mapping[str, Any]) -> dict[str, float]:
     return {key: math.nan if value is None else value for key, value in result.items()}
 
 
-def cells(results: Results) -> list[list[str]]:
+def cells(results: Results, error: str = "err") -> list[list[str]]:
     """The table's text, header first, with a column for each estimator."""
     columns = [defined(result) for result in results.values()]
     rows = [["", *results]]
     for label, key, unit, decimals in ROWS:
-        pairs = [(column[key] / unit, column[f"{key}_err"] / unit) for column in columns]
+        pairs = [(column[key] / unit, column[f"{key}_{error}"] / unit) for column in columns]
         rows.append([label, *(f"{v:.{decimals}f} ± {e:.{decimals}f}" for v, e in pairs)])
     return [*rows, [f"|m| < {REQUIREMENT:g} at 2 sigma", *map(verdict, columns)]]
 
@@ -38,14 +38,14 @@ def cells(results: Results) -> list[list[str]]:
 def caption(results: Results) -> str:
     first = next(iter(results.values()))
     return (
-        f"{first['n_galaxies']:,} simulated galaxies, from {first['n_distinct']:,} that no network "
-        "was trained on. Errors are 1 sigma."
+        f"{first['n_galaxies']:,} simulated from {first['n_distinct']:,} test galaxies. "
+        "Errors are 1 sigma."
     )
 
 
-def print_table(results: Results) -> None:
-    header, *rows = cells(results)
-    table = Table(*header, box=box.SIMPLE_HEAD, caption=caption(results), pad_edge=False)
+def print_table(text: list[list[str]], note: str) -> None:
+    header, *rows = text
+    table = Table(*header, box=box.SIMPLE_HEAD, caption=note, pad_edge=False)
     for column in table.columns[1:]:
         column.justify = "right"
     for row in rows:

@@ -105,6 +105,6 @@ def _read_columns(path: Path, kind: str, shapes: dict[str, tuple[int, ...]]) -> 
         if found[name].shape[1:] != shape or found[name].dtype.kind not in "fiub":
             raise InputError(
                 f"column {name} of {path} holds {found[name].dtype} of shape "
-                f"{found[name].shape[1:]} in each row; a {kind} catalogue has numbers of shape {shape}"
+                f"{found[name].shape[1:]} in each row; give numbers of shape {shape}"
             )
     return {name: np.ma.filled(np.ma.array(found[name].data, float), np.nan) for name in shapes}

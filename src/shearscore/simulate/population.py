@@ -48,8 +48,8 @@ class Population:
         n_train = len(self) - n_test - n_validation
         if n_train < MIN_SET:
             raise InputError(
-                f"{len(self)} galaxies are too few: validation takes {n_validation}, the test takes "
-                f"{n_test} and training needs {MIN_SET}; use a larger catalogue, a fainter "
+                f"{len(self)} galaxies are too few: validation takes {n_validation}, the test "
+                f"takes {n_test} and training needs {MIN_SET}; use a larger catalogue, a fainter "
                 "magnitude_limit or smaller fractions"
             )
         parts = np.split(rng.permutation(len(self)), [n_test, n_test + n_validation])

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.estimators import fpfs
 from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.pairs import measure_pairs
 from shearscore.estimators.steerable import SteerableCNN
-from shearscore.infer.bias import Terms, summarise
+from shearscore.infer.bias import REQUIREMENT, Terms, summarise
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import CNNConfig
 from shearscore.training.data import VALIDATION_SHEAR, Batch
@@ -34,9 +35,9 @@ class CNNModule(FitModule):
         super().__init__(stage, config, config.n_galaxies, config.accumulate)
         self.student = Estimator(network, network.preparation, correction)
         self.teacher = teacher.requires_grad_(False)
+        self.baseline = fpfs.baseline()
         self.survey = survey
         self.register_buffer("psf", torch.from_numpy(survey.psf_image)[None], persistent=False)
-        self._validation: list[Tensor] = []
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         images, noise, intrinsic = batch.content
@@ -49,19 +50,22 @@ class CNNModule(FitModule):
         return self.batch_loss((shapes - labels[:, None]).square().sum(2).mean(1))
 
     def on_validation_epoch_start(self) -> None:
-        self._validation = [self.psf.new_zeros(1, Terms.WIDTH, dtype=torch.float64)]
+        self._sums = self.psf.new_zeros(2, Terms.WIDTH, dtype=torch.float64)
 
     def validation_step(self, batch: Batch, index: int) -> None:
         if batch.content is not None:
-            terms = measure_pairs(self.student, batch.content, self.survey, VALIDATION_SHEAR)
-            self._validation.append(terms)
+            for sums, estimator in zip(self._sums, (self.baseline, self.student), strict=True):
+                sums += measure_pairs(estimator, batch.content, self.survey, VALIDATION_SHEAR).sum(
+                    0
+                )
 
     def on_validation_epoch_end(self) -> None:
-        total = torch.cat(self._validation).sum(0, keepdim=True)
-        result = summarise({"": self.trainer.strategy.reduce(total, reduce_op="sum")})[""]
+        sums = self.trainer.strategy.reduce(self._sums, reduce_op="sum")
+        baseline, result = summarise({"baseline": sums[:1], "student": sums[1:]}).values()
         # The part of m from the noise correction would only be scatter on so few galaxies.
         m = (result["m1_nonlinear"] + result["m2_nonlinear"]) / 2
-        self.record({"shape_noise": result["shape_noise"], "m": m})
+        self.record({"shape_noise": result["shape_noise"], "baseline": baseline["shape_noise"]})
+        self.record({"m": m, "requirement": REQUIREMENT})
 
     def export(self) -> Estimator:
         network = cast(SteerableCNN, self.student.network).export()

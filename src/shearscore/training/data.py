@@ -34,6 +34,9 @@ class Rank(NamedTuple):
         return items[self.number :: self.total]
 
 
+ALONE = Rank()
+
+
 class Job(NamedTuple):
     """One batch's worth of work for a loader's worker."""
 
@@ -123,7 +126,7 @@ class Sky:
     survey: Survey
     seed: int
     workers: int = 0
-    rank: Rank = Rank()
+    rank: Rank = ALONE
 
     def simulator(self, subset: str, stream: Stream) -> Simulator:
         population = getattr(self.split, subset)
@@ -195,7 +198,7 @@ class ShapeData(_SeededData):
     def val_dataloader(self) -> DataLoader:
         # The held-out catalogue is small, so every rank takes all of it in one batch.
         count = len(self.validation.features)
-        return stream(self._draw_validation, InOrder(range(count), count, Rank()), workers=0)
+        return stream(self._draw_validation, InOrder(range(count), count, ALONE), workers=0)
 
     def _draw_train(self, job: Job) -> tuple[Shapes, Tensor]:
         features, response = self.train

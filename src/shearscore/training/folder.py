@@ -10,11 +10,13 @@ import itertools
 import json
 import logging
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock, Timeout
 
 from shearscore import files
 from shearscore.errors import InputError
@@ -23,8 +25,6 @@ from shearscore.training.inputs import Inputs
 
 FORMAT = 1
 RECORD = "stage.json"
-SHARED_SECTIONS = ("seed", "population", "survey", "model", "calibration")
-"""Every stage depends on these. It also depends on its own section, and on earlier stages'."""
 OUTPUTS: dict[StageName, str] = {
     "cnn_fpfs": "estimator.pt",
     "catalog": "catalog.pt",
@@ -41,16 +41,33 @@ log = logging.getLogger(__name__)
 
 
 class RunFolder:
-    def __init__(self, path: Path, inputs: Inputs) -> None:
+    """``shared`` are other runs' folders, whose stages serve here if their settings match."""
+
+    def __init__(self, path: Path, inputs: Inputs, shared: Sequence[Path] = ()) -> None:
         self.path = path
-        self._config = inputs.config
-        self._digests = inputs.digests
-        self._roots = [path]
+        self.inputs = inputs
+        self._lock = FileLock(path / ".lock")
+        self._roots = [path, *shared]
         if inputs.config.reuse is not None:
             reuse = inputs.config.reuse.expanduser()
             if not (reuse / "stages").is_dir():
                 raise InputError(f"reuse is {reuse}, which holds no stages; give a run's folder")
             self._roots.append(reuse)
+
+    @contextmanager
+    def locked(self, wait: bool = True) -> Iterator[bool]:
+        """Keep other processes out of the folder. Yields False if it is taken and not ``wait``."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            held = self._lock.acquire(blocking=False)
+        except Timeout:
+            if not wait:
+                yield False
+                return
+            log.info("Waiting for another process that is working in %s", self.path)
+            held = self._lock.acquire()
+        with held:
+            yield True
 
     def output(self, stage: StageName) -> Path | None:
         """The finished output of ``stage`` under this config, here or in the reused run."""
@@ -67,7 +84,7 @@ class RunFolder:
             ]
             cause = f"no finished {stage} stage is in {' or '.join(map(str, self._roots))}"
             if stale and all(stale):
-                cause = f"the {stage} stage was run with other settings ({_brief(stale)})"
+                cause = f"the {stage} stage was run with other settings ({brief(stale)})"
             raise InputError(
                 f"{cause}; add {stage} to stages, or give the folder (reuse=DIR) and the settings "
                 "of a run that has it"
@@ -76,7 +93,7 @@ class RunFolder:
 
     def check_plan(self) -> None:
         """Fail now if a stage that is asked for needs one that is neither asked for nor done."""
-        asked = self._config.stages
+        asked = self.inputs.config.stages
         for stage in STAGES[: max(map(STAGES.index, asked))]:
             if stage not in asked:
                 self.require(stage)
@@ -90,24 +107,27 @@ class RunFolder:
             stale.append(changes)
         folder = _unused(self.path / "stages" / stage)
         if stale:
-            log.info("%s: settings changed (%s); starting anew in %s", stage, _brief(stale), folder)
+            log.info("%s: settings changed (%s); starting anew in %s", stage, brief(stale), folder)
         folder.mkdir(parents=True, exist_ok=True)
-        record = {"format": FORMAT, "stage": stage, "settings": self._settings(stage)}
+        record = {"format": FORMAT, "stage": stage, "settings": self.inputs.settings(stage)}
         files.write_text(folder / RECORD, json.dumps(record, indent=2))
         return folder
 
+    def is_current(self) -> bool:
+        """Whether the results at the top of the folder, if any, are those of this config."""
+        pairs = [(self.path / OUTPUTS[stage], self.output(stage)) for stage in PUBLISHED]
+        return all(ours and filecmp.cmp(top, ours, False) for top, ours in pairs if top.exists())
+
     def begin(self) -> None:
         """Write the config. First set aside, with their config, any results that are not its."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        tops = [(self.path / OUTPUTS[stage], self.output(stage)) for stage in PUBLISHED]
-        if any(top.exists() and not (ours and filecmp.cmp(top, ours, False)) for top, ours in tops):
+        if not self.is_current():
             aside = _unused(self.path / "superseded" / "run")
             aside.mkdir(parents=True, exist_ok=True)
-            for path in [self.path / REPORT, self.path / CONFIG, *(top for top, _ in tops)]:
-                if path.exists():
-                    path.rename(aside / path.name)
+            for name in (REPORT, CONFIG, *(OUTPUTS[stage] for stage in PUBLISHED)):
+                if (self.path / name).exists():
+                    (self.path / name).rename(aside / name)
             log.info("The folder's earlier results had other settings, and are now in %s", aside)
-        values = yaml.safe_dump(self._config.model_dump(mode="json"), sort_keys=False)
+        values = yaml.safe_dump(self.inputs.config.model_dump(mode="json"), sort_keys=False)
         files.write_text(self.path / CONFIG, f"# shearscore config, format {FORMAT}\n{values}")
 
     def publish(self) -> None:
@@ -116,14 +136,9 @@ class RunFolder:
                 with files.atomic(self.path / output.name) as scratch:
                     shutil.copyfile(output, scratch)
 
-    def _settings(self, stage: StageName) -> dict[str, Any]:
-        sections = {*SHARED_SECTIONS, *STAGES[: STAGES.index(stage) + 1]}
-        # A file counts by its content: it may be moved, and it must not change unseen.
-        return flatten(self._config.model_dump(mode="json", include=sections)) | self._digests
-
     def _candidates(self, root: Path, stage: StageName) -> Iterator[tuple[Path, list[str]]]:
         """Each folder of ``stage``, with how this config differs from its record."""
-        now = self._settings(stage)
+        now = self.inputs.settings(stage)
         for path in sorted(root.glob(f"stages/{stage}*/{RECORD}")):
             try:
                 record = json.loads(path.read_text(encoding="utf-8"))
@@ -131,18 +146,12 @@ class RunFolder:
             except (ValueError, KeyError, TypeError) as error:
                 raise InputError(f"{path} is damaged; remove its folder to run it again") from error
             files.check_format(path, version, FORMAT)
-            changed = [key for key in now | then if then.get(key) != now.get(key)]
-            yield path.parent, [f"{key}: {then.get(key)} -> {now.get(key)}" for key in changed]
+            yield path.parent, differences(then, now)
 
 
-def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested sections as one mapping with dotted keys."""
-    flat = {}
-    for key, value in values.items():
-        flat |= (
-            flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        )
-    return flat
+def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    changed = [key for key in now | then if then.get(key) != now.get(key)]
+    return [f"{key}: {then.get(key)} -> {now.get(key)}" for key in changed]
 
 
 def _unused(path: Path) -> Path:
@@ -151,6 +160,7 @@ def _unused(path: Path) -> Path:
     return next(name for name in names if not name.exists() or not any(name.glob("[!.]*")))
 
 
-def _brief(candidates: list[list[str]]) -> str:
+def brief(candidates: list[list[str]]) -> str:
+    """The shortest of several lists of differences, in a few words."""
     changes = min(candidates, key=len)
     return ", ".join(changes[:3]) + (f", and {len(changes) - 3} more" if changes[3:] else "")

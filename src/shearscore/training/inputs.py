@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +15,10 @@ from shearscore.estimators.measure import unusable_psf
 from shearscore.simulate.catalogs import read_catsim, read_cosmos
 from shearscore.simulate.population import Split
 from shearscore.simulate.synthetic import synthetic
-from shearscore.training.config import Config, PopulationConfig
+from shearscore.training.config import STAGES, Config, PopulationConfig, StageName
+
+SHARED_SECTIONS = ("seed", "population", "survey", "model", "calibration")
+"""Every stage depends on these. It also depends on its own section, and on earlier stages'."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,12 @@ class Inputs:
     config: Config
     split: Split
     digests: dict[str, str]  # of each input file's content, by the config key of its path
+
+    def settings(self, stage: StageName) -> dict[str, Any]:
+        """By dotted key, all that the output of ``stage`` depends on."""
+        sections = {*SHARED_SECTIONS, *STAGES[: STAGES.index(stage) + 1]}
+        # A file counts by its content: it may be moved, and it must not change unseen.
+        return flatten(self.config.model_dump(mode="json", include=sections)) | self.digests
 
 
 def read_inputs(config: Config) -> Inputs:
@@ -46,6 +56,15 @@ def read_population(config: PopulationConfig) -> Split:
         read = read_cosmos if config.name == "cosmos" else read_catsim
         population = read(config.path.expanduser(), config.magnitude_limit)
     return population.split(config.validation_fraction, config.test_fraction, rng)
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested sections as one mapping with dotted keys."""
+    flat = {}
+    for name, value in values.items():
+        key = prefix + name
+        flat |= flatten(value, f"{key}.") if isinstance(value, dict) else {key: value}
+    return flat
 
 
 def _digest(path: Path) -> str:

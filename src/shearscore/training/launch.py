@@ -1,20 +1,31 @@
-"""Compose a run's config with Hydra, and start it."""
+"""Compose a config with Hydra, and start a run or a sweep from it.
 
+The imports inside functions are each slower than the checks before them. Bad input fails at once.
+"""
+
+import logging
 import os
 import re
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from shearscore.errors import InputError
+
+STORAGE_VARIABLE = "SHEARSCORE_STORAGE"
+"""The default of ``sweep.storage``."""
+
+log = logging.getLogger(__name__)
 
 
 def config_folder() -> Path:
@@ -24,48 +35,107 @@ def config_folder() -> Path:
 
 
 def train(arguments: Sequence[str]) -> None:
-    _launch("train", _train, arguments)
+    for argument in arguments:
+        if key := re.match(r"[+~]*(sweep\b[^=]*)=", argument):
+            raise InputError(f"{key[1]} has no effect on one run; give it to sweep.py")
+    _launch(_train, arguments)
+
+
+def sweep(arguments: Sequence[str]) -> None:
+    # A database URL may hold a password. Hydra and W&B both record the command line, so the URL
+    # leaves it before either looks.
+    def is_storage(argument: str) -> bool:
+        return argument.lstrip("+").startswith("sweep.storage=")
+
+    given = [each.partition("=")[2].strip("'\"") for each in arguments if is_storage(each)]
+    if any(each.startswith("${") for each in given):
+        return _launch(_sweep, arguments)
+    sys.argv[1:] = [each for each in sys.argv[1:] if not is_storage(each)]
+    with mock.patch.dict(os.environ, {STORAGE_VARIABLE: given[-1]} if given else {}):
+        _launch(_sweep, [each for each in arguments if not is_storage(each)])
 
 
 def _train(values: dict[str, Any], path: Path) -> None:
-    # Each import is slower than the checks before it, and bad input should fail at once.
     from shearscore.training.config import Config, parse
     from shearscore.training.folder import RunFolder
     from shearscore.training.inputs import read_inputs
 
+    del values["sweep"]
     inputs = read_inputs(parse(Config, values))
-    folder = RunFolder(path, inputs)
-    folder.check_plan()
+    if inputs.config.trainer.ranks > 1 and HydraConfig.get().mode == RunMode.MULTIRUN:
+        raise InputError("--multirun runs its jobs in one process; start each DDP run by itself")
+    RunFolder(path, inputs).check_plan()
 
     from shearscore.training import pipeline
+    from shearscore.training.runtime import Runtime
 
-    pipeline.train(inputs, folder)
+    runtime = Runtime(inputs.config.trainer)
+    # Ranks that torchrun or SLURM started have each made up a folder name from their own clock.
+    pipeline.train(RunFolder(runtime.once(lambda: path), inputs), runtime)
 
 
-def _launch(name: str, job: Callable[[dict, Path], None], arguments: Sequence[str]) -> None:
+def _sweep(values: dict[str, Any], path: Path) -> None:
+    from shearscore.training.sweep.plan import Plan
+
+    settings = HydraConfig.get()
+    if settings.mode == RunMode.MULTIRUN:
+        raise InputError("a sweep takes no --multirun; put the values in sweep.space")
+
+    def compose(overrides: Sequence[str]) -> dict[str, Any]:
+        with _explained():
+            config = hydra.compose(settings.job.config_name, [*settings.overrides.task, *overrides])
+            return _resolved(config)
+
+    plan = Plan.check(values, compose, path)
+
+    from shearscore.training.sweep import driver
+
+    driver.run(plan)
+
+
+def _launch(job: Callable[[dict[str, Any], Path], None], arguments: Sequence[str]) -> None:
+    command_line = sys.argv
     failures: list[Exception] = []
 
     def task(config: DictConfig) -> None:
+        sys.argv = command_line  # Lightning starts the other ranks from it
         path = Path(HydraConfig.get().runtime.output_dir)
         try:
-            values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            job(values, path)
+            job(_resolved(config), path)
         except Exception as error:  # kept from Hydra, which would add lines of its own
             failures.append(error)
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                log.error("Job %s failed: %s", HydraConfig.get().job.num, error)
         finally:
             with suppress(OSError):  # Hydra makes the folder even for a run that is refused
                 path.rmdir()
 
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, so that errors can be put in our own words
-    saved, sys.argv = sys.argv, [sys.argv[0], *arguments]
+    # Hydra takes no override after a flag that follows another, and Lightning appends some.
+    sys.argv = [command_line[0], *sorted(arguments, key=_is_override)]
     try:
-        hydra.main(str(config_folder()), name, version_base="1.3")(task)()
-        if failures:
-            raise failures[0]
+        with mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"), _explained():
+            hydra.main(str(config_folder()), "train", version_base="1.3")(task)()
+            if failures:
+                raise failures[0]
+    finally:
+        sys.argv = command_line
+
+
+def _is_override(argument: str) -> bool:
+    return argument.startswith("~") or ("=" in argument and not argument.startswith("-"))
+
+
+def _resolved(config: DictConfig) -> Any:
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Put Hydra's errors, which run to many lines, into one."""
+    try:
+        yield
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explain(error)) from error
-    finally:
-        sys.argv = saved
 
 
 def _explain(error: Exception) -> str:
@@ -74,7 +144,14 @@ def _explain(error: Exception) -> str:
         group, _, choice = (error.missing_cfg_file or "").rpartition("/")
         return f"{group} is {choice!r}; choose one of {', '.join(error.options)}"
     if unknown := re.match(r"Could not override '(.+?)'", first):
+        if unknown[1].startswith("sweep.space."):
+            return f"{unknown[1]} is not in the search space; write + before it to add it"
         return f"{unknown[1]} is not a setting; --help lists them"
+    if first.startswith("Ambiguous value"):
+        return f"{first}; add --multirun for a run with each value, or write a list as [a,b]"
     if override := getattr(error, "override", None):
-        return f"cannot read the override {override!r} ({first}); write key=value, and quote a value that holds , = ( or ["
+        return (
+            f"cannot read the override {override!r} ({first}); write key=value, and quote a value "
+            "that holds any of , = ( ["
+        )
     return f"{first}; --help lists the settings"

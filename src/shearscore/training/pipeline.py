@@ -1,81 +1,96 @@
 """A training run, from checked inputs to its report."""
 
-import json
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import cast
+
+from torch import Tensor
 
 from shearscore import files
 from shearscore.estimators import storage
 from shearscore.estimators.score import Scored
+from shearscore.infer.bias import REQUIREMENT
 from shearscore.report import figures
 from shearscore.report.page import render_page
-from shearscore.report.table import print_table
+from shearscore.report.table import caption, cells, print_table
 from shearscore.simulate.batches import Stream
-from shearscore.simulate.render import tabulate_profiles
-from shearscore.training.config import STAGES, StageName
+from shearscore.training.config import STAGES
 from shearscore.training.data import Sky
 from shearscore.training.folder import CONFIG, OUTPUTS, REPORT, RunFolder
-from shearscore.training.inputs import Inputs
 from shearscore.training.runtime import Runtime
 from shearscore.training.shapes import ShapeCatalog
-from shearscore.training.stages import RESULTS_FORMAT, Stages
+from shearscore.training.stages import Stages, read_results
 from shearscore.training.tracking import Tracker, track
 
 log = logging.getLogger(__name__)
 
 
-def train(inputs: Inputs, folder: RunFolder) -> None:
-    """Run the stages that the config asks for and the folder lacks, then report."""
-    config, split = inputs.config, inputs.split
-    runtime = Runtime(config.trainer)
+def train(folder: RunFolder, runtime: Runtime, job_type: str = "train") -> None:
+    """Run the stages that the folder's config asks for and it lacks, then report."""
     log.info(
         "%s: %d training, %d validation and %d test galaxies. Writing to %s",
-        *(config.population.name, *map(len, split), folder.path),
+        *(folder.inputs.config.population.name, *map(len, folder.inputs.split), folder.path),
     )
-    runtime.once(folder.begin)
-    sky = Sky(split, config.survey, config.seed, config.trainer.workers, runtime.rank)
-    with track(config, folder.path, runtime.fabric.is_global_zero) as tracker:
-        stages = Stages(config, sky, folder, runtime, tracker.logger)
-        for stage in STAGES:
-            if stage in config.stages:
-                run_stage(stages, stage)
-        if runtime.fabric.is_global_zero:
-            report(stages, tracker)
+    with after_stages(folder, runtime, job_type) as (stages, tracker):
+        if runtime.writes:
+            _report(stages, tracker)
 
 
-def run_stage(stages: Stages, stage: StageName) -> None:
-    folder, once = stages.folder, stages.runtime.once
-    if finished := once(lambda: folder.output(stage)):
-        log.info("%s: done already, in %s", stage, finished.parent)
-    else:
-        if stages.sky.workers and stage != "score":
-            tabulate_profiles(stages.sky.split.train)
-        getattr(stages, stage)(once(lambda: folder.workspace(stage)) / OUTPUTS[stage])
-    once(folder.publish)
+@contextmanager
+def after_stages(
+    folder: RunFolder, runtime: Runtime, job_type: str
+) -> Iterator[tuple[Stages, Tracker]]:
+    """Run the stages, then the block, with the folder locked and one W&B run open."""
+    config, once = folder.inputs.config, runtime.once
+    sky = Sky(folder.inputs.split, config.survey, config.seed, runtime.config.workers, runtime.rank)
+    with folder.locked() if runtime.writes else nullcontext():
+        once(folder.begin)
+        with track(config, folder.path, job_type, runtime.writes) as tracker:
+            stages = Stages(config, sky, folder, runtime, tracker.logger)
+            for stage in (stage for stage in STAGES if stage in config.stages):
+                if finished := once(folder.output, stage):
+                    # A trial takes its first stages from the sweep, which is no news.
+                    level = logging.DEBUG if job_type == "trial" else logging.INFO
+                    log.log(level, "%s: done already, in %s", stage, finished.parent)
+                else:
+                    getattr(stages, stage)(once(folder.workspace, stage) / OUTPUTS[stage])
+                once(folder.publish)
+            yield stages, tracker
 
 
-def report(stages: Stages, tracker: Tracker) -> None:
-    folder = stages.folder
+def learned_score(folder: RunFolder) -> tuple[Scored, Tensor]:
+    """A run's score net, and its inputs for the held-out catalogue."""
+    scored = cast(Scored, storage.load(folder.require("score")).network)
+    catalog = ShapeCatalog.load(folder.require("catalog"))
+    return scored, catalog.shapes("validation", scored.spin0).features
+
+
+def _report(stages: Stages, tracker: Tracker) -> None:
+    folder, config = stages.folder, stages.config
+    if estimator := folder.output("cnn_rdsm"):
+        tracker.estimator(estimator)
     if (path := folder.output("evaluate")) is None:
         return
-    document = json.loads(path.read_text(encoding="utf-8"))
-    files.check_format(path, document["format"], RESULTS_FORMAT)
-    results = document["estimators"]
-    config, survey = stages.config, stages.sky.survey
-    scored = cast(Scored, storage.load(folder.require("score")).network)
-    shapes = ShapeCatalog.load(folder.require("catalog")).shapes("validation", config.score.spin0)
+    results = read_results(path)
+    scored, features = learned_score(folder)
     examples = stages.sky.simulator("test", Stream.TEST).unsheared(range(8), copies=1)
+    final = storage.load(folder.require("cnn_rdsm"))
     drawn = {
         "shape_noise": figures.shape_noise(results),
         "bias": figures.bias(results),
-        "radial_score": figures.radial_score(scored.score, shapes.features),
-        "stamps": figures.example_stamps(
-            examples, storage.load(folder.require("cnn_rdsm")), survey
-        ),
+        "radial_score": figures.radial_score(scored.score, features),
+        "stamps": figures.example_stamps(examples, final, config.survey),
     }
     settings = (folder.path / CONFIG).read_text(encoding="utf-8")
     page = render_page(folder.path.resolve().name, config.population.name, settings, results, drawn)
     files.write_text(folder.path / REPORT, page)
-    tracker.results(results)
-    print_table(results)
+    print_table(cells(results), caption(results))
     log.info("Estimator: %s\nReport:    %s", folder.path / "estimator.pt", folder.path / REPORT)
+
+    for name, result in results.items():
+        tracker.metrics(f"test/{name}", result)
+    tracker.metrics("test", {"requirement": REQUIREMENT})
+    tracker.figures(drawn)
+    header, *rows = cells(results)
+    tracker.table("results", ["figure", *header[1:]], rows)

@@ -6,6 +6,8 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+SHOWN = ("shape_noise", "m", "rho", "slope")
+
 
 def progress_bar(name: str, total: int, done: int, unit: str, shown: bool) -> tqdm:
     return tqdm(
@@ -42,10 +44,9 @@ class FitProgress(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if self.bar is not None:
-            metrics = trainer.callback_metrics.items()
-            self.bar.set_postfix(
-                {key.split("/")[-1]: float(v) for key, v in metrics}, refresh=False
-            )
+            metrics = {key.split("/")[-1]: value for key, value in trainer.callback_metrics.items()}
+            shown = {key: float(metrics[key]) for key in SHOWN if key in metrics}
+            self.bar.set_postfix(shown, refresh=False)
 
     def on_train_end(self, *args: Any) -> None:
         if self.bar is not None:

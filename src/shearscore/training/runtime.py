@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning import Fabric, LightningDataModule, Trainer
+from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -44,21 +45,31 @@ class Runtime:
             "num_nodes": config.num_nodes,
             "strategy": "ddp" if config.ranks > 1 else "auto",
         }
-        self.fabric = Fabric(**self._hardware)
+        # A lone process, such as a sweep's worker, must not take SLURM's other tasks for its ranks.
+        self._cluster: list[Any] = [] if config.ranks > 1 else [LightningEnvironment()]
+        self.fabric = Fabric(**self._hardware, plugins=self._cluster)
         self.fabric.launch()
         self.rank = Rank(self.fabric.global_rank, self.fabric.world_size)
+        if not self.writes:
+            logging.getLogger("shearscore").setLevel(logging.WARNING)
 
-    def once(self, action: Callable[[], Any]) -> Any:
-        """Run ``action`` on the first rank, while the others wait, and give them all its result."""
+    @property
+    def writes(self) -> bool:
+        """Whether this is the one rank that writes files and talks to the user."""
+        return self.fabric.is_global_zero
+
+    def once(self, action: Callable[..., Any], *arguments: Any) -> Any:
+        """Run ``action`` on the writing rank, while the others wait, and give all its result."""
         self.fabric.barrier()
-        return self.fabric.broadcast(action() if self.fabric.is_global_zero else None)
+        return self.fabric.broadcast(action(*arguments) if self.writes else None)
 
     def fit(
         self, module: FitModule, data: LightningDataModule, folder: Path, logger: Logger | None
     ) -> None:
         """Train, with a checkpoint in ``folder`` after each epoch, from the last one there."""
         checkpoint = folder / "last.ckpt"
-        if checkpoint.exists():
+        resume = checkpoint if self.once(checkpoint.exists) else None
+        if resume:
             log.info("%s: resuming from %s", module.stage, checkpoint)
         trainer = Trainer(
             **self._hardware,
@@ -73,15 +84,17 @@ class Runtime:
                 ),
                 FitProgress(module.stage, module.epoch_batches, self._shows_progress),
             ],
-            plugins=[_AtomicCheckpoints()],
+            plugins=[_AtomicCheckpoints(), *self._cluster],
             default_root_dir=folder,
             enable_progress_bar=False,
             enable_model_summary=False,
             num_sanity_val_steps=0,
             use_distributed_sampler=False,
         )
-        resume = checkpoint if checkpoint.exists() else None
-        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+        try:
+            trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+        except SystemExit:  # how Lightning answers Ctrl-C
+            raise KeyboardInterrupt from None
         module.cpu()
 
     def accumulate(
@@ -92,7 +105,7 @@ class Runtime:
         measure: Callable[[Any], Tensor],
         bins: Callable[[NDArray], NDArray],
         shape: tuple[int, ...],
-        partial: Path,
+        partial: Path | None,
     ) -> Tensor:
         """Draw and measure galaxies 0 to ``count``, and add each one's values into its bin.
 
@@ -103,7 +116,7 @@ class Runtime:
             partial: Where the sums so far are kept, for a killed run to go on from.
         """
         sums, done = torch.zeros(shape, dtype=torch.float64), 0
-        if self.once(partial.exists):
+        if partial and self.once(partial.exists):
             saved = files.read_tensors(partial, "partial sum", PARTIAL_FORMAT)
             sums, done = saved["sums"], saved["done"]
             log.info("%s: resuming after %d galaxies", name, done)
@@ -124,7 +137,7 @@ class Runtime:
                 done += len(step)
                 bar.update(len(step))
                 due = done == count or time.monotonic() - saved_at > SAVE_SECONDS
-                if due and self.fabric.is_global_zero:
+                if due and partial and self.writes:
                     state = {"sums": sums, "done": done}
                     files.write_tensors(partial, "partial sum", PARTIAL_FORMAT, state)
                     saved_at = time.monotonic()
@@ -132,7 +145,7 @@ class Runtime:
 
     @property
     def _shows_progress(self) -> bool:
-        return self.config.progress and self.fabric.is_global_zero
+        return self.config.progress and self.writes
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):

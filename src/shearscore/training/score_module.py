@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from shearscore.estimators.score import ScoreNet
+from shearscore.infer.monotonicity import monotonicity
 from shearscore.training.config import ScoreConfig
 from shearscore.training.data import Batch, Shapes
 from shearscore.training.module import FitModule
@@ -33,7 +34,9 @@ class ScoreModule(FitModule):
         return self.batch_loss(self.losses(*batch.content, blend=blend))
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        self.record({"validation_loss": self.losses(*batch.content, blend=1.0).mean()})
+        shapes, noise = batch.content
+        figures = monotonicity(self.network, shapes.features)._asdict()
+        self.record({"validation_loss": self.losses(shapes, noise, blend=1.0).mean(), **figures})
 
     def losses(self, shapes: Shapes, noise: Tensor, blend: float) -> Tensor:
         """Each galaxy's loss: (n,). ``blend`` goes from 0, for the warm-up's proxy, to 1."""

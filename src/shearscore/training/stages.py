@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning.pytorch.loggers import Logger
@@ -32,6 +33,12 @@ RESULTS_FORMAT = 1
 STEERABLE_FORMAT = 1
 STEERABLE = "steerable.pt"
 """Beside a CNN's exported estimator: its escnn parameters, from which training can go on."""
+
+
+def read_results(path: Path) -> dict[str, dict[str, Any]]:
+    document = json.loads(path.read_text(encoding="utf-8"))
+    files.check_format(path, document["format"], RESULTS_FORMAT)
+    return document["estimators"]
 
 
 @dataclass(frozen=True)
@@ -107,13 +114,13 @@ class Stages:
             "d4cnn_rdsm": storage.load(self.folder.require("cnn_rdsm")),
         }
         config = self.config.evaluate
-        results = self.assess(estimators, "test", config.n_galaxies, output.parent)
+        results = self.assess(estimators, "test", config.n_galaxies, output.with_name("partial.pt"))
         document = {"format": RESULTS_FORMAT, "estimators": results}
         self.runtime.once(lambda: files.write_text(output, json.dumps(document, indent=2) + "\n"))
 
     def assess(
-        self, estimators: dict[str, Estimator], subset: str, count: int, workspace: Path
-    ) -> dict[str, dict[str, float | None]]:
+        self, estimators: dict[str, Estimator], subset: str, count: int, partial_sums: Path | None
+    ) -> dict[str, dict[str, Any]]:
         """Each estimator's figures on ``count`` shear pairs. One that is undefined is None."""
         shear = self.config.evaluate.shear
         simulator = self.sky.simulator(subset, Stream[subset.upper()])
@@ -130,7 +137,7 @@ class Stages:
             measure,
             bins=lambda numbers: simulator.rows(numbers) % GROUPS,
             shape=(GROUPS, len(estimators), Terms.WIDTH),
-            partial=workspace / f"{subset}.partial.pt",
+            partial=partial_sums,
         )
         results = summarise(dict(zip(estimators, sums.unbind(1), strict=True)))
         return {

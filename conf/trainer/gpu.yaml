@@ -1,0 +1,3 @@
+# One GPU. Untested.
+accelerator: gpu
+workers: 8

@@ -1,0 +1,52 @@
+"""The figure of a sweep's trials and their Pareto front."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from shearscore.report.figures import GREY, ORANGE, new_axes
+
+MARKERS = "os^Dv<"
+
+
+class Point(NamedTuple):
+    abs_m: float
+    shape_noise: float
+    sigma: float
+    feasible: bool
+
+
+def pareto(
+    points: Sequence[Point], front: Sequence[Point], chosen: Point | None, max_bias: float
+) -> Figure:
+    figure, axes = new_axes(7.2, 4.2)
+    sigmas = sorted({point.sigma for point in points})
+
+    def style(sigma: float) -> dict:
+        rank = sigmas.index(sigma)
+        colour = colormaps["viridis"](0.85 * rank / max(1, len(sigmas) - 1))
+        marker = MARKERS[rank] if len(sigmas) <= len(MARKERS) else "o"
+        return {"color": colour, "marker": marker, "linestyle": ""}
+
+    for point in points:
+        fill = "full" if point.feasible else "none"
+        axes.plot(1e3 * point.abs_m, point.shape_noise, fillstyle=fill, **style(point.sigma))
+    # A range of sigma gives each trial its own, and the legend then shows only a few.
+    shown = sigmas[:: max(1, -(-len(sigmas) // len(MARKERS)))]
+    handles = [Line2D([], [], label=f"sigma = {each:.2g}", **style(each)) for each in shown]
+    for label, fill in (("feasible", "full"), ("infeasible", "none")):
+        handles.append(Line2D([], [], color=GREY, marker="o", ls="", fillstyle=fill, label=label))
+    steps = [1e3 * point.abs_m for point in front], [point.shape_noise for point in front]
+    handles += axes.step(*steps, where="post", color=GREY, zorder=1, label="feasible front")
+    handles.append(axes.axvline(1e3 * max_bias, color=ORANGE, ls="--", label="requirement"))
+    if chosen:
+        ring = {"marker": "o", "markersize": 15, "fillstyle": "none", "linestyle": ""}
+        handles += axes.plot(1e3 * chosen.abs_m, chosen.shape_noise, c="k", label="chosen", **ring)
+    axes.set(xlabel="non-linear |m| / 1e-3", ylabel="shape noise, validation galaxies")
+    axes.set_xlim(0, 1.1e3 * max([max_bias, *(point.abs_m for point in points)]))
+    axes.margins(y=0.1)
+    figure.legend(handles=handles, loc="outside right upper", frameon=False)
+    return figure

@@ -1,0 +1,1 @@
+"""An Optuna study of the score net, under the monotonicity constraints."""

@@ -1,0 +1,106 @@
+"""One sweep worker: the shared stages, its share of the trials, then the retrains."""
+
+import logging
+import math
+
+import yaml
+from optuna.trial import Trial, TrialState
+
+from shearscore import files
+from shearscore.estimators import storage
+from shearscore.infer.monotonicity import monotonicity
+from shearscore.report import figures
+from shearscore.training import pipeline
+from shearscore.training.folder import CONFIG, REPORT, RunFolder
+from shearscore.training.runtime import Runtime
+from shearscore.training.stages import read_results
+from shearscore.training.sweep import summary
+from shearscore.training.sweep.plan import Plan
+from shearscore.training.sweep.queue import TrialQueue
+from shearscore.training.sweep.trials import Outcome, choose
+
+log = logging.getLogger(__name__)
+
+
+def run(plan: Plan) -> None:
+    runtime = Runtime(plan.inputs.config.trainer)
+    queue = TrialQueue(plan.store, plan.config.name, plan.settings, plan.path)
+    values = plan.inputs.config.model_dump(mode="json")
+    values["sweep"] = plan.config.model_dump(mode="json") | {"storage": str(plan.store)}
+    files.write_text(plan.path / CONFIG, summary.HEADER + yaml.safe_dump(values, sort_keys=False))
+    log.info("Study %r in %s. Writing to %s", plan.config.name, plan.store, plan.path)
+
+    shared = plan.shared()
+    with shared.locked():
+        if shared.output("catalog") is None:
+            pipeline.train(shared, runtime, "shared")
+    space = {key: dimension.distribution for key, dimension in plan.space.items()}
+    while trial := queue.claim(plan.config.n_trials, space):
+        with queue.holding(trial):
+            _run_trial(plan, runtime, queue, trial)
+
+    outcomes = [Outcome.of(trial) for trial in queue.finished()]
+    chosen = choose(outcomes, plan.config.max_bias)
+    # The choice is written now as well, since the retrains take long and are optional.
+    summary.write(plan, outcomes, chosen, retrains={})
+    folders = plan.retrains(chosen.parameters) if chosen else []
+    _retrain(folders, runtime)
+    retrains = {each.inputs.config.seed: read_results(each.require("evaluate")) for each in folders}
+    summary.show(plan, outcomes, chosen, retrains)
+
+
+def _run_trial(plan: Plan, runtime: Runtime, queue: TrialQueue, trial: Trial) -> None:
+    name = f"trial {trial.number} ({trial.number + 1}/{plan.config.n_trials})"
+    try:
+        found, excess = _measure(plan, runtime, plan.trial(trial.number, trial.params))
+    except Exception as error:  # whatever went wrong with these parameters, the study goes on
+        reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        log.warning("%s failed: %s", name, reason)
+        trial.set_user_attr("error", reason)
+        queue.study.tell(trial, state=TrialState.FAIL, skip_if_finished=True)
+        return
+    trial.set_user_attr("figures", found)
+    for constraint, value in excess.items():
+        trial.set_constraint(constraint, value)
+    queue.study.tell(trial, [found["abs_m"], found["shape_noise"]], skip_if_finished=True)
+    log.info("%s: %s", name, summary.describe(found))
+
+
+def _measure(
+    plan: Plan, runtime: Runtime, folder: RunFolder
+) -> tuple[dict[str, float], dict[str, float]]:
+    """A trial's figures on validation galaxies, and each constraint's excess: below 0 is met."""
+    config = plan.config
+    with pipeline.after_stages(folder, runtime, "trial") as (stages, tracker):
+        path = folder.require("cnn_rdsm" if config.retrain_cnn else "score")
+        estimators = {"trial": storage.load(path)}
+        result = stages.assess(estimators, "validation", config.n_galaxies, None)["trial"]
+        scored, features = pipeline.learned_score(folder)
+        rho, slope = monotonicity(scored.score, features)
+        # The noise correction's part of m is left out: its scatter would pick lucky trials.
+        found = {
+            "shape_noise": result["shape_noise"],
+            "shape_noise_err": result["shape_noise_err"],
+            **{f"m{i}{end}": result[f"m{i}_nonlinear{end}"] for i in "12" for end in ("", "_err")},
+            **{"rho": rho, "slope": slope, "sigma": stages.config.score.sigma},
+        }
+        if bad := [
+            key for key, value in found.items() if value is None or not math.isfinite(value)
+        ]:
+            raise ArithmeticError(f"it gave NaN for {', '.join(bad)}")
+        worst = max("m1", "m2", key=lambda key: abs(found[key]))
+        found |= {"abs_m": abs(found[worst]), "abs_m_err": found[f"{worst}_err"]}
+        excess = {"rho": config.min_rho - rho, "slope": config.min_slope - slope}
+        tracker.metrics("trial", found | {"feasible": int(max(excess.values()) < 0)})
+        tracker.figures({"radial_score": figures.radial_score(scored.score, features)})
+        tracker.estimator(path)
+    return found, excess
+
+
+def _retrain(folders: list[RunFolder], runtime: Runtime) -> None:
+    """Workers in one folder share these out: each takes what is free, then waits for the rest."""
+    for wait in (False, True):
+        for folder in folders:
+            with folder.locked(wait) as held:
+                if held and not (folder.is_current() and (folder.path / REPORT).exists()):
+                    pipeline.train(folder, runtime, "retrain")

@@ -1,0 +1,145 @@
+"""A sweep's settings, checked before any work, and the config of each of its runs."""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from shearscore.errors import InputError
+from shearscore.training.config import STAGES, Config, SampleSize, Section, StageName, parse
+from shearscore.training.folder import RunFolder
+from shearscore.training.inputs import Inputs, flatten, read_inputs
+from shearscore.training.sweep.space import Dimension, as_overrides, read_space
+from shearscore.training.sweep.store import Store
+
+FIXED = {
+    "population": "it would move test galaxies into the sweep",
+    **dict.fromkeys(("trainer", "logger", "stages", "reuse", "sweep"), "it changes no result"),
+}
+"""Sections that cannot be swept, and why."""
+
+
+class SweepConfig(Section):
+    name: Annotated[str, Field(pattern=r"^[\w.-]{1,64}$")]
+    n_trials: PositiveInt
+    storage: str | None
+    space: dict[str, Any]
+    n_galaxies: SampleSize
+    retrain_cnn: bool
+    min_rho: Annotated[float, Field(ge=-1, le=1)]
+    min_slope: float
+    max_bias: PositiveFloat
+    retrains: NonNegativeInt
+
+
+class _Root(Section):
+    sweep: SweepConfig
+
+
+@dataclass(frozen=True)
+class Plan:
+    path: Path
+    config: SweepConfig
+    space: dict[str, Dimension]
+    store: Store
+    inputs: Inputs  # of the run that the trials vary
+    compose: Callable[[Sequence[str]], dict[str, Any]]
+
+    @classmethod
+    def check(
+        cls, values: dict[str, Any], compose: Callable[[Sequence[str]], dict[str, Any]], path: Path
+    ) -> Self:
+        config = parse(_Root, {"sweep": values.pop("sweep")}).sweep
+        store = Store.of(config.storage, path)
+        inputs = read_inputs(parse(Config, values))
+        plan = cls(path, config, read_space(config.space), store, inputs, compose)
+        plan._check_run()
+        plan._check_space()
+        plan.shared()  # which checks reuse
+        return plan
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All that a trial's result depends on. Every worker of a study must have the same."""
+        run = self.inputs.settings(STAGES[-1] if self.config.retrain_cnn else "score")
+        run = {key: value for key, value in run.items() if key != "evaluate.n_galaxies"}
+        own = self.config.model_dump(include={"n_galaxies", "retrain_cnn", "min_rho", "min_slope"})
+        own["space"] = {
+            key: each.model_dump(exclude_defaults=True) for key, each in self.space.items()
+        }
+        return run | {"evaluate.shear": self.inputs.config.evaluate.shear} | flatten(own, "sweep.")
+
+    def point(self, parameters: dict[str, Any]) -> Config:
+        values = self.compose(as_overrides(parameters))
+        del values["sweep"]
+        return parse(Config, values)
+
+    def shared(self) -> RunFolder:
+        return self._folder("shared", self.inputs.config, STAGES[:2])
+
+    def trial(self, number: int, parameters: dict[str, Any]) -> RunFolder:
+        stages = STAGES[:4] if self.config.retrain_cnn else STAGES[:3]
+        return self._folder(
+            f"trials/{number}", self.point(parameters), stages, self.path / "shared"
+        )
+
+    def retrains(self, parameters: dict[str, Any]) -> list[RunFolder]:
+        """Whole runs from seeds that no trial had."""
+        config = self.point(parameters)
+        seeds = [(config.seed + 1 + count) % 2**32 for count in range(self.config.retrains)]
+        return [
+            self._folder(f"retrains/seed-{seed}", config.model_copy(update={"seed": seed}), STAGES)
+            for seed in seeds
+        ]
+
+    def tracked(self, config: Config, name: str) -> Config:
+        """``config`` as a W&B run of this study's group."""
+        digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()
+        group = config.logger.group or f"{self.config.name}-{digest[:6]}"
+        logger = config.logger.model_copy(update={"group": group, "name": name})
+        return config.model_copy(update={"logger": logger})
+
+    def _folder(
+        self, name: str, config: Config, stages: Sequence[StageName], *shared: Path
+    ) -> RunFolder:
+        config = self.tracked(config, name).model_copy(update={"stages": list(stages)})
+        return RunFolder(self.path / name, read_inputs(config), shared)
+
+    def _check_run(self) -> None:
+        run = self.inputs.config
+        if run.trainer.ranks > 1:
+            raise InputError(
+                f"the trainer has {run.trainer.ranks} ranks, and a sweep worker uses one device; "
+                "start one worker for each device, with the same hydra.run.dir"
+            )
+        if (self.path / "stages").exists():
+            raise InputError(f"{self.path} holds a training run; give the sweep its own folder")
+        if set(run.stages) != set(STAGES):
+            raise InputError(f"stages is {run.stages}; a sweep chooses its own, so leave it out")
+
+    def _check_space(self) -> None:
+        if not self.space:
+            raise InputError("sweep.space is empty; give a key to sweep")
+        needs_cnn = ["score.spin0=intrinsic"] * (self.inputs.config.score.spin0 == "intrinsic")
+        for key, dimension in self.space.items():
+            section = key.partition(".")[0]
+            if section in FIXED:
+                raise InputError(f"{key} cannot be swept, since {FIXED[section]}; drop it")
+            # One bad value only fails its trial. A key for which every value is bad is a mistake.
+            errors = []
+            for value in dimension.extremes:
+                try:
+                    if self.point({key: value}).score.spin0 == "intrinsic" or section == "cnn_rdsm":
+                        needs_cnn.append(f"{key}={value}")
+                except InputError as error:
+                    errors.append(error)
+            if len(errors) == len(dimension.extremes):
+                raise InputError(f"sweep.space.{key}: {errors[0]}")
+        if needs_cnn and not self.config.retrain_cnn:
+            raise InputError(
+                f"{needs_cnn[0]} can only be judged on a retrained CNN; add sweep.retrain_cnn=true"
+            )
