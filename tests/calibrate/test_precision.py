@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import torch
 from support import GALAXY, PREPARATION, draw, values
@@ -23,10 +25,11 @@ def test_autocast_does_not_reach_the_measurement():
     np.testing.assert_array_equal(found, measure(cnn))
 
 
-def test_tf32_is_off_inside_and_restored_after(monkeypatch):
+def test_tf32_is_off_inside_and_restored_after(request):
     switches = (torch.backends.cuda.matmul, torch.backends.cudnn.conv)
     for switch in switches:
-        monkeypatch.setattr(switch, "fp32_precision", "tf32")
+        request.addfinalizer(partial(setattr, switch, "fp32_precision", switch.fp32_precision))
+        switch.fp32_precision = "tf32"
     cnn, seen = estimator(), set()
     for register in (
         cnn.network.head.register_forward_hook,

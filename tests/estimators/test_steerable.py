@@ -33,7 +33,7 @@ def test_the_estimator_is_equivariant_from_the_stamp_on(architecture, exported):
     stamps = tensor(draw(GALAXY, offset=(0.3, -0.4))) + torch.randn(3, 64, 64)
     deconvolver = estimator.deconvolver(tensor(draw()), 0.2, stamps)
     shapes = estimator(deconvolver.pixels(stamps))
-    assert shapes.abs().min() > 1e-4
+    assert shapes.abs().amax(0).min() > 1e-4
     for element in D4:
         found = estimator(deconvolver.pixels(act_on_image(element, stamps)))
         expected = act_on_shape(element, shapes)

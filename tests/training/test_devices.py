@@ -60,6 +60,9 @@ def test_training_and_evaluating_the_cnn(teacher, simulator, monkeypatch):
     config = CNNConfig(**FIT, n_galaxies=2, noise_copies=2, accumulate=1)
     network = SteerableCNN(ARCHITECTURE, PREPARATION)
     module = CNNModule("cnn_rdsm", config, network, CORRECTION, teacher, simulator.survey)
+    # escnn compares its bases by value, which the meta device cannot do.
+    basis = "escnn.nn.modules.basismanager.SingleBlockBasisExpansion"
+    monkeypatch.setattr(f"{basis}.__eq__", lambda self, other: self is other)
     module.to("meta")
     monkeypatch.setattr(module, "batch_loss", torch.sum)
     stamps, pairs = simulator.unsheared(range(2), 2), simulator.shear_pairs(range(2), 0.02)

@@ -1,5 +1,6 @@
 """The D4 CNN in escnn layers, for training. Only this module imports escnn."""
 
+import copy
 import functools
 import math
 import warnings
@@ -47,7 +48,7 @@ class SteerableConv(nn.Module):
     def __init__(self, source: FieldType, target: FieldType, **layout: int) -> None:
         super().__init__()
         rings = RINGS[layout["kernel_size"]]
-        self.conv = R2Conv(
+        conv = R2Conv(
             source,
             target,
             rings=[radius * (1 - 1e-9) for radius in rings],
@@ -55,7 +56,9 @@ class SteerableConv(nn.Module):
             frequencies_cutoff=lambda r: rings[min(rings, key=lambda ring: abs(ring - r))],
             **layout,
         )
-        self.conv.train()
+        # escnn shares one basis among all layers of a kind, in every network. Without a copy,
+        # moving one network to another device or dtype would change the others.
+        self.conv = copy.deepcopy(conv.train())
 
     def train(self, mode: bool = True) -> Self:
         # In eval mode R2Conv caches its filter, which then goes stale and changes the state's keys.

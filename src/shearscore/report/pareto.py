@@ -1,7 +1,7 @@
 """The figure of a sweep's trials and their Pareto front."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -37,13 +37,19 @@ def pareto(
     # A range of sigma gives each trial its own, and the legend then shows only a few.
     shown = sigmas[:: max(1, -(-len(sigmas) // len(MARKERS)))]
     handles = [Line2D([], [], label=f"sigma = {each:.2g}", **style(each)) for each in shown]
-    for label, fill in (("feasible", "full"), ("infeasible", "none")):
-        handles.append(Line2D([], [], color=GREY, marker="o", ls="", fillstyle=fill, label=label))
+    grey: dict[str, Any] = {"color": GREY, "marker": "o", "linestyle": ""}
+    handles.append(Line2D([], [], label="feasible", **grey))
+    handles.append(Line2D([], [], label="infeasible", fillstyle="none", **grey))
     steps = [1e3 * point.abs_m for point in front], [point.shape_noise for point in front]
     handles += axes.step(*steps, where="post", color=GREY, zorder=1, label="feasible front")
     handles.append(axes.axvline(1e3 * max_bias, color=ORANGE, ls="--", label="requirement"))
     if chosen:
-        ring = {"marker": "o", "markersize": 15, "fillstyle": "none", "linestyle": ""}
+        ring: dict[str, Any] = {
+            "marker": "o",
+            "markersize": 15,
+            "fillstyle": "none",
+            "linestyle": "",
+        }
         handles += axes.plot(1e3 * chosen.abs_m, chosen.shape_noise, c="k", label="chosen", **ring)
     axes.set(xlabel="non-linear |m| / 1e-3", ylabel="shape noise, validation galaxies")
     axes.set_xlim(0, 1.1e3 * max([max_bias, *(point.abs_m for point in points)]))

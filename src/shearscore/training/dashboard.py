@@ -1,5 +1,7 @@
 """The W&B dashboard, as code. ``shearscore dashboard`` saves it to a project."""
 
+from typing import Any
+
 import wandb
 import wandb_workspaces.reports.v2 as panels
 from wandb_workspaces.workspaces import Section, Workspace
@@ -46,7 +48,7 @@ def workspace(entity: str, project: str) -> Workspace:
         panels.ParameterImportancePlot(with_respect_to="summary:trial/abs_m"),
         panels.MediaBrowser(media_keys=["figures/pareto"]),
     ]
-    sections = {"Test galaxies": results, "Training": training, "Sweep": sweep}
+    sections: dict[str, Any] = {"Test galaxies": results, "Training": training, "Sweep": sweep}
     return Workspace(
         entity=entity,
         project=project,

@@ -107,6 +107,7 @@ def stream(draw: Callable[[Job], Any], jobs: Sampler[Job], workers: int) -> Data
         sampler=jobs,
         num_workers=workers,
         prefetch_factor=8 if workers else None,
+        persistent_workers=workers > 0,
     )
 
 

@@ -60,7 +60,7 @@ def read_population(config: PopulationConfig) -> Split:
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested sections as one mapping with dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         key = prefix + name
         flat |= flatten(value, f"{key}.") if isinstance(value, dict) else {key: value}

@@ -145,7 +145,7 @@ def _explain(error: Exception) -> str:
         return f"{group} is {choice!r}; choose one of {', '.join(error.options)}"
     if unknown := re.match(r"Could not override '(.+?)'", first):
         if unknown[1].startswith("sweep.space."):
-            return f"{unknown[1]} is not in the search space; write + before it to add it"
+            return f"{unknown[1]} is not in the search space in that form; write + before it"
         return f"{unknown[1]} is not a setting; --help lists them"
     if first.startswith("Ambiguous value"):
         return f"{first}; add --multirun for a run with each value, or write a list as [a,b]"

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import Fabric, LightningDataModule, Trainer
@@ -132,7 +132,7 @@ class Runtime:
                 if content is not None:
                     values[numbers - done] = measure(self.fabric.to_device(content)).to(values)
                 if self.rank.total > 1:
-                    values = self.fabric.all_reduce(values, reduce_op="sum").cpu()
+                    values = cast(Tensor, self.fabric.all_reduce(values, reduce_op="sum")).cpu()
                 sums.index_add_(0, torch.from_numpy(bins(step.numpy())), values)
                 done += len(step)
                 bar.update(len(step))

@@ -29,9 +29,10 @@ class ScoreModule(FitModule):
         self.register_buffer("perturbed", torch.tensor(perturbed).float(), persistent=False)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
+        shapes, noise = batch.content
         warmup = self.config.warmup_fraction * self.total_steps
         blend = min(1.0, self.global_step / warmup) if warmup else 1.0
-        return self.batch_loss(self.losses(*batch.content, blend=blend))
+        return self.batch_loss(self.losses(shapes, noise, blend))
 
     def validation_step(self, batch: Batch, index: int) -> None:
         shapes, noise = batch.content

@@ -98,7 +98,7 @@ def test_no_trial_draws_a_test_galaxy(short, monkeypatch):
 
 def test_bad_trials_do_not_end_the_study(short):
     space = [
-        "sweep.space.score.learning_rate={choices:[1e30,1e-3]}",
+        "+sweep.space.score.learning_rate={choices:[1e30,1e-3]}",
         "+sweep.space.score.case={choices:[1,3]}",
     ]
     trials = short("sweep.n_trials=10", *space)["trials"]

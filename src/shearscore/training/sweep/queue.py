@@ -69,10 +69,10 @@ class TrialQueue:
         waiting = False
         while True:
             with self._lock:
-                for trial in self._trials(total):
-                    if trial.state == TrialState.RUNNING and _is_abandoned(trial):
-                        self._recover(trial)
-                states = [trial.state for trial in self._trials(total)]
+                for each in self._trials(total):
+                    if each.state == TrialState.RUNNING and _is_abandoned(each):
+                        self._recover(each)
+                states = [each.state for each in self._trials(total)]
                 if len(states) < total or TrialState.WAITING in states:
                     trial = self.study.ask()
                     if trial.number < total:

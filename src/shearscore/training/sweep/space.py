@@ -52,7 +52,7 @@ class Dimension(Section):
 
 def read_space(tree: dict[str, Any], prefix: str = "") -> dict[str, Dimension]:
     """Dimensions by dotted config key, from a tree laid out as the config is. Null drops one."""
-    space = {}
+    space: dict[str, Dimension] = {}
     for name, node in tree.items():
         key = prefix + name
         if isinstance(node, dict) and not node.keys() & Dimension.model_fields.keys():

@@ -64,7 +64,8 @@ def write(
         return Point(*outcome.objectives, outcome.figures["sigma"], outcome.feasible)
 
     points = [point(outcome) for outcome in outcomes if outcome.figures]
-    figure = pareto(points, list(map(point, best)), chosen and point(chosen), plan.config.max_bias)
+    ringed = point(chosen) if chosen else None
+    figure = pareto(points, list(map(point, best)), ringed, plan.config.max_bias)
     with files.atomic(plan.path / "pareto.png") as scratch:
         figure.savefig(scratch, format="png", dpi=150)
     return figure
