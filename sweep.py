@@ -2,7 +2,10 @@
 
 import sys
 
-from shearscore.cli import run
+try:
+    from shearscore.cli import run
+except ModuleNotFoundError:
+    sys.exit("error: shearscore is not installed here; use `python3 bootstrap.py sweep`")
 
 if __name__ == "__main__":
     run("sweep", sys.argv[1:])
