@@ -24,4 +24,8 @@ def test_every_config_key_is_documented():
         values = yaml.safe_load((ROOT / f"conf/{name}.yaml").read_text())
         keys |= flatten({k: v for k, v in values.items() if k not in ("defaults", "hydra")}).keys()
     text = "".join(DOCS.values())
-    assert [key for key in keys if not re.search(rf"[`.]{key.split('.')[-1]}\b", text) and not key.startswith("space.")] == []
+    assert [
+        key
+        for key in keys
+        if not re.search(rf"[`.]{key.split('.')[-1]}\b", text) and not key.startswith("space.")
+    ] == []

@@ -12,7 +12,7 @@ from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.pairs import measure_pairs
 from shearscore.infer.bias import summarise, verdict
 from shearscore.simulate.batches import Simulator, Stream
-from shearscore.simulate.survey import PSF
+from shearscore.simulate.survey import PSF, Survey
 
 FPFS = shearscore.load("fpfs")
 SMALL_EPS = NoiseCorrection(0.2, True)
@@ -41,6 +41,22 @@ def test_fpfs_is_unbiased(pairs, survey, correction):
         assert abs(sigmas(result, key)) < 3.5
         assert result[f"{key}_err"] < 3e-3
     assert abs(result["m1_nonlinear"]) < 6e-4 and abs(result["m2_nonlinear"]) < 6e-4
+
+
+@pytest.mark.parametrize(
+    "survey",
+    [
+        Survey(PSF("kolmogorov", 0.9, g1=0.05), noise_sigma=0),
+        Survey(PSF("gaussian", 0.8, g2=0.05), noise_sigma=0),
+        Survey(PSF("moffat", 0.6), pixel_scale=0.168, stamp_size=49, noise_sigma=0),
+        Survey(PSF("moffat", 1.1), pixel_scale=0.263, stamp_size=48, noise_sigma=0),
+    ],
+)
+def test_fpfs_is_unbiased_in_other_surveys(population, survey):
+    pairs = Simulator(population, survey, 0, Stream.TEST).shear_pairs(range(100), 0.02)
+    result = evaluate([pairs], survey)
+    assert max(abs(result["m1"]), abs(result["m2"])) < 6e-4
+    assert max(abs(result["c1"]), abs(result["c2"])) < 2e-5
 
 
 def test_no_recentring_is_seen(pairs, survey):

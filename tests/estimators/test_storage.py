@@ -75,3 +75,12 @@ def test_a_bad_file_is_refused_in_one_line(saved, damage, message):
     with pytest.raises(ValueError, match=message) as error:
         shearscore.load(saved[1])
     assert "\n" not in str(error.value)
+
+
+def test_a_format_1_file_still_means_what_it_meant():
+    """A score net with measured inputs on a D4 CNN, and what it gave when it was written."""
+    estimator = shearscore.load(pathlib.Path(__file__).parent / "format-1" / "estimator.pt")
+    stamp = draw(GALAXY, offset=(0.3, -0.2))
+    found = values(estimator.measure(stamp, draw(), pixel_scale=0.2, noise_sigma=0.6))[0]
+    expected = [0.001766, -0.000419, 0.016945, 0.001311, -0.00222, 0.00278]
+    np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -141,6 +141,16 @@ def test_a_file_counts_by_its_content(tmp_path):
     assert first_stage("a.npy", draw(GALAXY.dilate(0.2))) == ["cnn_fpfs", "cnn_fpfs-2"]
 
 
+def test_the_score_labels_lower_the_shape_noise(tmp_path):
+    longer = [
+        *("model.architecture.fields=4", "cnn_fpfs.n_galaxies=1500", "cnn_rdsm.n_galaxies=1500"),
+        *("catalog.n_galaxies=2000", "score.epochs=100", "score.batch_size=400"),
+    ]
+    found = results(train(tmp_path, *longer, "evaluate.n_galaxies=500"))
+    first, second = found["d4cnn_fpfs"], found["d4cnn_rdsm"]
+    assert second["n_eff_gain"] > max(1 + 3 * second["n_eff_gain_err"], 1.04 * first["n_eff_gain"])
+
+
 def test_divergence_names_the_learning_rate(tmp_path):
     with pytest.raises(ValueError, match="lower cnn_fpfs.learning_rate"):
         train(tmp_path, "cnn_fpfs.learning_rate=1e30")

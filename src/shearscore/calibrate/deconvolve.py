@@ -35,6 +35,9 @@ class Prepared:
     def plus(self, other: "Prepared") -> "Prepared":
         return Prepared(self.pixels + other.pixels, self.tangents + other.tangents)
 
+    def split(self, size: int) -> list["Prepared"]:
+        return list(map(Prepared, self.pixels.split(size), self.tangents.split(size)))
+
     def times(self, factor: float) -> "Prepared":
         return Prepared(factor * self.pixels, factor * self.tangents)
 

@@ -1,6 +1,6 @@
 """The shear response of any function of prepared pixels, by automatic differentiation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -13,6 +13,11 @@ from shearscore.calibrate.precision import full_precision
 class Measured(NamedTuple):
     value: Tensor  # (..., n, outputs)
     response: Tensor  # (..., n, outputs, directions)
+
+    @classmethod
+    def join(cls, how: Callable[..., Tensor], parts: Iterable["Measured"]) -> "Measured":
+        """Join ``parts`` by ``torch.cat`` or ``torch.stack``."""
+        return cls(*map(how, zip(*parts, strict=True)))
 
 
 @full_precision()

@@ -17,6 +17,9 @@ from shearscore.stamps import ZERO_POINT, StampArrays
 if TYPE_CHECKING:
     from astropy.table import Table
 
+GRAPH_PIXELS = 2**15
+"""View pixels differentiated at a time. A large network keeps 15 kB of activations for each."""
+
 
 class Estimator(nn.Module):
     """A calibrated shear estimator. Get one from ``shearscore.load``, and call ``measure``."""
@@ -70,7 +73,11 @@ class Estimator(nn.Module):
     def deconvolver(self, psf: Tensor, pixel_scale: float, images: Tensor) -> Deconvolver:
         return Deconvolver(self.preparation, psf, pixel_scale, images.shape[-2:])
 
+    def respond(self, prepared: Prepared) -> Measured:
+        """The shape and its response, with no noise correction."""
+        size = max(1, GRAPH_PIXELS // self.preparation.view_size**2)
+        return Measured.join(torch.cat, (respond(self, part) for part in prepared.split(size)))
+
     def calibrate(self, data: Prepared, draw: Prepared) -> Measured:
         """The shape and response on each side of the noise correction, stacked on a first axis."""
-        sides = [respond(self, side) for side in self.correction.sides(data, draw)]
-        return Measured(*(torch.stack(part) for part in zip(*sides, strict=True)))
+        return Measured.join(torch.stack, map(self.respond, self.correction.sides(data, draw)))

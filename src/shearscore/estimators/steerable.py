@@ -1,32 +1,26 @@
 """The D4 CNN in escnn layers, for training. Only this module imports escnn."""
 
 import copy
-import functools
 import math
+import tempfile
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 from unittest import mock
 
+import joblib
 import torch
 from torch import Tensor, nn
 
 from shearscore.estimators.cnn import D4CNN, Field, geometry
 
 
-class _ProcessMemory:
-    """Stands in for ``joblib.Memory``, and caches in this process instead of on disk."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        pass
-
-    def cache(self, function: Callable | None = None, **options: Any) -> Callable:
-        return functools.cache(function) if function else functools.cache
-
-
-# As it is imported, escnn makes a disk cache inside site-packages, which may be read-only.
-# It also warns about py3nj, which D4 never calls.
-with warnings.catch_warnings(), mock.patch("joblib.Memory", _ProcessMemory):
+# As it is imported, escnn makes a disk cache inside site-packages, which may be read-only. So it
+# gets a temporary one. It also warns about py3nj, which D4 never calls.
+_CACHE = tempfile.TemporaryDirectory(prefix="shearscore-escnn-")
+with (
+    warnings.catch_warnings(),
+    mock.patch("joblib.Memory", return_value=joblib.Memory(_CACHE.name, verbose=0)),
+):
     warnings.filterwarnings("ignore", message="`py3nj` package not found")
     from escnn import gspaces
     from escnn.nn import FieldType, R2Conv

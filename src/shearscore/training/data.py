@@ -19,7 +19,7 @@ from shearscore.simulate.survey import Survey
 from shearscore.training.config import CNNConfig
 
 PAIR_BATCH = 64
-"""Galaxies that one rank measures at a time. Their gradients then stay in the CPU's cache."""
+"""Galaxies that one rank measures at a time."""
 VALIDATION_SHEAR = 0.02
 
 

@@ -38,7 +38,7 @@ class ShapeMeasurer(nn.Module):
         psf = torch.from_numpy(self.survey.psf_image).to(batch.images)[None]
         prepared = estimator.deconvolver(psf, self.survey.pixel_scale, batch.images)(batch.images)
         parts = [
-            respond(estimator, prepared),
+            estimator.respond(prepared),
             respond(lambda pixels: self.flux_and_size(estimator.recentre(pixels)), prepared),
         ]
         rows = [torch.cat([value[..., None], response], 2) for value, response in parts]
