@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from shearscore.estimators.cnn import D4CNN, Field, geometry
 
-
 # As it is imported, escnn makes a disk cache inside site-packages, which may be read-only. So it
 # gets a temporary one. It also warns about py3nj, which D4 never calls.
 _CACHE = tempfile.TemporaryDirectory(prefix="shearscore-escnn-")
