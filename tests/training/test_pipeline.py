@@ -14,7 +14,7 @@ import yaml
 from support import GALAXY, draw, kill_when, results, run_script, train
 
 import shearscore
-from shearscore.training import runtime
+from shearscore.training import launch, runtime
 from shearscore.training.stages import Stages
 
 ESTIMATORS = ["fpfs", "d4cnn_fpfs", "d4cnn_rdsm"]
@@ -82,6 +82,13 @@ def test_a_killed_run_goes_on_from_its_checkpoint(reference, tmp_path):
     assert results(tmp_path) == results(reference[0])
 
 
+def test_a_run_killed_after_its_last_epoch_keeps_the_trained_weights(reference, copy):
+    shutil.rmtree(copy / "stages/evaluate")
+    for path in copy.rglob("estimator.pt"):
+        path.unlink()
+    assert results(train(copy)) == results(reference[0])
+
+
 def test_an_interrupted_evaluation_goes_on(reference, copy, monkeypatch, caplog):
     shutil.rmtree(copy / "stages/evaluate")
     monkeypatch.setattr(runtime, "SAVE_SECONDS", 0)
@@ -113,6 +120,12 @@ def test_a_changed_setting_reruns_only_what_depends_on_it(reference, copy, monke
     for name in ("cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"):
         monkeypatch.delattr(Stages, name)
     assert results(train(copy)) == before
+
+
+def test_the_saved_config_describes_the_run(reference, tmp_path):
+    saved = ["--config-dir", str(reference[0]), "--config-name", "config", "logger.mode=disabled"]
+    launch.train([*saved, f"reuse={reference[0]}", f"hydra.run.dir={tmp_path}"])
+    assert not (tmp_path / "stages").exists() and results(tmp_path) == results(reference[0])
 
 
 def test_a_stage_runs_alone_from_another_run(reference, tmp_path):

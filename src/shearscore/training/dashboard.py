@@ -44,8 +44,8 @@ def workspace(entity: str, project: str) -> Workspace:
             z=panels.SummaryMetric("trial/feasible"),
             running_ymin=True,
         ),
-        panels.ParameterImportancePlot(with_respect_to="summary:trial/shape_noise"),
-        panels.ParameterImportancePlot(with_respect_to="summary:trial/abs_m"),
+        panels.ParameterImportancePlot(with_respect_to="trial/shape_noise"),
+        panels.ParameterImportancePlot(with_respect_to="trial/abs_m"),
         panels.MediaBrowser(media_keys=["figures/pareto"]),
     ]
     sections: dict[str, Any] = {"Test galaxies": results, "Training": training, "Sweep": sweep}

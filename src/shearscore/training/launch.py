@@ -60,7 +60,7 @@ def _train(values: dict[str, Any], path: Path) -> None:
     from shearscore.training.folder import RunFolder
     from shearscore.training.inputs import read_inputs
 
-    del values["sweep"]
+    values.pop("sweep", None)
     inputs = read_inputs(parse(Config, values))
     if inputs.config.trainer.ranks > 1 and HydraConfig.get().mode == RunMode.MULTIRUN:
         raise InputError("--multirun runs its jobs in one process; start each DDP run by itself")

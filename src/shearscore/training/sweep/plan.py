@@ -53,7 +53,7 @@ class Plan:
     def check(
         cls, values: dict[str, Any], compose: Callable[[Sequence[str]], dict[str, Any]], path: Path
     ) -> Self:
-        config = parse(_Root, {"sweep": values.pop("sweep")}).sweep
+        config = parse(_Root, {"sweep": values.pop("sweep", None)}).sweep
         store = Store.of(config.storage, path)
         inputs = read_inputs(parse(Config, values))
         plan = cls(path, config, read_space(config.space), store, inputs, compose)
