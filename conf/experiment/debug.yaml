@@ -10,6 +10,7 @@ catalog: {n_galaxies: 256, n_validation: 64}
 score:
   epochs: 4
   batch_size: 32
+  learning_rate: 2.0e-2
   architecture: {width: 16}
 cnn_rdsm: {epochs: 2, n_galaxies: 128, batch_size: 16, noise_copies: 1}
 evaluate: {n_galaxies: 128}

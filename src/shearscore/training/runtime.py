@@ -162,6 +162,7 @@ def _quieten_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in (
         ".*does not have many workers",
+        ".*The dirpath has changed",
         ".*Checkpoint directory .* exists and is not empty",
         r".*module\(s\) in eval mode",
         ".*It is recommended to use .*sync_dist=True",
