@@ -24,8 +24,5 @@ def test_every_config_key_is_documented():
         values = yaml.safe_load((ROOT / f"conf/{name}.yaml").read_text())
         keys |= flatten({k: v for k, v in values.items() if k not in ("defaults", "hydra")}).keys()
     text = "".join(DOCS.values())
-    assert [
-        key
-        for key in keys
-        if not re.search(rf"[`.]{key.split('.')[-1]}\b", text) and not key.startswith("space.")
-    ] == []
+    names = {key.split(".")[-1] for key in keys if not key.startswith("space.")}
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
