@@ -131,11 +131,7 @@ class RunFolder:
         files.write_text(self.path / CONFIG, f"# shearscore config, format {FORMAT}\n{values}")
 
     def publish(self) -> None:
-        """Copy finished outputs to the top of the folder, and drop the sums that led to them."""
-        for stage, name in OUTPUTS.items():
-            for output in self.path.glob(f"stages/{stage}*/{name}"):
-                for partial in output.parent.glob("*partial.pt"):
-                    partial.unlink()
+        """Copy finished outputs to the top of the folder."""
         for stage in PUBLISHED:
             if output := self.output(stage):
                 with files.atomic(self.path / output.name) as scratch:

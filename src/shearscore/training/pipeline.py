@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import cast
 
 from torch import Tensor
@@ -54,7 +55,9 @@ def after_stages(
                     level = logging.DEBUG if job_type == "trial" else logging.INFO
                     log.log(level, "%s: done already, in %s", stage, finished.parent)
                 else:
-                    getattr(stages, stage)(once(folder.workspace, stage) / OUTPUTS[stage])
+                    workspace = once(folder.workspace, stage)
+                    getattr(stages, stage)(workspace / OUTPUTS[stage])
+                    once(_drop_partial_sums, workspace)
                 once(folder.publish)
             yield stages, tracker
 
@@ -64,6 +67,11 @@ def learned_score(folder: RunFolder) -> tuple[Scored, Tensor]:
     scored = cast(Scored, storage.load(folder.require("score")).network)
     catalog = ShapeCatalog.load(folder.require("catalog"))
     return scored, catalog.shapes("validation", scored.spin0).features
+
+
+def _drop_partial_sums(workspace: Path) -> None:
+    for path in workspace.glob("*partial.pt"):
+        path.unlink()
 
 
 def _report(stages: Stages, tracker: Tracker) -> None:
