@@ -1,4 +1,7 @@
 import copy
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -78,3 +81,21 @@ def test_weights_loaded_in_eval_mode_take_effect():
     target.eval().load_state_dict(copy.deepcopy(source.state_dict()))
     views = 30 * torch.randn(5, 16, 16)
     torch.testing.assert_close(target(views), source(views))
+
+
+def test_buffers_have_one_order_in_every_process():
+    """DDP copies them between ranks by position. These seeds order escnn's sets differently."""
+    code = (
+        "from shearscore.estimators.steerable import SPACE, FieldType, SteerableConv;"
+        "irreps = [SPACE.irrep(0, 2), SPACE.irrep(1, 2)];"
+        "types = FieldType(SPACE, [SPACE.regular_repr]), FieldType(SPACE, irreps);"
+        "layer = SteerableConv(*types, kernel_size=1);"
+        "print(irreps.index(next(iter(set(irreps)))), *layer.state_dict())"
+    )
+    (first, *one), (second, *other) = (
+        subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed}
+        ).split()
+        for seed in ("6", "1")
+    )
+    assert first != second and one == other

@@ -52,6 +52,10 @@ class SteerableConv(nn.Module):
         # escnn shares one basis among all layers of a kind, in every network. Without a copy,
         # moving one network to another device or dtype would change the others.
         self.conv = copy.deepcopy(conv.train())
+        # It lists those bases in a set's order, which differs between processes. DDP copies
+        # buffers by position, and would give some ranks e1's basis in place of e2's.
+        expansion = self.conv.basisexpansion
+        expansion._modules = dict(sorted(expansion._modules.items()))
 
     def train(self, mode: bool = True) -> Self:
         # In eval mode R2Conv caches its filter, which then goes stale and changes the state's keys.
