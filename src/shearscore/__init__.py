@@ -1,6 +1,7 @@
 """Learned, analytically calibrated weak-lensing shear estimators.
 
-The names in ``__all__`` are the public interface. Submodules are internal.
+The names in ``__all__`` and the module ``shearscore.theory`` are the public interface. Other
+submodules are internal.
 """
 
 from importlib import import_module
@@ -8,11 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from shearscore.estimators.storage import load
+    from shearscore.infer.reweight import reweight
     from shearscore.infer.shear import mean_shear
+    from shearscore.io.tables import read_catalog
 
-__all__ = ["load", "mean_shear"]
+__all__ = ["load", "mean_shear", "read_catalog", "reweight"]
 
-_HOMES = {"load": "shearscore.estimators.storage", "mean_shear": "shearscore.infer.shear"}
+_HOMES = {
+    "load": "shearscore.estimators.storage",
+    "mean_shear": "shearscore.infer.shear",
+    "read_catalog": "shearscore.io.tables",
+    "reweight": "shearscore.infer.reweight",
+}
 
 
 def __getattr__(name: str) -> Any:

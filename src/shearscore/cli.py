@@ -1,19 +1,18 @@
 """The ``shearscore`` command."""
 
-import argparse
 import logging
 import re
 import signal
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
-from shearscore.errors import InputError
+from shearscore.commands.arguments import HYDRA_COMMANDS, parser
+from shearscore.errors import InputError, InputWarning
 
-HYDRA_COMMANDS = {
-    "train": "simulate, train, calibrate and report; takes key=value overrides",
-    "sweep": "search for the best score net with Optuna, and retrain it; takes the same",
-}
 INSTALL = "`pip install '.[train]' && pip install --no-deps escnn==1.0.11`"
 
 log = logging.getLogger("shearscore")
@@ -23,20 +22,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     if arguments and arguments[0] in HYDRA_COMMANDS:
         return run(arguments[0], arguments[1:])
-    parser = argparse.ArgumentParser(
-        prog="shearscore", description="Learned, analytically calibrated shear estimators."
-    )
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary in HYDRA_COMMANDS.items():
-        commands.add_parser(name, help=summary)
-    dashboard = commands.add_parser("dashboard", help="save the dashboard to your W&B project")
-    dashboard.add_argument("--entity", required=True, help="your W&B user or team")
-    dashboard.add_argument("--project", default="shearscore", help="default: %(default)s")
-    parsed = parser.parse_args(arguments)
-    with _plain_errors(parsed.command):
-        from shearscore.training.dashboard import save
-
-        print(save(parsed.entity, parsed.project))
+    given = parser().parse_args(arguments)
+    # SIGTERM then unwinds as Ctrl-C does, which removes a file that is half written.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with _plain_errors(given.command), _notes():
+            import_module(f"shearscore.commands.{given.command}").run(given)
+    except KeyboardInterrupt:
+        sys.exit(130)
 
 
 def run(command: str, arguments: Sequence[str]) -> None:
@@ -53,6 +46,24 @@ def run(command: str, arguments: Sequence[str]) -> None:
     except KeyboardInterrupt:
         log.info("Stopped. Give this run's folder as hydra.run.dir to go on from its checkpoint.")
         sys.exit(130)
+
+
+@contextmanager
+def _notes() -> Iterator[None]:
+    """Print each of our warnings once, as a plain line."""
+    shown, show_other = set(), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+        if category is not InputWarning:
+            show_other(message, category, *details, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"note: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        yield
 
 
 @contextmanager

@@ -1,11 +1,20 @@
-"""The error raised for bad input, and the range check that most settings share."""
+"""The error raised for bad input, the warning for doubtful input, and a shared range check."""
 
 import math
+import warnings
 from numbers import Real
 
 
 class InputError(ValueError):
     """A bad argument, setting or file. The message names the value, the cause and the remedy."""
+
+
+class InputWarning(UserWarning):
+    """Something was assumed about the input, or left out of it. Commands print it as a note."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def check_range(

@@ -6,8 +6,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from shearscore.errors import InputError
 
 
@@ -24,6 +22,20 @@ def atomic(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def check_output(path: Path, *inputs: Path | None) -> None:
+    """Fail before any work if ``path`` cannot be written, or is one of ``inputs`` by any name."""
+    if path.is_dir():
+        raise InputError(f"the output {path} is a folder; give a file's name")
+    if not path.parent.is_dir():
+        raise InputError(f"the output's folder {path.parent} does not exist; make it first")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"the output's folder {path.parent} is not writable; choose another")
+    for other in filter(None, inputs):
+        both_exist = path.exists() and other.exists()
+        if path.samefile(other) if both_exist else path.resolve() == other.resolve():
+            raise InputError(f"the output {path} would overwrite {other}; give it another name")
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
@@ -31,12 +43,16 @@ def write_text(path: Path, text: str) -> None:
 
 def write_tensors(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
     """Save tensors and plain values, marked with what they are and their format's version."""
+    import torch  # not at the top, since the catalogue commands start a second sooner without it
+
     with atomic(path) as scratch, scratch.open("wb") as stream:
         torch.save({**content, "kind": f"shearscore {kind}", "format": version}, stream)
 
 
 def read_tensors(path: Path, kind: str, version: int) -> dict[str, Any]:
     """Read what ``write_tensors`` wrote. No code in the file is run."""
+    import torch
+
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

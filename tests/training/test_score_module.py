@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from shearscore.estimators.score import ScoreArchitecture, ScoreNet
+from shearscore.infer.score_net import ScoreArchitecture, ScoreNet, Shapes
 from shearscore.training.config import ScoreConfig, TrainerConfig
-from shearscore.training.data import ShapeData, Shapes, Sky
+from shearscore.training.data import ShapeData, Sky
 from shearscore.training.runtime import Runtime
 from shearscore.training.score_module import ScoreModule
 

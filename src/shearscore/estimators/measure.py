@@ -12,13 +12,12 @@ from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION
 from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 from shearscore.errors import InputError
-from shearscore.infer.shear import RESPONSE_COLUMNS, SHAPE_COLUMNS
+from shearscore.infer.columns import FORMAT, FORMAT_KEY, RESPONSE_COLUMNS, SHAPE_COLUMNS
 from shearscore.stamps import Flag, StampArrays, Stamps
 
 if TYPE_CHECKING:
     from shearscore.estimators.estimator import Estimator
 
-CATALOG_FORMAT = 1
 COLUMNS = (*SHAPE_COLUMNS, *RESPONSE_COLUMNS)
 BATCH_PIXELS = 2**19
 NOISE_STREAM = 0x5C08E
@@ -42,7 +41,7 @@ def measure_arrays(estimator: "Estimator", arrays: StampArrays, seed: int) -> Ta
         sides[:, rows], flags[rows] = values.cpu().numpy(), row_flags.cpu().numpy()
     sides[:, flags != 0] = np.nan
 
-    catalog = Table(sides.mean(0), names=COLUMNS, meta={"format": CATALOG_FORMAT})
+    catalog = Table(sides.mean(0), names=COLUMNS, meta={FORMAT_KEY: FORMAT})
     catalog["flags"] = flags
     if two_sided:
         # The chain rule holds on each side and not on their mean, so later weights need both.

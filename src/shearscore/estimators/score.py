@@ -1,75 +1,18 @@
-"""The RDSM score net, and the network that puts it on top of another."""
+"""The network that puts the RDSM score net on top of another."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
 from shearscore.calibrate.preparation import Preparation
-from shearscore.errors import InputError, check_range
+from shearscore.errors import InputError
 from shearscore.estimators.fpfs import FLUX_OFFSET, Shapelets
 from shearscore.estimators.network import Network
+from shearscore.infer.score_net import ScoreArchitecture, ScoreNet
 
 Spin0 = Literal["none", "intrinsic", "measured"]
-
-
-@dataclass(frozen=True)
-class ScoreArchitecture:
-    width: int
-    depth: int  # layers of the encoder
-    head_depth: int  # layers of the head: residual ones, and the output
-    shared_weight: bool  # one weight for e1 and e2; two are not covariant under rotation
-
-    def __post_init__(self) -> None:
-        check_range("width", self.width, 1, 8192)
-        check_range("depth", self.depth, 1, 32)
-        check_range("head_depth", self.head_depth, 1, 32)
-
-
-class ScoreNet(nn.Module):
-    """s = e * psi(h), where h encodes |e|^2 and ``n_spin0`` rotation-invariant inputs.
-
-    Features are (n, 2 + n_spin0): e1, e2, then the spin-0 inputs.
-    """
-
-    centre: Tensor
-    scale: Tensor
-
-    def __init__(self, architecture: ScoreArchitecture, n_spin0: int) -> None:
-        super().__init__()
-        self.architecture = architecture
-        width = architecture.width
-        self.encoder = nn.Sequential()
-        for inputs in [n_spin0 + 1] + [width] * (architecture.depth - 1):
-            self.encoder.extend([nn.Linear(inputs, width), nn.GELU()])
-        self.head = nn.ModuleList(
-            nn.Linear(width, width) for _ in range(architecture.head_depth - 1)
-        )
-        self.output = nn.Linear(width, 1 if architecture.shared_weight else 2)
-        self.register_buffer("centre", torch.zeros(2 + n_spin0))
-        self.register_buffer("scale", torch.ones(2 + n_spin0))
-
-    def fit_normalisation(self, features: Tensor) -> None:
-        """Give each input unit scatter. e1 and e2 share a scale and keep their origin."""
-        self.centre[2:] = features[:, 2:].mean(0)
-        self.scale[:2] = features[:, :2].square().mean().sqrt()
-        spread = (features[:, 2:] - self.centre[2:]).square().mean(0).sqrt()
-        self.scale[2:] = torch.where(spread > 1e-6, spread, 1.0)
-
-    def normalise(self, features: Tensor) -> Tensor:
-        return (features - self.centre) / self.scale
-
-    def from_normalised(self, inputs: Tensor) -> Tensor:
-        shape = inputs[:, :2]
-        code = self.encoder(torch.cat([inputs[:, 2:], shape.square().sum(1, keepdim=True)], 1))
-        for layer in self.head:
-            code = code + nn.functional.gelu(layer(code))
-        return shape * self.output(code)
-
-    def forward(self, features: Tensor) -> Tensor:
-        """The score, d ln L / dg: (n, 2)."""
-        return self.from_normalised(self.normalise(features))
 
 
 class FluxAndSize(nn.Module):

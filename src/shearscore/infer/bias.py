@@ -17,8 +17,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-REQUIREMENT = 2e-3
-"""The largest |m| that a Stage IV survey allows."""
+from shearscore.infer.shear import REQUIREMENT
+
 GROUPS = 200
 """Sums are kept for this many groups of galaxies, however many are measured. All stamps of one
 catalogue galaxy belong in one group, since they are not independent."""

@@ -1,15 +1,21 @@
 """The mean shear of a catalogue."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from shearscore.errors import InputError
+from shearscore.errors import InputError, check_range
+from shearscore.infer.catalog import Catalog
+from shearscore.infer.columns import AUTO, Layout
+from shearscore.infer.rows import RowReader, Rows
 
-SHAPE_COLUMNS = ("e1", "e2")
-RESPONSE_COLUMNS = ("de1_dg1", "de1_dg2", "de2_dg1", "de2_dg2")
+REQUIREMENT = 2e-3
+"""The largest |m| that a Stage IV survey allows."""
+REFERENCE_SHEAR = 0.02
+"""The |g| at which m is quoted."""
 
 
 @dataclass(frozen=True)
@@ -21,56 +27,85 @@ class Shear:
     shape_noise: float
     """The scatter of one galaxy's estimate, as the rms over both components."""
     n: int
-    """The rows used: those whose flags are 0."""
+    """The rows used."""
+    response: NDArray
+    """The weighted mean response, d<e_i>/dg_j."""
+    n_flagged: int = 0
+    n_invalid: int = 0
+    """Unflagged rows left out for a missing value, a sentinel or a negative weight."""
+
+    def posterior(self, sigma: float, mean: Sequence[float] = (0.0, 0.0)) -> "Shear":
+        """``g`` and ``cov`` under a Gaussian prior with a standard deviation of ``sigma`` in each
+        component. A prior written exp(-|g - mean|^2 / s^2) has sigma = s / sqrt(2)."""
+        variance = check_range("the prior's sigma", sigma, 0, above=True) ** 2
+        if np.shape(mean) != (2,):
+            raise InputError(f"the prior's mean is {mean!r}; give g1 and g2")
+        centre = np.array([check_range("the prior's mean", each, -1, 1) for each in mean])
+        if self.n < 2:
+            raise InputError("one galaxy has no covariance to weigh against a prior; give more")
+        gain = variance * np.linalg.inv(self.cov + variance * np.eye(2))
+        return replace(self, g=centre + gain @ (self.g - centre), cov=gain @ self.cov)
 
 
-def mean_shear(catalog: Any) -> Shear:
-    """Solve <e> = <R> g with the full 2x2 response, over the rows whose ``flags`` are 0.
+@dataclass(frozen=True)
+class ShearSums:
+    """All that the mean shear and its covariance need, in memory that does not grow."""
+
+    moments: NDArray = field(default_factory=lambda: np.zeros((8, 8)))
+    """The sum of the outer product of ``terms`` with themselves."""
+
+    @staticmethod
+    def terms(rows: Rows) -> NDArray:
+        """1, w, w e and its response: (8, n)."""
+        shape, response = rows.weighted()
+        weight = rows.weight[..., 0].mean(0)
+        return np.vstack([np.ones(rows.size), weight, shape.T, response.reshape(-1, 4).T])
+
+    def add(self, terms: NDArray) -> None:
+        self.moments[:] += terms @ terms.T
+
+    def solve(self) -> Shear:
+        n, weight, first = round(self.moments[0, 0]), self.moments[0, 1], self.moments[0, 2:]
+        if weight == 0:
+            raise InputError("every usable row has a weight of 0; check the weight column")
+        response = first[2:].reshape(2, 2)
+        if np.linalg.matrix_rank(response) < 2:
+            raise InputError(
+                f"the mean response {(response / weight).tolist()} is singular; check the "
+                "response columns"
+            )
+        inverse = np.linalg.inv(response)
+        g = inverse @ first[:2]
+        # Taking each galaxy's own response out of its shape counts the error of <R> too.
+        residual = inverse @ np.hstack([np.eye(2), -np.kron(np.eye(2), g)])
+        cov = residual @ self.moments[2:, 2:] @ residual.T * (n / (n - 1) if n > 1 else np.nan)
+        shape_noise = float(np.sqrt(np.maximum(n * np.trace(cov) / 2, 0)))
+        return Shear(g, cov, shape_noise, n, response / weight)
+
+
+def mean_shear(
+    catalog: Any, *, weight: str | None = AUTO, columns: Mapping[str, str] | None = None
+) -> Shear:
+    """Solve <w e> = <d(w e)/dg> g with the full 2x2 response.
+
+    Flagged rows are left out and counted. So, with a warning, are rows that hold NaN or a sentinel.
 
     Args:
-        catalog: A table from ``Estimator.measure``, or any table with its columns.
+        catalog: A table with our columns, AnaCal's or metacalibration's.
+        weight: A column of weights, whose response is used if the table has it. "auto" takes one
+            with a usual name, and None takes none.
+        columns: Other names for ``e1``, ``e2``, ``de1_dg1`` ... ``de2_dg2`` or ``flags``.
 
     Raises:
-        ValueError: If a column is missing, no row is usable, an unflagged value is not finite, or
-            the mean response is singular.
+        ValueError: If a column is missing, no row is usable, or the mean response is singular.
     """
-    good = _column(catalog, "flags") == 0
-    if not good.any():
-        raise InputError(
-            f"none of the catalogue's {len(good)} rows has flags of 0; see what its flags say"
-        )
-    columns = []
-    for name in (*SHAPE_COLUMNS, *RESPONSE_COLUMNS):
-        column = _column(catalog, name)
-        if len(bad := np.flatnonzero(good & ~np.isfinite(column))):
-            raise InputError(
-                f"{name} is {column[bad[0]]} in row {bad[0]}, and is not finite in {len(bad)} "
-                "unflagged rows in all; flag or remove them"
-            )
-        columns.append(column[good])
-    shapes = np.stack(columns[:2], 1)
-    responses = np.stack(columns[2:], 1).reshape(-1, 2, 2)
-
-    response = responses.mean(0)
-    if np.linalg.matrix_rank(response) < 2:
-        raise InputError(
-            f"the mean response {response.tolist()} is singular; check the response columns"
-        )
-    inverse = np.linalg.inv(response)
-    g = inverse @ shapes.mean(0)
-    # Taking each galaxy's own response out of its shape puts the error of <R> into the covariance.
-    residuals = (shapes - responses @ g) @ inverse.T
-    n = len(shapes)
-    scatter = residuals.T @ residuals / (n - 1) if n > 1 else np.full((2, 2), np.nan)
-    return Shear(g=g, cov=scatter / n, shape_noise=float(np.sqrt(np.trace(scatter) / 2)), n=n)
+    source = Catalog.of(catalog)
+    return solve(source, Layout.find(source.head().colnames, columns, weight))
 
 
-def _column(catalog: Any, name: str) -> NDArray:
-    try:
-        column = catalog[name]
-    except (KeyError, ValueError, IndexError, TypeError):
-        raise InputError(
-            f"the catalogue has no column {name!r}; give a table with the columns "
-            f"{', '.join((*SHAPE_COLUMNS, *RESPONSE_COLUMNS))} and flags"
-        ) from None
-    return np.atleast_1d(np.ma.filled(np.ma.array(column, dtype=np.float64), np.nan))
+def solve(catalog: Catalog, layout: Layout) -> Shear:
+    read, sums = RowReader(layout), ShearSums()
+    for chunk in catalog.chunks():
+        sums.add(sums.terms(read(chunk)[0]))
+    read.finish()
+    return replace(sums.solve(), n_flagged=read.flagged, n_invalid=read.invalid.total())

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from shearscore.estimators.estimator import Estimator
-from shearscore.estimators.score import ScoreNet
-from shearscore.infer.bias import REQUIREMENT
+from shearscore.infer.score_net import ScoreNet
+from shearscore.infer.shear import REQUIREMENT
 from shearscore.report.table import Results, defined
 from shearscore.simulate.batches import Unsheared
 from shearscore.simulate.survey import Survey

@@ -11,7 +11,8 @@ from shearscore.estimators import fpfs
 from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.pairs import measure_pairs
 from shearscore.estimators.steerable import SteerableCNN
-from shearscore.infer.bias import REQUIREMENT, Terms, summarise
+from shearscore.infer.bias import Terms, summarise
+from shearscore.infer.shear import REQUIREMENT
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import CNNConfig
 from shearscore.training.data import VALIDATION_SHEAR, Batch

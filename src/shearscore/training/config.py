@@ -20,7 +20,8 @@ from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError
 from shearscore.estimators.cnn import Architecture
-from shearscore.estimators.score import ScoreArchitecture, Spin0
+from shearscore.estimators.score import Spin0
+from shearscore.infer.score_net import ScoreArchitecture
 from shearscore.simulate.survey import Survey
 
 StageName = Literal["cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"]

@@ -12,6 +12,7 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from shearscore.infer.score_net import Shapes
 from shearscore.simulate.batches import Simulator, Stream, Unsheared, generator
 from shearscore.simulate.population import Split
 from shearscore.simulate.render import tabulate_profiles
@@ -175,13 +176,6 @@ class StampData(_SeededData):
         sky = self.sky
         draw = partial(draw_pairs, sky.simulator("validation", Stream.VALIDATION), VALIDATION_SHEAR)
         return stream(draw, InOrder(range(self.n_validation), PAIR_BATCH, sky.rank), sky.workers)
-
-
-class Shapes(NamedTuple):
-    """Measurements of noise-free galaxies, as a score net takes them."""
-
-    features: Tensor  # (n, k): e1, e2, then any spin-0 inputs
-    response: Tensor  # (n, k, 2)
 
 
 class ShapeData(_SeededData):

@@ -11,7 +11,7 @@ from torch import Tensor
 from shearscore import files
 from shearscore.estimators import storage
 from shearscore.estimators.score import Scored
-from shearscore.infer.bias import REQUIREMENT
+from shearscore.infer.shear import REQUIREMENT
 from shearscore.report import figures
 from shearscore.report.page import render_page
 from shearscore.report.table import caption, cells, print_table

@@ -10,9 +10,9 @@ from shearscore import files
 from shearscore.calibrate.response import respond
 from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.score import FluxAndSize, Spin0
+from shearscore.infer.score_net import Shapes
 from shearscore.simulate.batches import Unsheared
 from shearscore.simulate.survey import Survey
-from shearscore.training.data import Shapes
 
 FORMAT = 1
 ROW_SHAPE = (6, 3)

@@ -1,0 +1,27 @@
+"""``shearscore export``."""
+
+from argparse import Namespace
+
+from shearscore.errors import InputError
+from shearscore.files import check_output
+from shearscore.infer.columns import Layout
+from shearscore.infer.export import for_treecorr
+from shearscore.io.tables import check_name, open_catalog, write_catalog
+
+
+def run(given: Namespace) -> None:
+    check_output(given.output, given.catalog)
+    if check_name(given.output) not in ("fits", "parquet"):
+        raise InputError(f"TreeCorr would not read {given.output}; end it in .fits or .parquet")
+    catalog = open_catalog(given.catalog, given.table)
+    layout = Layout.find(catalog.head().colnames, dict(given.column), given.weight)
+    write_catalog(
+        given.output, for_treecorr(catalog, layout, given.ra_dec, given.xy, given.flip_g2)
+    )
+    head = open_catalog(given.output).head()
+    arguments = [f"{name}_col={name!r}" for name in head.colnames]
+    if "ra" in head.colnames:
+        arguments += ["ra_units='deg'", "dec_units='deg'"]
+    (signs,) = (value for key, value in head.meta.items() if key.lower() == "signs")
+    print(f"{signs}, as TreeCorr expects:")
+    print(f"treecorr.Catalog({str(given.output)!r}, {', '.join(arguments)})")
