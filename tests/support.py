@@ -12,6 +12,7 @@ from pathlib import Path
 import galsim
 import numpy as np
 import torch
+from catalogs import COLUMNS
 
 from shearscore.calibrate.preparation import Preparation
 from shearscore.training import launch
@@ -25,7 +26,6 @@ GALAXY = galsim.Exponential(half_light_radius=0.5, flux=800).shear(g1=0.25, g2=-
 PREPARATION = Preparation(
     smoothing=0.37, view_size=16, view_scale=0.3, centroid_window=0.6, centroid_steps=3
 )
-COLUMNS = ("e1", "e2", "de1_dg1", "de1_dg2", "de2_dg1", "de2_dg2")
 QUIET = ("experiment=debug", "logger=disabled", "trainer.progress=false")
 D4 = [(turns, flip) for flip in (False, True) for turns in range(4)]
 

@@ -16,7 +16,7 @@ def test_the_response_is_the_finite_difference(context):
 
     with context():
         pixels, tangents = torch.randn(4, 5, 5).double(), torch.randn(4, 3, 5, 5).double()
-        value, response = respond(function, Prepared(pixels, tangents))
+        value, response = respond(function, Prepared.of(pixels, tangents))
     torch.testing.assert_close(value, function(pixels.clone()))
     for direction, tangent in enumerate(tangents.unbind(1)):
         change = function(pixels + 1e-6 * tangent) - function(pixels - 1e-6 * tangent)

@@ -7,28 +7,24 @@ from support import COLUMNS, GALAXY, MOFFAT, draw, tensor
 
 import shearscore
 from shearscore.calibrate.response import respond
-from shearscore.estimators.fpfs import MODES, Shapelets
+from shearscore.estimators.shapelets import MODES, Shapelets
 from shearscore.simulate.render import profile
 
 
 def test_it_matches_anacal_galaxy_by_galaxy(population):
-    anacal = pytest.importorskip("anacal")
-    count, on_pixel = 300, (0.5, 0.5)  # anacal measures about pixel n // 2
-    images = np.stack([draw(profile(population, i, i), offset=on_pixel) for i in range(count)])
-    psf = draw(offset=on_pixel)
-    theirs = anacal.fpfs.process_image(
-        fpfs_config=anacal.fpfs.FpfsConfig(sigma_shapelets1=0.52, c0=8.7 * 10 ** (1.4 / 2.5)),
-        pixel_scale=0.2,
-        noise_variance=0.35,
-        mag_zero=30,
-        gal_array=images.reshape(-1, 64).astype(float),
-        psf_array=psf.astype(float),
-        detection=np.array([(64 * i + 32, 32) for i in range(count)], [("y", "i4"), ("x", "i4")]),
-    )
-    theirs = {name: theirs[f"fpfs1_{name}"] for name in COLUMNS} | {"flags": np.zeros(count)}
+    peer = pytest.importorskip("peer")
+    images = np.stack([draw(profile(population, i, i), offset=peer.ON_PIXEL) for i in range(300)])
+    psf = draw(offset=peer.ON_PIXEL)
+    theirs = peer.anacal_fpfs(images, psf, 0, None)
     ours = shearscore.load("fpfs").measure(images, psf, pixel_scale=0.2, noise_sigma=0)
     for name in COLUMNS:
-        np.testing.assert_allclose(ours[name], theirs[name], atol=2e-3 if "dg" in name else 3e-4)
+        np.testing.assert_allclose(
+            ours[name], theirs[f"fpfs1_{name}"], atol=2e-3 if "dg" in name else 3e-4
+        )
+    # anacal gives fluxes in nJy.
+    for name in ("flux", "dflux_dg1", "dflux_dg2"):
+        expected = theirs[name.replace("flux", "flux_fpfs1")] / 10 ** (1.4 / 2.5)
+        np.testing.assert_allclose(ours[name] / ours["flux"], expected / ours["flux"], atol=4e-3)
     expected = shearscore.mean_shear(theirs).shape_noise
     assert shearscore.mean_shear(ours).shape_noise == pytest.approx(expected, rel=1e-3)
 
@@ -40,7 +36,7 @@ def modes_and_responses(galaxy):
     still = type(estimator.recentre)(type(preparation)(**vars(preparation) | {"centroid_steps": 0}))
     images, shapelets = tensor(draw(galaxy)), Shapelets(preparation)
     prepared = estimator.deconvolver(tensor(draw()), 0.2, images)(images)
-    value, response = respond(lambda pixels: shapelets(still(pixels)), prepared)
+    value, response = respond(shapelets, still.carry(prepared)[0])
     return (dict(zip(MODES, part[0].numpy(), strict=True)) for part in (value, response))
 
 

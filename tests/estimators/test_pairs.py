@@ -69,7 +69,7 @@ def test_no_recentring_is_seen(pairs, survey):
 class GradientMoments(torch.nn.Module):
     """Quadratic in the pixels, as a network is. FPFS is too nearly linear to show much bias."""
 
-    def forward(self, view):
+    def forward(self, view, noise):
         profile = torch.exp(-(FPFS.preparation.view().float() ** 2) / 2)
         dy, dx = (slope * profile * profile[:, None] for slope in torch.gradient(view, dim=(1, 2)))
         moments = torch.stack([dy**2 - dx**2, -2 * dx * dy], 1).sum((2, 3))

@@ -5,7 +5,8 @@ import torch
 from support import PREPARATION
 
 from shearscore.estimators.fpfs import FPFS
-from shearscore.estimators.score import ScoreArchitecture, Scored, ScoreNet
+from shearscore.estimators.score import Scored
+from shearscore.infer.score_net import ScoreArchitecture, ScoreNet
 
 
 @pytest.mark.parametrize("shared_weight", [True, False])

@@ -35,10 +35,14 @@ def test_the_estimator_is_equivariant_from_the_stamp_on(architecture, exported):
     )
     stamps = tensor(draw(GALAXY, offset=(0.3, -0.4))) + torch.randn(3, 64, 64)
     deconvolver = estimator.deconvolver(tensor(draw()), 0.2, stamps)
-    shapes = estimator(deconvolver.pixels(stamps))
+
+    def measure(stamps):
+        return estimator.network(estimator.recentre(deconvolver.pixels(stamps)))
+
+    shapes = measure(stamps)
     assert shapes.abs().amax(0).min() > 1e-4
     for element in D4:
-        found = estimator(deconvolver.pixels(act_on_image(element, stamps)))
+        found = measure(act_on_image(element, stamps))
         expected = act_on_shape(element, shapes)
         torch.testing.assert_close(found, expected, atol=1e-4 * shapes.abs().max().item(), rtol=0)
 

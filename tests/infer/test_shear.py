@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from astropy.table import MaskedColumn, Table
-from support import COLUMNS
+from catalogs import COLUMNS, ellipses, mobius_table, pairs, sheared
 
 from shearscore import mean_shear
 
@@ -37,8 +37,12 @@ def test_flagged_rows_are_left_out():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"e2": [0, np.nan, 0]}, "e2 is nan in row 1"),
-        ({"e1": MaskedColumn([0.0, 0, 0], mask=[0, 0, 1])}, "e1 is nan in row 2"),
+        ({"e2": [np.nan] * 3}, "every unflagged row.*3 in e2, such as nan in row 0"),
+        ({"e1": ["0.1", "big", "0"]}, "e1 holds 'big' in row 1"),
+        ({"e1": np.zeros((3, 2))}, "e1 is not one number"),
+        ({"w": [0, 0, 0]}, "weight of 0"),
+        ({"w": [1, 1, 1], "dw_dg1": [0, 0, 0]}, "give both, or neither"),
+        ({"e1_plus": [0, 0, 0]}, "no column 'e1_minus'"),
         ({"flags": [1, 2, 1]}, "none of the catalogue's 3 rows"),
         ({"de1_dg1": [0, 0, 0], "de1_dg2": [0, 0, 0]}, "singular"),
     ],
@@ -53,3 +57,83 @@ def test_a_bad_catalogue_is_named(changes, message):
 def test_a_missing_column_is_named():
     with pytest.raises(ValueError, match="no column 'de2_dg1'"):
         mean_shear(catalog(3)[["flags", *COLUMNS[:4]]])
+
+
+@pytest.mark.parametrize("column", ["e2", "de1_dg1", "weight"])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -9999, -999.9, -99, 9999, -9.999e9, 1e30, None])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_bad_value_is_left_out_aloud(column, value, dtype):
+    table = catalog(50)
+    table["weight"] = 1.0
+    table[column] = MaskedColumn(table[column], dtype=dtype)
+    table[column][7] = np.ma.masked if value is None else value
+    table["dweight_dg1"] = table["dweight_dg2"] = 0.0
+    with pytest.warns(UserWarning, match=f"1 in {column}, such as .* in row 7"):
+        found = mean_shear(table)
+    del table[7]
+    assert (found.n, found.n_invalid) == (49, 1)
+    np.testing.assert_allclose(found.g, mean_shear(table).g)
+
+
+def test_a_large_measured_response_is_no_sentinel():
+    table = catalog(50)
+    table["de1_dg1"][0] = -250.371
+    assert mean_shear(table).n == 50
+
+
+@pytest.mark.parametrize(
+    ("names", "columns"),
+    [
+        ([name.upper() for name in COLUMNS], None),
+        ([f"fpfs1_{name}" for name in COLUMNS], None),
+        (["e1", "e2", "R11", "R12", "R21", "R22"], None),
+        (["mcal_g1", "mcal_g2", "r11", "r12", "r21", "r22"], None),
+        ([f"i_fpfs_{name}" for name in COLUMNS], {"e1": "i_fpfs_e1", "e2": "i_fpfs_e2"}),
+        (["a", "b", *COLUMNS[2:]], {"e1": "a", "e2": "b"}),
+        (list("abcdef"), dict(zip(COLUMNS, "abcdef", strict=True))),
+    ],
+)
+def test_other_names_give_the_same_shear(names, columns):
+    table = catalog(50)
+    other = Table([table[name] for name in COLUMNS], names=names)
+    np.testing.assert_allclose(mean_shear(other, columns=columns).g, mean_shear(table).g)
+
+
+def test_off_diagonal_responses_are_optional():
+    table = catalog(50)
+    del table["de1_dg2", "de2_dg1"]
+    expected = [table[f"e{i}"].mean() / table[f"de{i}_dg{i}"].mean() for i in (1, 2)]
+    for form in (table, table.as_array(), dict(table.columns)):
+        np.testing.assert_allclose(mean_shear(form).g, expected)
+
+
+def test_a_weight_needs_its_response():
+    e = ellipses(20_000, np.random.default_rng(0))
+    e = sheared(np.concatenate([e, -e, 1j * e, -1j * e]), 0.004 - 0.003j)
+    table = mobius_table(e)
+    table["wt"] = np.exp(-5 * abs(e) ** 2)
+    with pytest.warns(UserWarning, match="independent of shear"):
+        assert mean_shear(table, weight="wt").g[0] < 0.0035
+    table["dwt_dg1"], table["dwt_dg2"] = -10 * table["wt"] * (1 - abs(e) ** 2) * pairs(e).T
+    np.testing.assert_allclose(mean_shear(table, weight="wt").g, [0.004, -0.003], rtol=3e-4)
+
+
+def test_an_edit_that_misses_the_sides_is_refused():
+    table = catalog(50)
+    for name in COLUMNS:
+        table[f"{name}_plus"], table[f"{name}_minus"] = table[name] + 1, table[name] - 1
+    np.testing.assert_allclose(mean_shear(table).g, mean_shear(catalog(50)).g)
+    table["e2"] *= -1
+    with pytest.raises(ValueError, match="e2 is not the mean of e2_plus and e2_minus"):
+        mean_shear(table)
+
+
+def test_the_posterior_is_the_product_of_likelihood_and_prior():
+    shear, sigma, mean = mean_shear(catalog(200)), 0.02, np.array([0.01, 0.02])
+    grid = np.stack(np.meshgrid(*[np.linspace(-0.12, 0.12, 301)] * 2), -1).reshape(-1, 2)
+    offset = grid - shear.g
+    log_likelihood = -0.5 * (offset @ np.linalg.inv(shear.cov) * offset).sum(1)
+    density = np.exp(log_likelihood - 0.5 * ((grid - mean) ** 2).sum(1) / sigma**2)
+    posterior = shear.posterior(sigma, mean)
+    np.testing.assert_allclose(posterior.g, np.average(grid, 0, density), atol=1e-7)
+    np.testing.assert_allclose(posterior.cov, np.cov(grid.T, aweights=density, ddof=0), atol=1e-9)

@@ -10,11 +10,14 @@ stamp's Fourier modes by matrix products, on any grid and from any pixel scale.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
+from shearscore.calibrate.modes import Band, Filter
 from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError
@@ -27,19 +30,21 @@ MAX_AMPLIFICATION = 30.0
 
 @dataclass(frozen=True)
 class Prepared:
-    """Surface brightness on the prepared grid, in counts per square arcsec."""
+    """Surface brightness in counts per square arcsec, on the prepared grid or in the view."""
 
-    pixels: Tensor  # (n, grid, grid)
-    tangents: Tensor  # (n, directions, grid, grid); the directions are g1 and g2
+    stack: Tensor  # (n, 1 + directions, size, size): the pixels, then their tangents
 
-    def plus(self, other: "Prepared") -> "Prepared":
-        return Prepared(self.pixels + other.pixels, self.tangents + other.tangents)
+    @classmethod
+    def of(cls, pixels: Tensor, tangents: Tensor) -> "Prepared":
+        return cls(torch.cat([pixels[:, None], tangents], 1))
 
-    def split(self, size: int) -> list["Prepared"]:
-        return list(map(Prepared, self.pixels.split(size), self.tangents.split(size)))
+    @property
+    def pixels(self) -> Tensor:
+        return self.stack[:, 0]
 
-    def times(self, factor: float) -> "Prepared":
-        return Prepared(factor * self.pixels, factor * self.tangents)
+    @property
+    def tangents(self) -> Tensor:
+        return self.stack[:, 1:]
 
 
 class Deconvolver:
@@ -47,7 +52,7 @@ class Deconvolver:
 
     @full_precision()
     def __init__(
-        self, preparation: Preparation, psf: Tensor, pixel_scale: float, shape: tuple[int, ...]
+        self, preparation: Preparation, psf: Tensor, pixel_scale: float, shape: Sequence[int]
     ) -> None:
         smoothing = preparation.smoothing
         coarsest = math.pi * smoothing / MIN_BAND
@@ -56,67 +61,96 @@ class Deconvolver:
                 f'pixel_scale is {pixel_scale:g}", too coarse for a smoothing of {smoothing:.3g}"; '
                 f'use pixels of at most {coarsest:.3g}", or an estimator with a wider smoothing'
             )
-        extent = preparation.grid_size * preparation.grid_scale
-        self._size = max(*shape, *psf.shape[1:], math.ceil(extent / pixel_scale))
-        step = 2 * math.pi / (self._size * pixel_scale)
-        # Nyquist's own mode is left out: it has no mirror image, so it would break the symmetry.
-        self._modes = min(int(preparation.max_wavenumber / step), (self._size - 1) // 2)
-        ky = step * torch.arange(-self._modes, self._modes + 1, dtype=torch.float64)
-        kx = ky[self._modes :]
+        self.preparation = preparation
+        size = max(*shape, math.ceil(preparation.grid_size * preparation.grid_scale / pixel_scale))
+        self.band, self._kernel, self._y, self._x = _plan(
+            preparation, size, pixel_scale, psf.device, psf.dtype
+        )
+        self.transfer = _psf_transfer(psf, self.band)
 
-        k2 = ky[:, None] ** 2 + kx**2
-        kernel = torch.exp(-0.5 * smoothing**2 * k2).to(psf)
-        inside = (k2 <= preparation.max_wavenumber**2).to(psf.device)
-        transfer = self._psf_transfer(psf, ky.to(psf) * pixel_scale)
-        self._filter = torch.where(inside, kernel / transfer, 0)
+        gain = torch.where(self._kernel > 0, self._kernel / _abs2(self.transfer), 0)
+        self.gain_squared = gain * self._kernel
+        """The spectrum by which deconvolving multiplies the power of noise."""
+        self._filter = Filter(self.transfer.conj() * gain)
 
-        # The modes with kx > 0 also stand for their complex conjugates.
-        weight = torch.where(kx > 0, 2.0, 1.0).double() / (self._size * pixel_scale) ** 2
-        self._y = _operators(preparation, ky, (shape[0] - 1) / 2 * pixel_scale).to(self._filter)
-        x = _operators(preparation, kx, (shape[1] - 1) / 2 * pixel_scale) * weight
-        self._x = x.to(self._filter)
-
-    @property
+    @cached_property
     def amplification(self) -> Tensor:
         """The largest factor on any mode, for each PSF: (1 or n,). Infinite for an invalid PSF."""
-        return self._filter.abs().nan_to_num(math.inf, math.inf).amax((1, 2))
+        largest = self.gain_squared.amax((0, 1)).amax(1)
+        return largest.nan_to_num(math.inf, math.inf).sqrt()
 
     @full_precision()
+    def modes(self, images: Tensor) -> Tensor:
+        """(n, ny, nx) -> the modes of the deconvolved and smoothed images."""
+        return self._filter(self.band.transform(images))
+
+    @full_precision()
+    def prepare(self, at: Tensor, *along: Tensor, axes: Sequence[int] = (0, 1)) -> Prepared:
+        """The pixels of the modes ``at``, and the tangents of each of ``along`` for ``axes``."""
+        count, grid, width = at.shape[2], self.preparation.grid_size, 2 * self.band.count
+        out = self._y.new_empty(1 + len(along) * len(axes), grid * count, grid)
+
+        def rows(operators: Tensor, modes: Tensor) -> Tensor:
+            flat = torch.view_as_real(modes).reshape(width, count * width)
+            return (operators.flatten(0, 1) @ flat).view(len(operators), grid * count, width)
+
+        x_plain, x_slope, x_lever, x_stretch = self._x
+        torch.mm(rows(self._y[:1], at)[0], x_plain, out=out[0])
+        # Along g1: stretch(y) plain(x) - plain(y) stretch(x). Along g2: -slope lever - lever slope.
+        pairs = ((self._y[::3], -x_stretch, x_plain), (self._y[1:3], -x_lever, -x_slope))
+        targets = iter(out[1:])
+        for modes in along:
+            for operators, first, second in (pairs[axis] for axis in axes):
+                parts = rows(operators, modes)
+                torch.mm(parts[0], first, out=next(targets)).addmm_(parts[1], second)
+        return Prepared(out.view(len(out), grid, count, grid).permute(2, 0, 1, 3))
+
     def pixels(self, images: Tensor) -> Tensor:
         """(n, ny, nx) -> (n, grid, grid), for when no response is wanted."""
-        return (self._y[0] @ (self._transform(images) * self._filter @ self._x[0].T)).real
+        return self.prepare(self.modes(images)).pixels
 
-    @full_precision()
     def __call__(self, images: Tensor) -> Prepared:
-        modes = self._transform(images) * self._filter
-        plain, slope, lever, stretch = (modes @ operator.T for operator in self._x)
-        y_plain, y_slope, y_lever, y_stretch = self._y
-        along_g1 = y_stretch @ plain - y_plain @ stretch
-        along_g2 = -(y_lever @ slope + y_slope @ lever)
-        return Prepared(
-            (y_plain @ plain).real.contiguous(), torch.stack([along_g1.real, along_g2.real], 1)
-        )
-
-    def _transform(self, images: Tensor) -> Tensor:
-        modes = torch.fft.rfft2(images, s=(self._size, self._size))[..., : self._modes + 1]
-        return torch.cat([modes[:, self._size - self._modes :], modes[:, : self._modes + 1]], 1)
-
-    def _psf_transfer(self, psf: Tensor, k: Tensor) -> Tensor:
-        """The transform of the unit-flux PSF about its own centre. ``k`` is per pixel."""
-        flux = psf.sum((1, 2), keepdim=True)
-        psf = psf / torch.where(flux > 0, flux, math.nan)
-        # Squaring keeps the wings, which the image's edge cuts unevenly, out of the centre.
-        weight = psf**2 / (psf**2).sum((1, 2), keepdim=True)
-        y = weight.sum(2) @ torch.arange(psf.shape[1]).to(psf)
-        x = weight.sum(1) @ torch.arange(psf.shape[2]).to(psf)
-        phase = y[:, None, None] * k[:, None] + x[:, None, None] * k[self._modes :]
-        return self._transform(psf) * torch.exp(1j * phase)
+        modes = self.modes(images)
+        return self.prepare(modes, modes)
 
 
-def _operators(preparation: Preparation, k: Tensor, centre: float) -> Tensor:
-    """Along one axis, from modes to the grid: 1, d, s^2 d + x, (s^2 d + x) d. (4, grid, modes)."""
-    x = preparation.grid()[:, None]
-    plain = torch.exp(1j * k * (x + centre))
-    slope = 1j * k
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _plan(
+    preparation: Preparation,
+    size: int,
+    pixel_scale: float,
+    device: torch.device,
+    dtype: torch.dtype,
+) -> tuple[Band, Tensor, Tensor, Tensor]:
+    """All that does not depend on the PSF: the band, the kernel, and the operators in y and x."""
+    limit = preparation.max_wavenumber
+    band = Band(size, pixel_scale, limit, torch.empty(0, device=device, dtype=dtype))
+    kernel = torch.exp(-0.5 * preparation.smoothing**2 * band.k2) * (band.k2 <= limit**2)
+    # Along one axis, from modes to the grid: 1, d, s^2 d + x, (s^2 d + x) d. (4, grid, K)
+    x, slope = preparation.grid()[:, None], 1j * band.k
+    plain = torch.exp(slope * x) * band.multiplicity / (size * pixel_scale)
     lever = preparation.smoothing**2 * slope + x
-    return torch.stack([plain, slope * plain, lever * plain, lever * slope * plain])
+    waves = torch.stack([plain, slope * plain, lever * plain, lever * slope * plain])
+    in_y = torch.cat([waves.real, waves.imag], 2)
+    in_x = torch.stack([waves.real, -waves.imag], 3).flatten(2).mT.contiguous()
+    return band, *map(band.cast, (kernel, in_y, in_x))  # type: ignore[return-value]
+
+
+def _psf_transfer(psf: Tensor, band: Band) -> Tensor:
+    """The spectrum of the unit-flux PSF about its own centre."""
+    flux = psf.sum((1, 2))
+    psf = psf / torch.where(flux > 0, flux, math.nan)[:, None, None]
+    # Squaring keeps the wings, which the image's edge cuts unevenly, out of the centre.
+    weight, k = psf**2, band.cast(band.k * band.pixel_scale)
+    shifts = []
+    for profile in (weight.sum(2), weight.sum(1)):
+        position = torch.arange(profile.shape[1]).to(psf) - (profile.shape[1] - 1) / 2
+        phase = (profile @ position / profile.sum(1))[:, None] * k
+        shifts.append(torch.complex(phase.cos(), phase.sin()))
+    in_y = torch.stack([shifts[0].T, shifts[0].T.conj()])[..., None]
+    return band.spectrum(psf).mul_(in_y).mul_(shifts[1])
+
+
+def _abs2(spectrum: Tensor) -> Tensor:
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)

@@ -3,15 +3,40 @@
 With z a fresh draw of the noise, an estimator is evaluated at J + eps z, along the tangent of
 J - z / eps. The noise in those two is uncorrelated, so it is independent, and the mean response is
 exact for any eps.
+
+Deconvolving an elliptical PSF makes the noise anisotropic, which a non-linear estimator turns into
+an additive bias. So just enough is added to give the noise the symmetry of a square. That addition
+stays out of the tangent.
 """
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from shearscore.calibrate.deconvolve import Prepared
+import numpy as np
+import torch
+from torch import Tensor
+
+from shearscore.calibrate.deconvolve import Deconvolver
+from shearscore.calibrate.modes import Band, Filter
 from shearscore.errors import InputError, check_range
 
 MIN_EPS = 0.01
 """Below this, z / eps swamps the response in float32."""
+MIN_ANISOTROPY = 1e-4
+"""The share of the noise's power that would have to be added, below which none is."""
+STREAM = 0x5C08E
+"""Keeps our draws apart from a user's simulated noise, which may well have the same seed."""
+
+
+class Draw(NamedTuple):
+    """Fresh noise for each of n stamps, as modes."""
+
+    copy: Tensor  # z, with the spectrum of the stamp's own noise
+    addition: Tensor | None  # what makes that spectrum symmetric, unless it already is
+
+    def negated(self) -> "Draw":
+        return Draw(-self.copy, None if self.addition is None else -self.addition)
 
 
 @dataclass(frozen=True)
@@ -25,14 +50,83 @@ class NoiseCorrection:
                 f"eps is {self.eps!r}; give at least {MIN_EPS}, or 0 for no correction"
             )
 
-    def sides(self, data: Prepared, draw: Prepared) -> list[Prepared]:
-        """Where to evaluate an estimator, and along which tangents. ``draw`` is the prepared z."""
+    @property
+    def two_sided(self) -> bool:
+        return self.both_sides and self.eps > 0
+
+    @property
+    def inflation(self) -> float:
+        """The factor on the amplitude of the noise that an estimator meets."""
+        return math.hypot(1, self.eps)
+
+    def sides(self, data: Tensor, draw: Draw) -> list[tuple[Tensor, Tensor]]:
+        """For each side, where to evaluate an estimator, and what to take the tangents of."""
         if self.eps == 0:
-            return [data]
-        return [
-            Prepared(
-                data.pixels.add(draw.pixels, alpha=eps),
-                data.tangents.add(draw.tangents, alpha=-1 / eps),
-            )
-            for eps in ((self.eps, -self.eps) if self.both_sides else (self.eps,))
-        ]
+            return [(data, data)]
+        sides = []
+        for sign in (1, -1) if self.both_sides else (1,):
+            at = _add(data, draw.copy, sign * self.eps)
+            if draw.addition is not None:
+                at = _add(at, draw.addition, sign * self.inflation)
+            sides.append((at, _add(data, draw.copy, -sign / self.eps)))
+        return sides
+
+
+class PreparedNoise:
+    """What a ``Deconvolver`` makes of pixel noise of unit variance.
+
+    Args:
+        correlation: For noise that is not white, its correlation at each lag (ly, lx), with odd
+            sides and 1 at the centre.
+    """
+
+    def __init__(self, deconvolver: Deconvolver, correlation: Tensor | None = None) -> None:
+        self.band = band = deconvolver.band
+        power = deconvolver.gain_squared
+        if correlation is not None:
+            power = power * band.spectrum(correlation[None]).real.clamp(min=0)
+        largest = power.amax(0)
+        self.symmetric = torch.maximum(largest, largest.permute(2, 1, 0)).expand_as(power)
+
+        smoothed_again = torch.exp(-(deconvolver.preparation.smoothing**2) * band.k2)
+        weights = torch.stack([smoothed_again, torch.ones_like(band.k2)], 3)
+        variances = band.total(self.symmetric, weights)
+        self._level = variances.sqrt() / (band.size * band.pixel_scale**2)
+        self._copy = Filter(power.sqrt())
+        missing = self.symmetric - power
+        needed = band.total(missing, weights)[:, 1] > MIN_ANISOTROPY * variances[:, 1]
+        self._addition = None
+        if needed.is_meta or needed.any():
+            self._addition = Filter(missing.sqrt_() * needed[:, None])
+
+    def level(self, sigma: Tensor) -> Tensor:
+        """The rms of the symmetric noise in the shapelet mode m00, and in one pixel: (n, 2)."""
+        return sigma[:, None] * self._level
+
+    def draw(self, sigma: Tensor, seed: int, first_row: int) -> Draw:
+        """A row's draw depends on ``seed`` and its number alone."""
+        copy = self._copy(white_modes(self.band, sigma, seed, 0, first_row))
+        if self._addition is None:
+            return Draw(copy, None)
+        return Draw(copy, self._addition(white_modes(self.band, sigma, seed, 1, first_row)))
+
+
+def white_modes(band: Band, sigma: Tensor, seed: int, stream: int, first_row: int) -> Tensor:
+    """The modes of white noise of ``sigma`` (n,) per pixel, drawn without the pixels."""
+    words = 2 * band.count**2
+    bits = np.random.PCG64(np.random.SeedSequence(int(seed), spawn_key=(STREAM, stream)))
+    # Inverting the distribution takes a fixed count of bits, so the generator can skip to any row.
+    raw = bits.advance(first_row * words).random_raw(len(sigma) * words).view(np.int32)
+    uniform = band.cast(torch.from_numpy(raw)).mul_((1 - 2**-23) / 2**31)
+    normal = uniform.erfinv_().view(len(sigma), 2, band.count, band.count, 2)
+    # The sine of wavenumber 0 vanishes, and its cosine has twice the variance of the others.
+    factor = torch.ones(2, band.count, dtype=torch.float64)
+    factor[:, 0] = torch.tensor([math.sqrt(2), 0])
+    scale = band.cast(factor[..., None, None] * factor.T * band.size / math.sqrt(2))
+    normal.mul_(scale).mul_(sigma.view(-1, 1, 1, 1, 1))
+    return torch.view_as_complex(normal).permute(1, 2, 0, 3)
+
+
+def _add(modes: Tensor, other: Tensor, factor: float) -> Tensor:
+    real = torch.view_as_real
+    return torch.view_as_complex(real(modes).add(real(other), alpha=factor))

@@ -1,4 +1,4 @@
-"""The shear response of any function of prepared pixels, by automatic differentiation."""
+"""The shear response of any function of pixels, by automatic differentiation."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -15,14 +15,16 @@ class Measured(NamedTuple):
     response: Tensor  # (..., n, outputs, directions)
 
     @classmethod
-    def join(cls, how: Callable[..., Tensor], parts: Iterable["Measured"]) -> "Measured":
+    def join(
+        cls, how: Callable[..., Tensor], parts: Iterable["Measured"], dim: int = 0
+    ) -> "Measured":
         """Join ``parts`` by ``torch.cat`` or ``torch.stack``."""
-        return cls(*map(how, zip(*parts, strict=True)))
+        return cls(*(how(each, dim) for each in zip(*parts, strict=True)))
 
 
 @full_precision()
 def respond(function: Callable[[Tensor], Tensor], prepared: Prepared) -> Measured:
-    """Evaluate ``function``, (n, grid, grid) -> (n, outputs), and its slope along each tangent.
+    """Evaluate ``function``, (n, size, size) -> (n, outputs), and its slope along each tangent.
 
     Each row of the output must depend on its own stamp alone. The cost is one backward pass per
     output, whatever the number of tangents.

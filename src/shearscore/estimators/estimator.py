@@ -1,23 +1,25 @@
 """A network with its preparation and noise correction: the thing that measures stamps."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from shearscore.calibrate.deconvolve import Deconvolver, Prepared
-from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.calibrate.noise import Draw, NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.recentre import Recentre
 from shearscore.calibrate.response import Measured, respond
 from shearscore.estimators.measure import measure_arrays
 from shearscore.estimators.network import Network
+from shearscore.estimators.shapelets import Photometry
 from shearscore.stamps import ZERO_POINT, StampArrays
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-GRAPH_PIXELS = 2**15
+GRAPH_PIXELS = 2**16
 """View pixels differentiated at a time. A large network keeps 15 kB of activations for each."""
 
 
@@ -32,6 +34,7 @@ class Estimator(nn.Module):
         self.preparation = preparation
         self.correction = correction
         self.recentre = Recentre(preparation)
+        self.photometry = Photometry(preparation)
 
     def measure(
         self,
@@ -66,18 +69,28 @@ class Estimator(nn.Module):
         arrays = StampArrays(images, psf, pixel_scale, noise_sigma, zero_point)
         return measure_arrays(self, arrays, seed)
 
-    def forward(self, pixels: Tensor) -> Tensor:
-        """Prepared pixels (n, grid, grid) -> the shape (n, 2)."""
-        return self.network(self.recentre(pixels))
-
     def deconvolver(self, psf: Tensor, pixel_scale: float, images: Tensor) -> Deconvolver:
         return Deconvolver(self.preparation, psf, pixel_scale, images.shape[-2:])
 
-    def respond(self, prepared: Prepared) -> Measured:
-        """The shape and its response, with no noise correction."""
-        size = max(1, GRAPH_PIXELS // self.preparation.view_size**2)
-        return Measured.join(torch.cat, (respond(self, part) for part in prepared.split(size)))
+    def views(
+        self, deconvolver: Deconvolver, data: Tensor, draw: Draw, *also_along: Tensor
+    ) -> tuple[Prepared, Tensor]:
+        """The views of the modes ``data`` on each side of the noise correction, one side after the
+        other, and their centroids. ``also_along`` are modes whose tangents are wanted as well."""
+        sides = [
+            self.recentre.carry(deconvolver.prepare(at, along, *also_along))
+            for at, along in self.correction.sides(data, draw)
+        ]
+        return Prepared(torch.cat([view.stack for view, _ in sides])), torch.cat(
+            [c for _, c in sides]
+        )
 
-    def calibrate(self, data: Prepared, draw: Prepared) -> Measured:
-        """The shape and response on each side of the noise correction, stacked on a first axis."""
-        return Measured.join(torch.stack, map(self.respond, self.correction.sides(data, draw)))
+    def respond(self, view: Prepared, noise: Tensor | None = None) -> Measured:
+        """The shape and its slope along each of the view's tangents."""
+        size = max(1, GRAPH_PIXELS // self.preparation.view_size**2)
+        parts = []
+        for start in range(0, len(view.stack), size):
+            rows = slice(start, start + size)
+            level = None if noise is None else noise[rows]
+            parts.append(respond(partial(self.network, noise=level), Prepared(view.stack[rows])))
+        return Measured.join(torch.cat, parts)

@@ -15,7 +15,8 @@ class Network(nn.Module, ABC):
     """The name of a direct subclass in estimator files."""
 
     @abstractmethod
-    def forward(self, view: Tensor) -> Tensor: ...
+    def forward(self, view: Tensor, noise: Tensor | None = None) -> Tensor:
+        """``noise`` is ``PreparedNoise.level``, (n, 2). None, like 0, means noise-free."""
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:

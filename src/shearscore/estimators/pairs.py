@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from shearscore.calibrate.deconvolve import Prepared
+from shearscore.calibrate.noise import Draw, PreparedNoise
 from shearscore.estimators.estimator import Estimator
 from shearscore.infer.bias import Terms
 from shearscore.simulate.batches import ShearPairs
@@ -19,20 +19,25 @@ def measure_pairs(estimator: Estimator, pairs: ShearPairs, survey: Survey, shear
     """
     psf = torch.from_numpy(survey.psf_image).to(pairs.images)[None]
     deconvolve = estimator.deconvolver(psf, survey.pixel_scale, pairs.images)
+    prepared_noise = PreparedNoise(deconvolve)
+    sigma = psf.new_full((2 * len(pairs.images),), survey.noise_counts)
+    noise = deconvolve.modes(pairs.noise.flatten(0, 1))
+    draws = [prepared_noise.draw(sigma[:2], seed, 0) for seed in pairs.seeds.tolist()]
+    draw = Draw(
+        *(None if each[0] is None else torch.cat(each, 2) for each in zip(*draws, strict=True))
+    )
+    sides = 1 + estimator.correction.two_sided
+    level = prepared_noise.level(sigma).repeat(sides, 1)
 
-    def prepare(images: Tensor, is_noise: bool) -> Prepared:
-        prepared = deconvolve(images.flatten(0, 1))
-        noise_free = torch.zeros_like(prepared.tangents) if is_noise else prepared.tangents
-        return Prepared(prepared.pixels, torch.cat([prepared.tangents, noise_free], 1))
-
-    noise, draw = prepare(pairs.noise, is_noise=True), prepare(pairs.draw, is_noise=True)
     values, responses = [], []
     for images in pairs.images.unbind(2):
-        clean = prepare(images, is_noise=False)
-        for sign in (1.0, -1.0):
-            measured = estimator.calibrate(clean.plus(noise.times(sign)), draw.times(sign))
-            values.append(measured.value.double().mean(0))
-            responses.append(measured.response.double().mean(0))
+        clean = deconvolve.modes(images.flatten(0, 1))
+        for data, fresh in ((clean + noise, draw), (clean - noise, draw.negated())):
+            value, response = estimator.respond(
+                estimator.views(deconvolve, data, fresh, clean)[0], level
+            )
+            values.append(value.double().unflatten(0, (sides, -1)).mean(0))
+            responses.append(response.double().unflatten(0, (sides, -1)).mean(0))
 
     n = len(pairs.images)
     plus, minus = torch.stack(values).view(2, 2, n, 2, 2)  # each (noise sign, n, axis, component)

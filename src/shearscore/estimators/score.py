@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError
-from shearscore.estimators.fpfs import FLUX_OFFSET, Shapelets
+from shearscore.estimators.fpfs import FLUX_OFFSET
 from shearscore.estimators.network import Network
+from shearscore.estimators.shapelets import Shapelets
 from shearscore.infer.score_net import ScoreArchitecture, ScoreNet
 
 Spin0 = Literal["none", "intrinsic", "measured"]
@@ -43,7 +44,7 @@ class Scored(Network):
         self.flux_and_size = FluxAndSize(preparation)
         self.register_buffer("gain", torch.ones(()))
 
-    def forward(self, view: Tensor) -> Tensor:
+    def forward(self, view: Tensor, noise: Tensor | None = None) -> Tensor:
         if self.spin0 == "intrinsic":
             raise InputError(
                 "this score net takes each galaxy's intrinsic magnitude and size, which stamps do "

@@ -75,8 +75,16 @@ def _cells(path: Path, dialect: Dialect, names: list[str]) -> Iterator[dict[str,
 
     with csv.open_csv(
         path,
-        csv.ReadOptions(False, BLOCK_BYTES, dialect.skip, names, encoding=dialect.encoding),
-        csv.ParseOptions(dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged),
+        csv.ReadOptions(
+            use_threads=False,
+            block_size=BLOCK_BYTES,
+            skip_rows=dialect.skip,
+            column_names=names,
+            encoding=dialect.encoding,
+        ),
+        csv.ParseOptions(
+            delimiter=dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
+        ),
         csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
     ) as reader:
         for batch in reader:

@@ -36,9 +36,7 @@ def encoding_of(path: Path) -> str:
             for _ in codecs.iterdecode(iter(lambda: stream.read(2**22), b""), "utf-8"):
                 pass
         except UnicodeDecodeError:
-            note(
-                f"{path} is not UTF-8, and is read as Windows-1252, which matters only for text"
-            )
+            note(f"{path} is not UTF-8, and is read as Windows-1252, which matters only for text")
             return "cp1252"
     return "utf-8"
 

@@ -50,7 +50,7 @@ class ShearPairs(NamedTuple):
 
     images: Tensor  # (n, 2 axes, 2 signs, ny, nx), without noise
     noise: Tensor  # (n, 2 axes, ny, nx)
-    draw: Tensor  # (n, 2 axes, ny, nx), more of that noise for the noise correction
+    seeds: NDArray  # (n,), for the noise correction
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Simulator:
 
     def shear_pairs(self, numbers: Sequence[int], shear: float) -> ShearPairs:
         along_g1, along_g2 = [(shear, 0.0), (-shear, 0.0)], [(0.0, shear), (0.0, -shear)]
-        images, noise = [], []
+        images, noise, seeds = [], [], []
         for number, row in zip(numbers, self.rows(numbers), strict=True):
             rng = generator(self.seed, self.stream, 0, number)
             first = Placement.random(rng)
@@ -91,8 +91,9 @@ class Simulator:
                 for placement, shears in ((first, along_g1), (twin, along_g2))
             ]
             images.append(np.stack(pairs))
-            noise.append(self._noise(rng, 4))
-        return ShearPairs(_stack(images), *_stack(noise).split(2, 1))
+            noise.append(self._noise(rng, 2))
+            seeds.append(rng.integers(2**63))
+        return ShearPairs(_stack(images), _stack(noise), np.array(seeds))
 
     def _noise(self, rng: np.random.Generator, count: int) -> NDArray:
         size = self.survey.stamp_size

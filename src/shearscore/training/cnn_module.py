@@ -1,6 +1,5 @@
 """The LightningModule that teaches the D4 CNN, on noisy stamps, a noise-free label."""
 
-import math
 from typing import cast
 
 import torch
@@ -43,7 +42,7 @@ class CNNModule(FitModule):
     def training_step(self, batch: Batch, index: int) -> Tensor:
         images, noise, intrinsic = batch.content
         # A measurement adds eps times a second draw, so this is the noise the network will meet.
-        noisy = images[:, None].add(noise, alpha=math.hypot(1, self.student.correction.eps))
+        noisy = images[:, None].add(noise, alpha=self.student.correction.inflation)
         with torch.no_grad():
             labels = self.teacher.network.label(self._view(self.teacher, images), intrinsic)
             views = self._view(self.student, noisy.flatten(0, 1))

@@ -37,10 +37,8 @@ class ShapeMeasurer(nn.Module):
         estimator = self.estimator
         psf = torch.from_numpy(self.survey.psf_image).to(batch.images)[None]
         prepared = estimator.deconvolver(psf, self.survey.pixel_scale, batch.images)(batch.images)
-        parts = [
-            estimator.respond(prepared),
-            respond(lambda pixels: self.flux_and_size(estimator.recentre(pixels)), prepared),
-        ]
+        view = estimator.recentre.carry(prepared)[0]
+        parts = [estimator.respond(view), respond(self.flux_and_size, view)]
         rows = [torch.cat([value[..., None], response], 2) for value, response in parts]
         return torch.cat([*rows, nn.functional.pad(batch.intrinsic[..., None], (0, 2))], 1)
 

@@ -13,6 +13,7 @@ from shearscore.errors import InputError
 from shearscore.infer.catalog import Catalog
 from shearscore.infer.columns import Layout
 from shearscore.infer.rows import RowReader, Rows
+from shearscore.infer.shear import ShearSums
 from shearscore.infer.weighting.fitted import Method, Weighting
 from shearscore.infer.weighting.nonlinearity import forecast, shifted
 from shearscore.infer.weighting.weight import invariants, with_off_diagonals
@@ -23,6 +24,8 @@ RUN = 8
 SAMPLE_ROWS = 400_000
 """Fits use about this many rows of a longer catalogue. More would gain under 0.1%."""
 MIN_ROWS = 200
+MAX_SHEAR = 0.2
+"""A mean shear up to this is taken out of the sample, to first order."""
 
 
 def fold_of(row_numbers: NDArray) -> NDArray:
@@ -48,11 +51,14 @@ class Sample:
             numbers.append(start + np.flatnonzero(usable)[kept])
         read.finish()
         rows = Rows.join(parts)
-        return cls(
-            layout,
-            with_off_diagonals(rows) if layout.diagonal_only else rows,
-            np.concatenate(numbers),
-        )
+        rows = with_off_diagonals(rows) if layout.diagonal_only else rows
+        # The score is defined at zero shear, and a mean shear would blur the peak of the shapes.
+        sums = ShearSums()
+        sums.add(sums.terms(rows))
+        shear = sums.solve()
+        if shear.n >= MIN_ROWS and np.abs(shear.g).max() < MAX_SHEAR:
+            rows = rows._replace(value=rows.value - rows.response.mean(0) @ shear.g)
+        return cls(layout, rows, np.concatenate(numbers))
 
     def medians(self) -> list[float]:
         return np.median(invariants(self.rows)[0].mean(0), 0).tolist()

@@ -1,0 +1,182 @@
+"""Shape noise and bias of each catalogue weighting, on FPFS catalogues of ours and of anacal's.
+
+    python experiments/reweighting.py real_galaxy_catalog_25.2_fits.fits outputs/reweighting
+
+Weightings are fitted to the training galaxies and judged on shear pairs of the test galaxies.
+Catalogues are kept in the output folder, so a second run goes on from them.
+"""
+
+import argparse
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from astropy.table import Table, vstack
+from numpy.typing import NDArray
+from peer import ON_PIXEL, anacal_fpfs
+
+import shearscore
+from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.errors import InputWarning
+from shearscore.infer.bias import GROUPS, Terms, summarise
+from shearscore.infer.columns import SIDES
+from shearscore.infer.reweight import COLUMNS
+from shearscore.io.tables import write_catalog
+from shearscore.simulate.catalogs import read_cosmos
+from shearscore.simulate.population import Population
+from shearscore.simulate.render import Placement, render
+from shearscore.simulate.survey import Survey
+
+SURVEY, SHEAR = Survey(), 0.02
+SHEARS = ([(SHEAR, 0.0), (-SHEAR, 0.0)], [(0.0, SHEAR), (0.0, -SHEAR)])
+METHODS: dict[str, dict[str, Any]] = {
+    "iv, power law": {"method": "iv", "variance": "power"},
+    **{name: {"method": name} for name in ("iv", "jacobian", "flux", "full")},
+    **{
+        f"{name}, as printed": {"method": name, "as_printed": True}
+        for name in ("jacobian", "flux", "full")
+    },
+    "rdsm": {"method": "rdsm"},
+    "basis": {"method": "basis"},
+    "basis, max bias 1e-3": {"method": "basis", "max_bias": 1e-3},
+}
+
+
+def stamps(
+    population: Population, rows: NDArray, centred: bool, rng: np.random.Generator
+) -> NDArray:
+    """(n, axis, sign of the shear, ny, nx). The second axis has the galaxy a quarter turn on."""
+
+    def pairs(row: int) -> list[NDArray]:
+        angle = rng.uniform(0, math.pi)
+        offsets = [ON_PIXEL if centred else Placement.random(rng).offset for _ in SHEARS]
+        placements = map(Placement, (angle, angle + math.pi / 2), offsets)
+        return [
+            render(population, row, SURVEY, *each) for each in zip(placements, SHEARS, strict=True)
+        ]
+
+    return np.array([pairs(row) for row in rows])
+
+
+def measure(source: str, images: NDArray, noise: NDArray, seed: int) -> Table:
+    """Rows run over galaxy, axis, sign of the noise and sign of the shear."""
+    sigma = 0.0 if source.endswith("noise-free") else SURVEY.noise_counts
+    estimator = shearscore.load("fpfs")
+    if "two-sided" in source:
+        estimator.correction = NoiseCorrection(0.2, True)
+    psf, parts = SURVEY.draw(SURVEY.blur, ON_PIXEL), []
+    for sign in (1, -1) if sigma else (1,):
+        for sheared in np.moveaxis(images, 2, 0):
+            batch = (sheared + sign * sigma * noise).reshape(-1, 64, 64)
+            if source.startswith("anacal"):
+                parts.append(
+                    Table(anacal_fpfs(batch, psf, sigma, np.random.default_rng([seed, 1])))
+                )
+            else:
+                parts.append(
+                    estimator.measure(batch, psf, pixel_scale=0.2, noise_sigma=sigma, seed=seed)
+                )
+    return vstack(parts)[np.arange(len(parts) * len(parts[0])).reshape(len(parts), -1).T.ravel()]
+
+
+def catalogs(
+    population: Population, sources: list[str], folder: Path, seed: int
+) -> dict[str, Table]:
+    paths = {
+        source: folder / f"{source.replace(', ', '-')}-{seed}-{len(population)}.fits"
+        for source in sources
+    }
+    if not all(path.exists() for path in paths.values()):
+        rng, parts = np.random.default_rng(seed), []
+        for rows in np.array_split(np.arange(len(population)), math.ceil(len(population) / 500)):
+            images = stamps(population, rows, sources[0].startswith("anacal"), rng)
+            noise = rng.standard_normal(images[:, :, 0].shape, np.float32)
+            parts.append([measure(source, images, noise, int(rows[0])) for source in sources])
+        for path, chunks in zip(paths.values(), zip(*parts, strict=True), strict=True):
+            write_catalog(path, chunks)
+    return {source: shearscore.read_catalog(path) for source, path in paths.items()}
+
+
+def sums(catalog: Table, count: int, prefix: str = "") -> torch.Tensor:
+    values = torch.tensor(np.stack([catalog[prefix + name] for name in COLUMNS], 1).astype(float))
+    values = values.view(count, 2, -1, 2, 6)
+    values = values[values.flatten(1).isfinite().all(1)]
+    shapes, response = values[..., :2], values[..., 2:].mean((2, 3)).view(-1, 2, 2, 2)
+    terms = Terms(
+        count=torch.ones(len(values)),
+        shape=shapes.mean((1, 2, 3)),
+        shape_squared=shapes.mean(3).square().mean((1, 2)),
+        true_response=-shapes.diff(dim=3).mean((2, 3)) / (2 * SHEAR),
+        clean_response=response,
+        noisy_response=response.mean(1),
+    ).pack()
+    return terms.new_zeros(GROUPS, Terms.WIDTH).index_add_(
+        0, torch.arange(len(terms)) % GROUPS, terms
+    )
+
+
+def judge(source: str, fit: Table, test: Table, count: int, folder: Path) -> dict[str, Any]:
+    prefix = "fpfs1_" if source.startswith("anacal") else ""
+    found, forecasts = {"fpfs": sums(test, count, prefix)}, {}
+    fit = fit[:: len(test) // (2 * count)]  # one stamp of each galaxy and of its twin
+    for name, options in METHODS.items():
+        on = "fpfs1_m00" if prefix else "flux"
+        shearscore.reweight(fit, on=on, save=folder / "weighting.json", **options)
+        weighted = shearscore.reweight(test, weighting=folder / "weighting.json")
+        found[name], forecasts[name] = sums(weighted, count), weighted.meta["m_forecast"]
+        if name == "basis" and "two-sided" in source:
+            means = test[[each for each in test.colnames if not each.endswith(SIDES)]]
+            found["basis, sides dropped"] = sums(
+                shearscore.reweight(means, weighting=folder / "weighting.json"), count
+            )
+    keys = [key + end for key in ("shape_noise", "m1", "m2") for end in ("", "_err")]
+    return {
+        name: {key: round(result[key], 6) for key in keys}
+        | {"m_forecast": round(forecasts.get(name, 0), 6)}
+        for name, result in summarise(found).items()
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("cosmos", type=Path)
+    parser.add_argument("folder", type=Path)
+    given = parser.parse_args()
+    given.folder.mkdir(parents=True, exist_ok=True)
+    warnings.simplefilter("ignore", InputWarning)
+    train, _, test = read_cosmos(given.cosmos, 24.5).split(0.1, 0.3, np.random.default_rng(0))
+
+    results = {}
+    for sources in (
+        ["ours, noise-free", "ours, Y10 two-sided"],
+        ["anacal, noise-free", "anacal, Y10"],
+    ):
+        fits, tests = (
+            catalogs(each, sources, given.folder, seed) for seed, each in enumerate((train, test))
+        )
+        for source in sources:
+            results[source] = found = judge(
+                source, fits[source], tests[source], len(test), given.folder
+            )
+            fpfs, iv, rdsm = (
+                found[name]["shape_noise"] ** 2 for name in ("fpfs", "iv, power law", "rdsm")
+            )
+            print(f"{source}: iv gives {(fpfs - iv) / (fpfs - rdsm):.0%} of RDSM's gain")
+            for name, r in found.items():
+                bias = (f"{1e3 * r[m]:.2f} ± {1e3 * r[m + '_err']:.2f}" for m in ("m1", "m2"))
+                noise = f"{r['shape_noise']:.4f} ± {r['shape_noise_err']:.4f}"
+                print(
+                    f"| {name} | {noise} | {' | '.join(bias)} | {1e3 * r['m_forecast']:.1f} |",
+                    flush=True,
+                )
+    (given.folder / "reweighting.json").write_text(json.dumps(results, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

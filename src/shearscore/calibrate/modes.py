@@ -1,0 +1,73 @@
+"""The Fourier modes of stamps, in a layout that makes every transform one large matrix product.
+
+Only a band of modes is needed, and on a grid that is not the stamp's, so products beat FFTs. A
+tensor of *modes* is complex, (2, K, n, K): the cosine and sine parts along y, then ky, the stamp
+and kx, with both wavenumbers running up from 0. A *spectrum* multiplies modes. It has the same
+shape, with +ky and -ky on the first axis, and may have 1 in place of n.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from shearscore.calibrate.preparation import centred_coordinates
+
+
+class Band:
+    """The wavenumbers up to ``limit`` of a square of ``size`` pixels. Lengths are in arcsec."""
+
+    def __init__(self, size: int, pixel_scale: float, limit: float, like: Tensor) -> None:
+        self.size, self.pixel_scale = size, pixel_scale
+        step = 2 * math.pi / (size * pixel_scale)
+        # Nyquist's own mode is left out: it has no mirror image, so it would break the symmetry.
+        self.count = 1 + min(int(limit / step), (size - 1) // 2)
+        self.k = step * torch.arange(self.count, dtype=torch.float64)
+        self.k2 = (self.k[:, None] ** 2 + self.k**2)[:, None]  # (K, 1, K)
+        self.multiplicity = torch.where(self.k > 0, 2.0, 1.0).double()  # each k stands for -k too
+        self._like = like.new_empty(0)
+        self._waves: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def cast(self, values: Tensor) -> Tensor:
+        return values.to(self._like)
+
+    def transform(self, images: Tensor) -> Tensor:
+        """(n, ny, nx) -> modes about the images' true centre."""
+        count, ny, nx = images.shape
+        rows = self._along(ny)[0] @ images.transpose(0, 1).reshape(ny, count * nx)
+        parts = rows.view(-1, nx) @ self._along(nx)[1]
+        return torch.view_as_complex(parts.view(2, self.count, count, self.count, 2))
+
+    def spectrum(self, images: Tensor) -> Tensor:
+        """(n, ny, nx) -> their ordinary Fourier transform, at +ky and -ky."""
+        cosine, sine = self.transform(images)
+        sine = 1j * sine
+        return torch.stack([cosine - sine, cosine + sine])
+
+    def total(self, spectrum: Tensor, weights: Tensor) -> Tensor:
+        """Sums of a real spectrum over the whole plane, with ``weights`` (K, 1, K, m): (n, m)."""
+        plane = self.multiplicity[:, None, None, None] * self.multiplicity[:, None] / 2
+        return spectrum.sum(0).transpose(0, 1).flatten(1) @ self.cast(plane * weights).flatten(0, 2)
+
+    def _along(self, length: int) -> tuple[Tensor, Tensor]:
+        """The matrices that transform an axis of ``length`` pixels, if it is y and if it is x."""
+        if length not in self._waves:
+            phase = self.k[:, None] * centred_coordinates(length, self.pixel_scale)
+            as_x = torch.stack([phase.cos(), -phase.sin()], 1).flatten(0, 1).T.contiguous()
+            self._waves[length] = self.cast(torch.cat([phase.cos(), phase.sin()])), self.cast(as_x)
+        return self._waves[length]
+
+
+class Filter:
+    """Multiplies modes by a spectrum."""
+
+    def __init__(self, spectrum: Tensor) -> None:
+        plus, minus = spectrum / 2
+        self._even, self._odd = (plus + minus) + 0j, -1j * (plus - minus)
+
+    def __call__(self, modes: Tensor) -> Tensor:
+        filtered = torch.empty(modes.shape, dtype=modes.dtype, device=modes.device)
+        torch.mul(modes, self._even, out=filtered)
+        filtered[0].addcmul_(modes[1], self._odd)
+        filtered[1].addcmul_(modes[0], self._odd, value=-1)
+        return filtered

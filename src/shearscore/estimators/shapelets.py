@@ -1,0 +1,83 @@
+"""Polar shapelet modes of the view, and the flux, size and signal-to-noise ratio that they give."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.special import eval_genlaguerre
+from torch import Tensor, nn
+
+from shearscore.calibrate.deconvolve import Prepared
+from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.response import Measured
+
+MODES = (
+    *("m00", "m11c", "m11s", "m20", "m22c", "m22s"),
+    *("m31c", "m31s", "m33c", "m33s", "m40", "m42c", "m42s", "m44c", "m44s"),
+)
+"""Modes by radial order, a digit of spin, and cosine or sine part."""
+
+
+class Shapelets(nn.Module):
+    """The view (n, view, view) -> ``modes`` (n, len(modes)), in AnaCal's normalisation.
+
+    The shapelet scale is sqrt(2) times the preparation's smoothing. m00 is the surface brightness
+    at the centroid, after smoothing on that scale.
+    """
+
+    kernels: Tensor
+
+    def __init__(self, preparation: Preparation, modes: Sequence[str] = MODES) -> None:
+        super().__init__()
+        kernels = np.stack([_kernel(mode, preparation).ravel() for mode in modes], 1)
+        self.register_buffer("kernels", torch.from_numpy(kernels).float(), persistent=False)
+
+    def forward(self, view: Tensor) -> Tensor:
+        return view.flatten(1) @ self.kernels
+
+
+class Photometry(nn.Module):
+    """Spin-0 measurements under a Gaussian weight of the shapelet scale, after deconvolution."""
+
+    NAMES = ("flux", "size", "snr")
+
+    def __init__(self, preparation: Preparation) -> None:
+        super().__init__()
+        self.shapelets = Shapelets(preparation, ("m00", "m20"))
+        self.variance = 2 * preparation.smoothing**2
+
+    def forward(self, view: Prepared, noise: Tensor) -> Measured:
+        """The flux, which is whole for a point; the mean r^2; and the flux over its noise."""
+        m00, m20 = (view.stack.flatten(2) @ self.shapelets.kernels).unbind(2)
+        moment, level, flux = self.variance * (m00 + m20), noise[:, :1], m00[:, :1]
+        # A plain ratio would have a pole where noise cancels the flux.
+        norm = flux**2 + level**2
+        size = moment * flux / norm
+        size[:, 1:] += moment[:, :1] * m00[:, 1:] * (level**2 - flux**2) / norm / norm
+        snr = torch.where(level > 0, m00 / level, 0)
+        snr[:, :1] = torch.where(level > 0, snr[:, :1], math.inf)
+        columns = torch.stack([2 * math.pi * self.variance * m00, size, snr], 1)
+        return Measured(columns[..., 0], columns[..., 1:])
+
+
+@cache
+def _kernel(mode: str, preparation: Preparation) -> np.ndarray:
+    """The weights on the view that give ``mode``: (view, view).
+
+    A shapelet is its own Fourier transform, up to i^order. The view already holds half of its
+    Gaussian, so the kernel is the inverse transform of the rest, taken by quadrature.
+    """
+    digits = mode.strip("mcs")
+    order, spin = int(digits[:-1]), int(digits[-1])
+    radial = (order - spin) // 2
+    scale = math.sqrt(2) * preparation.smoothing
+    k, step = np.linspace(-12 / scale, 12 / scale, 193, retstep=True)
+    complex_k = scale * (k + 1j * k[:, None])
+    rho2 = np.abs(complex_k) ** 2
+    angular = (complex_k**spin).imag if mode.endswith("s") else (complex_k**spin).real
+    norm = (-1) ** radial * math.sqrt(math.factorial(radial) / math.factorial(radial + spin))
+    transform = norm * angular * eval_genlaguerre(radial, spin, rho2) * np.exp(-rho2 / 4)
+    waves = np.exp(1j * np.outer(preparation.view().numpy(), k)) * step / (2 * math.pi)
+    return ((-1j) ** order * waves @ transform @ waves.T).real * preparation.view_scale**2
