@@ -42,7 +42,7 @@ METHODS: dict[str, dict[str, Any]] = {
     },
     "rdsm": {"method": "rdsm"},
     "basis": {"method": "basis"},
-    "basis, max bias 1e-3": {"method": "basis", "max_bias": 1e-3},
+    "basis, max bias 1.5e-3": {"method": "basis", "max_bias": 1.5e-3},
 }
 
 

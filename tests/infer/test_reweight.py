@@ -53,7 +53,7 @@ def test_the_bias_is_forecast_and_can_be_limited(ring, tmp_path):
     table, path = mobius(50_000), tmp_path / "weighting.json"
     with pytest.warns(UserWarning, match="forecast to add a bias"):
         forecast = reweight(table, save=path).meta["m_forecast"]
-    assert bias(ring, path) == pytest.approx(forecast, rel=0.2) and forecast > 4e-3
+    assert bias(ring, path) == pytest.approx(forecast, rel=0.2) and forecast > 3e-3
     reweight(table, save=path, max_bias=1e-3)
     assert bias(ring, path) == pytest.approx(1e-3, abs=4e-4)
 
@@ -67,9 +67,13 @@ def test_missing_off_diagonal_responses_cost_no_bias(ring, tmp_path):
     assert abs(mean_shear(reweight(zeros, weighting=path)).g[0] / 0.02 - 1) > 0.01
 
 
-def test_a_large_mean_shear_is_not_absorbed(ring):
-    table = reweight(mobius_table(sheared(ring.reshape(4, -1).T.ravel(), 0.05)), max_bias=5e-4)
-    np.testing.assert_allclose(mean_shear(table).g, [0.05, 0], atol=3e-4)
+def test_a_mean_shear_is_not_absorbed(ring, tmp_path):
+    e, noise = ring.reshape(4, -1).T.ravel()[:80_000], []
+    for g in (0, 0.05):
+        table = reweight(mobius_table(sheared(e, g)), max_bias=2e-4, save=tmp_path / "w.json")
+        np.testing.assert_allclose(mean_shear(table).g, [g, 0], atol=1.5e-4)
+        noise.append(reweight(mobius_table(e), weighting=tmp_path / "w.json").meta["shape_noise"])
+    assert noise[1] == pytest.approx(noise[0], rel=2e-3)
 
 
 def test_noise_in_the_responses_is_not_fitted():

@@ -17,12 +17,19 @@ from scipy import linalg
 from scipy.interpolate import BSpline
 
 from shearscore.infer.rows import Rows
+from shearscore.infer.shear import REQUIREMENT
 from shearscore.infer.weighting.nonlinearity import forecast, shifted
 from shearscore.infer.weighting.weight import Axis, Weight, invariants
 
 RADIAL_INTERVALS, SPIN0_INTERVALS = 7, 4
 SMOOTHINGS = np.logspace(-6, 3, 19)
 """The strengths of the penalty that cross-validation chooses among."""
+TOLERANCE = 2e-3
+"""The share of the information that is given up for a smoother weight."""
+FREE_INFORMATION = 0.01
+"""The share that is given up for a lower bias, when the user has set no limit."""
+BIAS_ROWS = 60_000
+STIFFNESSES = np.logspace(-3, 7, 101)
 PARTS = 10
 BLOCK = 4096
 """Rows whose design matrix is built at a time, so that it stays in the cache."""
@@ -45,10 +52,10 @@ class Splines:
         return len(self.knots) - 4
 
     def __call__(self, values: NDArray) -> tuple[NDArray, NDArray]:
-        """Each spline and its derivative: both (n, size)."""
+        """Each spline and its derivative: both (..., size)."""
         t, slope = self.axis(values)
         splines = BSpline(self.knots, np.eye(self.size), 3)
-        return splines(t), splines(t, 1) * slope[:, None]
+        return splines(t), splines(t, 1) * slope[..., None]
 
 
 @dataclass(frozen=True)
@@ -88,40 +95,46 @@ class BasisWeight(Weight):
 
 
 def fit(rows: Rows, max_bias: float | None) -> BasisWeight:
-    """The projection. With ``max_bias``, the best weight whose forecast |m| is no larger."""
+    """The projection, stiffened until its forecast |m| is within ``max_bias``."""
     value = invariants(rows)[0].mean(0)
     intervals = [RADIAL_INTERVALS] + [SPIN0_INTERVALS] * (value.shape[1] - 1)
     splines = [Splines.fit(x, n) for x, n in zip(value.T, intervals, strict=True)]
-    parts = [
-        rows.take(slice(*ends))
-        for ends in itertools.pairwise(np.linspace(0, rows.size, PARTS + 1, dtype=int))
-    ]
-    grams, responses = map(np.array, zip(*(_moments(splines, part) for part in parts), strict=True))
-    gram, response = grams.sum(0), responses.sum(0)
+    ends = np.linspace(0, rows.size, PARTS + 1, dtype=int)
+    parts = [_moments(splines, rows.take(slice(*each))) for each in itertools.pairwise(ends)]
+    gram, response = (np.sum(each, 0) for each in zip(*parts, strict=True))
 
     # The penalty leaves a constant weight free, so little data gives back the catalogue as it was.
-    penalty = _roughness(splines) * np.trace(gram) / len(gram)
-    ridge = 1e-10 * np.trace(gram) / len(gram) * np.eye(len(gram))
+    scale = np.trace(gram) / len(gram)
+    roughness, ridge = scale * _roughness(splines), 1e-10 * scale * np.eye(len(gram))
 
-    def solve(gram: NDArray, smoothing: float, right: NDArray) -> NDArray:
-        return linalg.cho_solve(linalg.cho_factor(gram + smoothing * penalty + ridge), right)
+    def solve(matrix: NDArray, right: NDArray) -> NDArray:
+        return linalg.cho_solve(linalg.cho_factor(matrix + ridge), right)
 
     def held_out_loss(smoothing: float) -> float:
-        fits = (
-            solve(gram - c, smoothing, response - b) for c, b in zip(grams, responses, strict=True)
-        )
-        return sum(a @ c @ a - 2 * a @ b for a, c, b in zip(fits, grams, responses, strict=True))
+        fits = [(solve(gram - c + smoothing * roughness, response - b), c, b) for c, b in parts]
+        return sum(a @ c @ a - 2 * a @ b for a, c, b in fits)
 
-    smoothing = min(SMOOTHINGS, key=held_out_loss)
-    coefficients = solve(gram, smoothing, response)
-    if max_bias is not None:
-        moved = [_response(splines, each) for each in shifted(rows)]
-        bias = forecast(response, np.mean(moved, 0))
-        # Both the bias times the response and the response are linear in the coefficients.
-        excess = np.sign(bias @ coefficients) * bias - max_bias * response
-        if excess @ coefficients > 0:
-            step = solve(gram, smoothing, excess)
-            coefficients -= step * (excess @ coefficients) / (excess @ step)
+    # Wiggles that gain next to nothing still add to the non-linear bias, so the smoothest wins.
+    losses = np.array([held_out_loss(each) for each in SMOOTHINGS])
+    smoothing = SMOOTHINGS[losses <= losses.min() + TOLERANCE * abs(losses.min())].max()
+    matrix = gram + smoothing * roughness
+    coefficients = solve(matrix, response)
+
+    def information(a: NDArray) -> float:
+        return (a @ response) ** 2 / (a @ gram @ a)
+
+    # Penalising each galaxy's own bias, and not just their mean, keeps it small in subsamples.
+    floor = (1 - FREE_INFORMATION) * information(coefficients) if max_bias is None else 0
+    some = rows.take(slice(None, None, 1 + rows.size // BIAS_ROWS))
+    squared, bias = _bias_moments(splines, some)
+    allowed = (REQUIREMENT / 2 if max_bias is None else max_bias) * some.size / rows.size
+    for stiffness in STIFFNESSES:
+        if abs(bias @ coefficients) <= allowed * abs(response @ coefficients):
+            break
+        stiffer = solve(matrix + stiffness * scale / np.trace(squared) * squared, response)
+        if information(stiffer) < floor:
+            break
+        coefficients = stiffer
     return BasisWeight(splines, coefficients)
 
 
@@ -129,53 +142,54 @@ def _terms(count: int) -> list[tuple[int, ...]]:
     return list(itertools.combinations(range(count), min(count, 2)))
 
 
-def _design(splines: list[Splines], rows: Rows) -> Iterator[tuple[Rows, list[NDArray], NDArray]]:
-    """For each block: its rows, each invariant's splines (sides * n, size), and b."""
-    for start in range(0, rows.size, BLOCK):
-        block = rows.take(slice(start, start + BLOCK))
-        value, response = invariants(block)
-        shape, weight = block.value[..., :2], block.weight
-        # trace d(phi w e)/dg = phi trace d(w e)/dg + w e . dphi/dg
-        trace = weight[..., 0] * (block.response[..., 0, 0] + block.response[..., 1, 1])
-        trace = (trace + np.einsum("sni,sni->sn", shape, weight[..., 1:])).reshape(-1, 1)
-        along = np.einsum("sni,snki->ksn", weight[..., :1] * shape, response).reshape(
-            len(splines), -1, 1
-        )
-        flat = value.reshape(-1, len(splines)).T
-        values, slopes = zip(*(s(x) for s, x in zip(splines, flat, strict=True)), strict=True)
-        changes = [slope * each for slope, each in zip(slopes, along, strict=True)]
-        sums = [
-            (trace * values[i] + changes[i]).T @ values[j[0]] + values[i].T @ changes[j[0]]
-            if j
-            else (trace * values[i] + changes[i]).sum(0)
-            for i, *j in _terms(len(splines))
-        ]
-        yield block, list(values), np.concatenate(sums, None) / len(shape)
+def _blocks(rows: Rows) -> Iterator[Rows]:
+    return (rows.take(slice(start, start + BLOCK)) for start in range(0, rows.size, BLOCK))
 
 
-def _response(splines: list[Splines], rows: Rows) -> NDArray:
-    return np.sum([response for _, _, response in _design(splines, rows)], 0)
+def _design(splines: list[Splines], rows: Rows) -> tuple[NDArray, NDArray]:
+    """Each phi on each side, (sides, n, K), and the trace of d(phi w e)/dg, (n, K)."""
+    value, response = invariants(rows)
+    shape, weight = rows.value[..., :2], rows.weight
+    trace = weight[..., 0] * (rows.response[..., 0, 0] + rows.response[..., 1, 1])
+    trace = (trace + np.einsum("sni,sni->sn", shape, weight[..., 1:]))[..., None]
+    along = np.einsum("sni,snki->ksn", weight[..., :1] * shape, response)[..., None]
+    values, slopes = zip(*(each(value[..., i]) for i, each in enumerate(splines)), strict=True)
+    changes = [slope * each for slope, each in zip(slopes, along, strict=True)]
+    if len(splines) == 1:
+        return values[0], (trace * values[0] + changes[0]).mean(0)
+
+    def outer(first: NDArray, second: NDArray) -> NDArray:
+        return np.einsum("sni,snj->snij", first, second).reshape(*first.shape[:2], -1)
+
+    terms = _terms(len(splines))
+    traces = [
+        outer(trace * values[i] + changes[i], values[j]) + outer(values[i], changes[j])
+        for i, j in terms
+    ]
+    return np.dstack([outer(values[i], values[j]) for i, j in terms]), np.dstack(traces).mean(0)
 
 
 def _moments(splines: list[Splines], rows: Rows) -> tuple[NDArray, NDArray]:
     """C and b, as sums over the rows."""
-    gram, total = 0.0, 0.0
-    for block, values, response in _design(splines, rows):
-        products = [
-            reduce(
-                lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1),
-                (values[i] for i in term),
-            )
-            for term in _terms(len(values))
-        ]
-        phi = np.hstack(products).reshape(len(block.value), block.size, -1)
+    grams, responses = [], []
+    for block in _blocks(rows):
+        phi, trace = _design(splines, block)
         shape = block.weight[..., :1] * block.value[..., :2] / len(phi)
-        if len(phi) == 1:
-            design = phi[0] * np.hypot(*shape[0].T)[:, None]
-        else:
-            design = (shape.transpose(1, 2, 0) @ phi.transpose(1, 0, 2)).reshape(2 * block.size, -1)
-        gram, total = gram + design.T @ design, total + response
-    return np.asarray(gram), np.asarray(total)
+        design = np.einsum("sni,snk->nik", shape, phi).reshape(2 * block.size, -1)
+        grams.append(design.T @ design)
+        responses.append(trace.sum(0))
+    return np.sum(grams, 0), np.sum(responses, 0)
+
+
+def _bias_moments(splines: list[Splines], rows: Rows) -> tuple[NDArray, NDArray]:
+    """The sums of the square of each galaxy's forecast, and of that forecast."""
+    squares, totals = [], []
+    for block in _blocks(rows):
+        moved = np.mean([_design(splines, each)[1] for each in shifted(block)], 0)
+        bias = forecast(_design(splines, block)[1], moved)
+        squares.append(bias.T @ bias)
+        totals.append(bias.sum(0))
+    return np.sum(squares, 0), np.sum(totals, 0)
 
 
 def _roughness(splines: list[Splines]) -> NDArray:

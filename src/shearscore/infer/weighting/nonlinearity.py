@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from shearscore.infer.rows import Rows
 from shearscore.infer.shear import REFERENCE_SHEAR
 
-STEP = 0.04
+STEP = REFERENCE_SHEAR * 1.2**0.5
+"""With this step, the forecast is right for a term in g^5 as well."""
 T = TypeVar("T", float, NDArray)
 
 
