@@ -13,6 +13,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
+recipe: paper
+renderer: galsim
 stages: [cnn_fpfs, catalog, score, cnn_rdsm, evaluate]
 reuse: null
 
@@ -69,6 +71,25 @@ cnn_rdsm:
   weight_decay: 1.0e-2
   schedule: one_cycle
   warm_start: true
+
+direct:
+  epochs: 10
+  n_galaxies: 44000
+  batch_size: 64
+  noise_copies: 4
+  accumulate: 1
+  learning_rate: 3.0e-3
+  weight_decay: 1.0e-2
+  schedule: one_cycle
+  max_bias: 1.0e-3
+  stiffness: 50.0
+  jitter: 1.0
+  range: null
+  neighbours:
+    fraction: 0.0
+    separation: [1.0, 4.0]
+    flux_ratio: [0.1, 3.0]
+  start_from: null
 
 evaluate:
   n_galaxies: 11000

@@ -28,7 +28,8 @@ from shearscore.infer.reweight import COLUMNS
 from shearscore.io.tables import write_catalog
 from shearscore.simulate.catalogs import read_cosmos
 from shearscore.simulate.population import Population
-from shearscore.simulate.render import Placement, render
+from shearscore.simulate.placement import Placement
+from shearscore.simulate.render import render
 from shearscore.simulate.survey import Survey
 
 SURVEY, SHEAR = Survey(), 0.02

@@ -1,9 +1,15 @@
+network: d4cnn
 architecture:
   fields: 6
   halvings: 2
   blocks: 1
   layer_norm: false
   pool_width: 1.5
+encoder:
+  order: 10
+  channels: 16
+  width: 96
+  blocks: 3
 preparation:
   smoothing: 0.3677
   view_size: 16

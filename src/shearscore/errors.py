@@ -31,3 +31,10 @@ def check_range(
     if high < math.inf:
         bounds.append(f" no greater than {high:g}")
     raise InputError(f"{name} is {value!r}; give a finite number{' and'.join(bounds)}")
+
+
+def check_interval(name: str, ends: tuple[float, float], high: float = math.inf) -> None:
+    """Both ``ends`` must be positive, at most ``high``, and in order."""
+    first, second = (check_range(name, end, 0, high, above=True) for end in ends)
+    if first > second:
+        raise InputError(f"{name} is [{first:g}, {second:g}]; give the lower end first")

@@ -1,7 +1,10 @@
 """Images with their PSF, noise and units, validated once."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntFlag
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +28,7 @@ class Flag(IntFlag):
     BLANK = 2
     OFF_CENTRE = 4
     BAD_PSF = 8
+    OUT_OF_RANGE = 16
 
 
 @dataclass(frozen=True)
@@ -37,46 +41,86 @@ class Stamps:
     noise_sigma: Tensor  # (n,)
 
 
+@dataclass(frozen=True)
+class Stack:
+    """Images that are read when they are wanted."""
+
+    shape: tuple[int, ...]  # (n, ny, nx)
+    read: Callable[[slice], NDArray]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> NDArray:
+        return self.read(slice(*rows.indices(len(self))[:2]))
+
+
 class StampArrays:
     """A user's arrays, checked as a whole and converted a batch at a time.
 
-    The arrays are never changed or copied whole, so they may be memory maps.
+    The arrays are never changed or copied whole, so they may be memory maps. A ``noise_sigma`` of
+    None is not known. ``correlation`` is as in ``calibrate.pixel_noise``.
     """
 
     def __init__(
-        self, images: Any, psf: Any, pixel_scale: float, noise_sigma: Any, zero_point: float
+        self,
+        images: Any,
+        psf: Any,
+        pixel_scale: float,
+        noise_sigma: Any,
+        zero_point: float,
+        correlation: Tensor | None = None,
     ) -> None:
         self.images = _image_stack("images", images)
         self.psf = _image_stack("psf", psf)
-        self.pixel_scale = check_range("pixel_scale (arcsec)", pixel_scale, 0.01, 10)
-        self.zero_point = check_range("zero_point", zero_point, 0, 60)
+        self.pixel_scale = check_range("pixel_scale (arcsec)", _scalar(pixel_scale), 0.01, 10)
+        self.zero_point = check_range("zero_point", _scalar(zero_point), 0, 60)
+        self.to_counts = 10 ** (0.4 * (ZERO_POINT - self.zero_point))
+        self.correlation = correlation
         count = len(self.images)
         if len(self.psf) not in (1, count):
             raise InputError(
                 f"there are {count} stamps and {len(self.psf)} PSFs; give one PSF, or one per stamp"
             )
-        sigma = np.ma.filled(_numeric("noise_sigma", noise_sigma).astype(float), np.nan)
-        if sigma.shape not in ((), (1,), (count,)):
-            raise InputError(
-                f"noise_sigma has shape {sigma.shape} for {count} stamps; give one number, or one "
-                "per stamp"
-            )
-        for value in sigma[~(np.isfinite(sigma) & (sigma >= 0))]:
-            check_range("noise_sigma", float(value), 0)
-        self.noise_sigma = np.broadcast_to(sigma, (count,))
+        self.noise_sigma = None if noise_sigma is None else _sigmas(noise_sigma, count)
 
     def __len__(self) -> int:
         return len(self.images)
 
-    def batch(self, start: int, stop: int) -> Stamps:
-        """Rows ``start`` to ``stop``, with NaN for masked pixels."""
-        to_counts = 10 ** (0.4 * (ZERO_POINT - self.zero_point))
+    @cached_property
+    def shared_sigma(self) -> float | None:
+        sigma = self.noise_sigma
+        return float(sigma[0]) if sigma is not None and len(sigma) and not np.ptp(sigma) else None
+
+    def batch(self, start: int, stop: int, device: torch.device | None = None) -> Stamps:
+        """Rows ``start`` to ``stop``, with NaN for masked pixels and for noise that is not known."""
+        images = self.images[start:stop]
+        psf = self.psf[:1] if len(self.psf) == 1 else self.psf[start:stop]
+        unknown = np.full(len(images), np.nan)
+        sigma = unknown if self.noise_sigma is None else self.noise_sigma[start:stop]
         return Stamps(
-            images=_tensor(self.images[start:stop]) * to_counts,
-            psf=_tensor(self.psf if len(self.psf) == 1 else self.psf[start:stop]),
+            images=_tensor(images).to(device).mul_(self.to_counts),
+            psf=_tensor(psf).to(device),
             pixel_scale=self.pixel_scale,
-            noise_sigma=_tensor(self.noise_sigma[start:stop]) * to_counts,
+            noise_sigma=_tensor(sigma).to(device).mul_(self.to_counts),
         )
+
+
+def _scalar(value: Any) -> Any:
+    plain = type(value) is np.ndarray or isinstance(value, Tensor)
+    return value.item() if plain and math.prod(value.shape) == 1 else value
+
+
+def _sigmas(value: Any, count: int) -> NDArray:
+    sigma = np.ma.filled(numeric("noise_sigma", value).astype(float), np.nan)
+    if sigma.shape not in ((), (1,), (count,)):
+        raise InputError(
+            f"noise_sigma has shape {sigma.shape} for {count} stamps; give one number, or one "
+            "per stamp"
+        )
+    for bad in sigma[~(np.isfinite(sigma) & (sigma >= 0))]:
+        check_range("noise_sigma", float(bad), 0)
+    return np.broadcast_to(sigma, (count,))
 
 
 def _tensor(array: NDArray) -> Tensor:
@@ -84,7 +128,7 @@ def _tensor(array: NDArray) -> Tensor:
         return torch.from_numpy(np.ma.filled(array.astype(np.float32, order="C"), np.nan))
 
 
-def _numeric(name: str, value: Any) -> NDArray:
+def numeric(name: str, value: Any) -> NDArray:
     if isinstance(value, Tensor):
         value = value.detach().cpu()
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy()
@@ -103,13 +147,13 @@ def _numeric(name: str, value: Any) -> NDArray:
     return array
 
 
-def _image_stack(name: str, value: Any) -> NDArray:
-    array = _numeric(name, value)
-    if array.ndim not in (2, 3):
+def _image_stack(name: str, value: Any) -> NDArray | Stack:
+    array = value if isinstance(value, Stack) else numeric(name, value)
+    if len(array.shape) not in (2, 3):
         raise InputError(f"{name} has shape {array.shape}; give (n, ny, nx), or (ny, nx) for one")
     low, high = SIDE_RANGE
     if not all(low <= side <= high for side in array.shape[-2:]):
         raise InputError(
             f"{name} has shape {array.shape}; each image must be {low} to {high} pixels on a side"
         )
-    return array[None] if array.ndim == 2 else array
+    return array if isinstance(array, Stack) or array.ndim == 3 else array[None]

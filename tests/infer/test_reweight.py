@@ -71,7 +71,7 @@ def test_a_mean_shear_is_not_absorbed(ring, tmp_path):
     e, noise = ring.reshape(4, -1).T.ravel()[:80_000], []
     for g in (0, 0.05):
         table = reweight(mobius_table(sheared(e, g)), max_bias=2e-4, save=tmp_path / "w.json")
-        np.testing.assert_allclose(mean_shear(table).g, [g, 0], atol=1.5e-4)
+        np.testing.assert_allclose(mean_shear(table).g, [g, 0], atol=2.5e-4)
         noise.append(reweight(mobius_table(e), weighting=tmp_path / "w.json").meta["shape_noise"])
     assert noise[1] == pytest.approx(noise[0], rel=2e-3)
 

@@ -3,7 +3,8 @@ import numpy as np
 from support import draw
 
 from shearscore.simulate.population import Population
-from shearscore.simulate.render import Placement, render
+from shearscore.simulate.placement import Placement
+from shearscore.simulate.render import render
 
 COMPOSITE = Population(
     magnitude=np.array([22.5]),

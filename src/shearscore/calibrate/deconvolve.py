@@ -19,7 +19,7 @@ from torch import Tensor
 
 from shearscore.calibrate.modes import Band, Filter
 from shearscore.calibrate.precision import full_precision
-from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.preparation import Preparation, centred_coordinates
 from shearscore.errors import InputError
 
 MIN_BAND = 3.7
@@ -114,6 +114,17 @@ class Deconvolver:
         return self.prepare(modes, modes)
 
 
+def unusable_psf(amplification: float, preparation: Preparation) -> str:
+    if not math.isfinite(amplification):
+        return "the PSF cannot be deconvolved; give finite pixels with a positive sum, and no holes"
+    return (
+        f"the PSF is too wide, or cut too tightly, for a smoothing of "
+        f'{preparation.smoothing:.3g}": deconvolving it amplifies the noise '
+        f"{amplification:.3g} times, and the limit is {MAX_AMPLIFICATION:g}; check the pixel "
+        "scale, or use a larger PSF image or an estimator with a wider smoothing"
+    )
+
+
 @lru_cache(maxsize=8)
 @torch.inference_mode(False)
 def _plan(
@@ -125,7 +136,9 @@ def _plan(
 ) -> tuple[Band, Tensor, Tensor, Tensor]:
     """All that does not depend on the PSF: the band, the kernel, and the operators in y and x."""
     limit = preparation.max_wavenumber
-    band = Band(size, pixel_scale, limit, torch.empty(0, device=device, dtype=dtype))
+    # Nyquist's own mode is left out: it has no mirror image, so it would break the symmetry.
+    count = 1 + min(int(limit * size * pixel_scale / (2 * math.pi)), (size - 1) // 2)
+    band = Band(size, pixel_scale, count, torch.empty(0, device=device, dtype=dtype))
     kernel = torch.exp(-0.5 * preparation.smoothing**2 * band.k2) * (band.k2 <= limit**2)
     # Along one axis, from modes to the grid: 1, d, s^2 d + x, (s^2 d + x) d. (4, grid, K)
     x, slope = preparation.grid()[:, None], 1j * band.k
@@ -142,14 +155,14 @@ def _psf_transfer(psf: Tensor, band: Band) -> Tensor:
     flux = psf.sum((1, 2))
     psf = psf / torch.where(flux > 0, flux, math.nan)[:, None, None]
     # Squaring keeps the wings, which the image's edge cuts unevenly, out of the centre.
-    weight, k = psf**2, band.cast(band.k * band.pixel_scale)
-    shifts = []
-    for profile in (weight.sum(2), weight.sum(1)):
-        position = torch.arange(profile.shape[1]).to(psf) - (profile.shape[1] - 1) / 2
-        phase = (profile @ position / profile.sum(1))[:, None] * k
-        shifts.append(torch.complex(phase.cos(), phase.sin()))
-    in_y = torch.stack([shifts[0].T, shifts[0].T.conj()])[..., None]
-    return band.spectrum(psf).mul_(in_y).mul_(shifts[1])
+    weight = psf**2
+    y, x = (
+        profile
+        @ band.cast(centred_coordinates(profile.shape[1], band.pixel_scale))
+        / profile.sum(1)
+        for profile in (weight.sum(2), weight.sum(1))
+    )
+    return band.shift(band.spectrum(psf), -y, -x)
 
 
 def _abs2(spectrum: Tensor) -> Tensor:

@@ -15,14 +15,11 @@ from shearscore.calibrate.preparation import centred_coordinates
 
 
 class Band:
-    """The wavenumbers up to ``limit`` of a square of ``size`` pixels. Lengths are in arcsec."""
+    """The first ``count`` wavenumbers of a square of ``size`` pixels. Lengths are in arcsec."""
 
-    def __init__(self, size: int, pixel_scale: float, limit: float, like: Tensor) -> None:
-        self.size, self.pixel_scale = size, pixel_scale
-        step = 2 * math.pi / (size * pixel_scale)
-        # Nyquist's own mode is left out: it has no mirror image, so it would break the symmetry.
-        self.count = 1 + min(int(limit / step), (size - 1) // 2)
-        self.k = step * torch.arange(self.count, dtype=torch.float64)
+    def __init__(self, size: int, pixel_scale: float, count: int, like: Tensor) -> None:
+        self.size, self.pixel_scale, self.count = size, pixel_scale, count
+        self.k = 2 * math.pi / (size * pixel_scale) * torch.arange(count, dtype=torch.float64)
         self.k2 = (self.k[:, None] ** 2 + self.k**2)[:, None]  # (K, 1, K)
         self.multiplicity = torch.where(self.k > 0, 2.0, 1.0).double()  # each k stands for -k too
         self._like = like.new_empty(0)
@@ -43,6 +40,22 @@ class Band:
         cosine, sine = self.transform(images)
         sine = 1j * sine
         return torch.stack([cosine - sine, cosine + sine])
+
+    def synthesise(self, spectrum: Tensor, side: int) -> Tensor:
+        """The inverse of ``spectrum``, on ``side`` pixels: (n, side, side)."""
+        plus, minus = spectrum
+        modes = torch.view_as_real(torch.stack([plus + minus, 1j * (plus - minus)]))
+        in_y, in_x = self._along(side)
+        weight = self.cast(self.multiplicity / self.size)
+        rows = (in_y.T * weight.repeat(2) / 2) @ modes.view(2 * self.count, -1)
+        images = rows.view(-1, 2 * self.count) @ (in_x * weight.repeat_interleave(2)).T
+        return images.view(side, -1, side).transpose(0, 1)
+
+    def shift(self, spectrum: Tensor, y: Tensor, x: Tensor) -> Tensor:
+        """Move each of n images by its (y, x), in place."""
+        phases = (-offset[:, None] * self.cast(self.k) for offset in (y, x))
+        in_y, in_x = (torch.complex(phase.cos(), phase.sin()) for phase in phases)
+        return spectrum.mul_(torch.stack([in_y.T, in_y.T.conj()])[..., None]).mul_(in_x)
 
     def total(self, spectrum: Tensor, weights: Tensor) -> Tensor:
         """Sums of a real spectrum over the whole plane, with ``weights`` (K, 1, K, m): (n, m)."""

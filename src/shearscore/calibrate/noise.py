@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.deconvolve import Deconvolver
@@ -105,19 +106,26 @@ class PreparedNoise:
 
     def draw(self, sigma: Tensor, seed: int, first_row: int) -> Draw:
         """A row's draw depends on ``seed`` and its number alone."""
-        copy = self._copy(white_modes(self.band, sigma, seed, 0, first_row))
-        if self._addition is None:
-            return Draw(copy, None)
-        return Draw(copy, self._addition(white_modes(self.band, sigma, seed, 1, first_row)))
+
+        def white(stream: int) -> Tensor:
+            bits = np.random.PCG64(np.random.SeedSequence(int(seed), spawn_key=(STREAM, stream)))
+            count = words(self.band)
+            return white_modes(
+                self.band, sigma, bits.advance(first_row * count).random_raw(len(sigma) * count)
+            )
+
+        return Draw(self._copy(white(0)), self._addition(white(1)) if self._addition else None)
 
 
-def white_modes(band: Band, sigma: Tensor, seed: int, stream: int, first_row: int) -> Tensor:
+def words(band: Band) -> int:
+    """The 64-bit words that one stamp's noise takes. The count is fixed, because the normal
+    distribution is inverted, and so a generator can skip to any row."""
+    return 2 * band.count**2
+
+
+def white_modes(band: Band, sigma: Tensor, bits: NDArray) -> Tensor:
     """The modes of white noise of ``sigma`` (n,) per pixel, drawn without the pixels."""
-    words = 2 * band.count**2
-    bits = np.random.PCG64(np.random.SeedSequence(int(seed), spawn_key=(STREAM, stream)))
-    # Inverting the distribution takes a fixed count of bits, so the generator can skip to any row.
-    raw = bits.advance(first_row * words).random_raw(len(sigma) * words).view(np.int32)
-    uniform = band.cast(torch.from_numpy(raw)).mul_((1 - 2**-23) / 2**31)
+    uniform = band.cast(torch.from_numpy(bits.view(np.int32))).mul_((1 - 2**-23) / 2**31)
     normal = uniform.erfinv_().view(len(sigma), 2, band.count, band.count, 2)
     # The sine of wavenumber 0 vanishes, and its cosine has twice the variance of the others.
     factor = torch.ones(2, band.count, dtype=torch.float64)

@@ -13,10 +13,15 @@ from torch import Tensor, nn
 
 from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.precision import full_precision
-from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 
 STEP_GAIN = 2.0
 """A plain step covers half the way to a compact galaxy, and less of the way to a large one."""
+
+
+def off_centre(centres: Tensor, count: int) -> Tensor:
+    """Which of ``count`` stamps lost the galaxy, on any side of the noise correction."""
+    return (centres.norm(dim=1) > MAX_OFFSET).view(-1, count).any(0)
 
 
 class Recentre(nn.Module):

@@ -1,107 +1,205 @@
 """Run an estimator over a user's arrays, flag the stamps it cannot measure, and build the table."""
 
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from importlib.metadata import version
 from numbers import Integral
-from typing import TYPE_CHECKING
+from threading import Lock
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from astropy.table import Table
+from numpy.typing import NDArray
 from torch import Tensor
 
-from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, Deconvolver
-from shearscore.calibrate.noise import PreparedNoise
+from shearscore.calibrate import pixel_noise
 from shearscore.calibrate.precision import full_precision
-from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
-from shearscore.errors import InputError
+from shearscore.calibrate.recentre import off_centre
+from shearscore.errors import InputError, note
+from shearscore.estimators.optics import Optics
 from shearscore.estimators.shapelets import Photometry
-from shearscore.infer.columns import FORMAT, FORMAT_KEY, RESPONSE_COLUMNS, SHAPE_COLUMNS
+from shearscore.infer.columns import FORMAT, FORMAT_KEY, RESPONSE_COLUMNS, SHAPE_COLUMNS, SIDES
+from shearscore.infer.frames import frame_meta
 from shearscore.stamps import Flag, StampArrays, Stamps
 
 if TYPE_CHECKING:
     from shearscore.estimators.estimator import Estimator
 
-QUANTITIES = (*SHAPE_COLUMNS, *Photometry.NAMES)
 COLUMNS = (
     *SHAPE_COLUMNS,
     *RESPONSE_COLUMNS,
     *(each for name in Photometry.NAMES for each in (name, f"d{name}_dg1", f"d{name}_dg2")),
 )
 BATCH_PIXELS = 2**19
+MAX_THREADS = 4
+"""Each takes its own batches. More would mostly wait for Python's lock."""
+MIN_SIDE = 16.0
+"""The least side of a stamp, in smoothing widths. The edge does not shear, so it must lie clear."""
+REMEDY = 'check the units, or use the estimator "fpfs", or extrapolate and test the bias yourself'
 
 
-def measure_arrays(estimator: "Estimator", arrays: StampArrays, seed: int) -> Table:
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
-    two_sided = estimator.correction.two_sided
-    sides = np.empty((1 + two_sided, len(arrays), len(COLUMNS)))
-    flags = np.empty(len(arrays), np.int32)
-    side = max(*arrays.images.shape[1:], *arrays.psf.shape[1:], 64)
-    size = max(1, BATCH_PIXELS // side**2)
-    optics = None
-    device = estimator.recentre.grid.device
-    for start in range(0, len(arrays), size):
-        rows = slice(start, start + size)
-        stamps = arrays.batch(rows.start, rows.stop)
-        if optics is None or len(arrays.psf) > 1:
-            deconvolve = estimator.deconvolver(
-                stamps.psf.to(device), stamps.pixel_scale, stamps.images
+class _Result(NamedTuple):
+    values: NDArray  # (sides, n, len(COLUMNS))
+    flags: NDArray
+    problems: dict[str, str]  # one example of each kind
+
+
+class Measurement:
+    """Checks all that it can when it is made. ``table`` then measures any run of rows."""
+
+    def __init__(
+        self, estimator: "Estimator", arrays: StampArrays, seed: int, extrapolate: bool
+    ) -> None:
+        if not isinstance(seed, Integral) or seed < 0:
+            raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
+        self.estimator, self.arrays, self.seed, self.extrapolate = estimator, arrays, seed, extrapolate
+        side = max(*arrays.images.shape[1:], *arrays.psf.shape[1:], round(12.8 / arrays.pixel_scale), 64)
+        self._size = max(1, BATCH_PIXELS // side**2)
+        self._reading, self._told = Lock(), set[str]()
+        self._shared: Optics | None = None
+        self._check_side()
+        if len(arrays):
+            self._check_first_batch()
+
+    def table(self, rows: range, progress: Callable[[int], Any] = int) -> Table:
+        two_sided = self.estimator.correction.two_sided
+        sides = np.empty((1 + two_sided, len(rows), len(COLUMNS)))
+        flags = np.empty(len(rows), np.int32)
+        # Batches always start at the same rows, so that a shard has the very bits of a whole run.
+        starts = range(rows.start - rows.start % self._size, rows.stop, self._size) if rows else ()
+        for start, result in zip(starts, _in_threads(self._batch, starts), strict=True):
+            low, high = max(start, rows.start), min(start + self._size, rows.stop)
+            into, out_of = slice(low - rows.start, high - rows.start), slice(low - start, high - start)
+            sides[:, into], flags[into] = result.values[:, out_of], result.flags[out_of]
+            for kind in result.problems.keys() - self._told:
+                self._told.add(kind)
+                note(result.problems[kind])
+            progress(high - low)
+        sides[:, flags != 0] = np.nan
+
+        catalog = Table(sides.mean(0), names=COLUMNS, meta=self._meta())
+        catalog["flags"] = flags
+        if two_sided:
+            # The chain rule holds on each side and not on their mean, so later weights need both.
+            for suffix, columns in zip(SIDES, sides, strict=True):
+                catalog.add_columns(list(columns.T), names=[name + suffix for name in COLUMNS])
+        return catalog
+
+    def _meta(self) -> dict[str, Any]:
+        arrays, correction = self.arrays, self.estimator.correction
+        sigma = arrays.noise_sigma
+        stated = "from each stamp's edge" if sigma is None else arrays.shared_sigma
+        return {
+            FORMAT_KEY: FORMAT,
+            "version": version("shearscore"),
+            **self.estimator.origin,
+            "pixel_scale": arrays.pixel_scale,
+            "zero_point": arrays.zero_point,
+            "noise_sigma": "one for each stamp" if stated is None else stated,
+            "correlated_noise": arrays.correlation is not None,
+            "seed": int(self.seed),
+            "eps": correction.eps,
+            "smoothing": self.estimator.preparation.smoothing,
+            "extrapolate": bool(self.extrapolate),
+            **frame_meta("pixels"),
+        }
+
+    def _check_side(self) -> None:
+        side, scale = min(self.arrays.images.shape[1:]), self.arrays.pixel_scale
+        if side * scale < (least := MIN_SIDE * self.estimator.preparation.smoothing):
+            raise InputError(
+                f'the stamps are {side} pixels or {side * scale:.3g}" across, and the estimator '
+                f'needs {least:.3g}"; check the pixel scale, or cut at least '
+                f"{math.ceil(least / scale)} pixels"
             )
-            optics = deconvolve, PreparedNoise(deconvolve)
-            if len(arrays.psf) == 1 and deconvolve.amplification.item() > MAX_AMPLIFICATION:
-                raise InputError(
-                    unusable_psf(deconvolve.amplification.item(), estimator.preparation)
-                )
-        values, row_flags = _measure_batch(estimator, stamps, *optics, seed, start)
-        sides[:, rows], flags[rows] = values.cpu().numpy(), row_flags.cpu().numpy()
-    sides[:, flags != 0] = np.nan
 
-    catalog = Table(sides.mean(0), names=COLUMNS, meta={FORMAT_KEY: FORMAT})
-    catalog["flags"] = flags
-    if two_sided:
-        # The chain rule holds on each side and not on their mean, so later weights need both.
-        for suffix, columns in zip(("plus", "minus"), sides, strict=True):
-            catalog.add_columns(list(columns.T), names=[f"{name}_{suffix}" for name in COLUMNS])
-    return catalog
+    @full_precision()
+    def _check_first_batch(self) -> None:
+        """What all stamps share is refused if it is bad. What they do not is flagged later."""
+        arrays, stamps = self.arrays, self._read(0)
+        optics, shared_psf = self._optics(stamps), len(arrays.psf) == 1
+        if shared_psf:
+            self._shared = optics
+            if optics.bad.item():
+                raise InputError(optics.problem(0))
+        shared = (shared_psf, shared_psf, arrays.shared_sigma is not None)
+        for (_, problem), same in zip(self._outside(stamps, optics), shared, strict=False):
+            if problem and same and not self.extrapolate:
+                raise InputError(f"{problem}; {REMEDY}")
+        if arrays.noise_sigma is None:
+            sigma = stamps.noise_sigma.nanmedian().item() / arrays.to_counts
+            note(
+                f"the noise is not given, so it is estimated from each stamp's edge: about "
+                f"{sigma:.3g} per pixel. For noise-free stamps, give a noise sigma of 0"
+            )
+        stated = None if arrays.noise_sigma is None else stamps.noise_sigma
+        pixel_noise.check_against_edges(stamps.images, stated, arrays.correlation)
+
+    def _read(self, start: int) -> Stamps:
+        with self._reading:
+            stamps = self.arrays.batch(start, start + self._size, self.estimator.recentre.grid.device)
+        if self.arrays.noise_sigma is None:
+            return replace(stamps, noise_sigma=pixel_noise.edge_sigma(stamps.images, self.arrays.correlation))
+        return stamps
+
+    def _optics(self, stamps: Stamps) -> Optics:
+        sized = self.estimator.trained_range is not None
+        return self._shared or Optics(self.estimator.preparation, stamps, self.arrays.correlation, sized)
+
+    def _outside(self, stamps: Stamps, optics: Optics) -> Iterator[tuple[Tensor, str]]:
+        """For each limit of the trained range, the stamps beyond it and one of them in words."""
+        if (span := self.estimator.trained_range) is None or optics.shape is None:
+            return
+        arrays = self.arrays
+        power = 1.0 if arrays.correlation is None else max(arrays.correlation.sum().item(), 1e-3)
+        limits = span.limits(arrays.to_counts * math.sqrt(power) / arrays.pixel_scale)
+        sigma = stamps.noise_sigma / arrays.to_counts
+        for limit, values in zip(limits, (*optics.shape, sigma), strict=True):
+            beyond = limit.excludes(values) & ~optics.bad
+            found = values.expand_as(beyond)[beyond]
+            yield beyond, limit.explain(found[0].item()) if len(found) else ""
+
+    @full_precision()
+    def _batch(self, start: int) -> _Result:
+        estimator, stamps = self.estimator, self._read(start)
+        optics, images, sigma = self._optics(stamps), stamps.images, stamps.noise_sigma
+        draw = optics.noise.draw(sigma, self.seed, start)
+        view, centre = estimator.views(optics.deconvolve, optics.deconvolve.modes(images), draw)
+        level = optics.noise.level(sigma).repeat(len(centre) // len(images), 1)
+        shape, spin0 = estimator.respond(view, level), estimator.photometry(view, level)
+        spin0_columns = torch.cat([spin0.value[..., None], spin0.response], 2).flatten(1)
+        values = torch.cat([shape.value, shape.response.flatten(1), spin0_columns], 1)
+        values = values.unflatten(0, (-1, len(images)))
+
+        low, high = images.flatten(1).amin(1), images.flatten(1).amax(1)
+        bad_pixel = ~(low.isfinite() & high.isfinite())
+        flags = Flag.BAD_PIXEL * bad_pixel + Flag.BLANK * (low == high) + Flag.BAD_PSF * optics.bad
+        # Finite pixels can still be large enough to overflow. Without noise, snr is infinite.
+        flags += Flag.BAD_PIXEL * (~values[..., :-3].isfinite().all(2).all(0) & (flags == 0))
+        problems = {}
+        if len(bad := optics.bad.nonzero()):
+            problems["psf"] = f"some stamps get flag {Flag.BAD_PSF}; in one, {optics.problem(int(bad[0]))}"
+        for kind, (beyond, problem) in enumerate(self._outside(stamps, optics)):
+            if problem and self.extrapolate:
+                problems[str(kind)] = f"{problem}, so the bias there is unchecked"
+            elif problem and (beyond := beyond & (flags % Flag.OUT_OF_RANGE == 0)).any():
+                flags |= Flag.OUT_OF_RANGE * beyond
+                problems[str(kind)] = f"some stamps get flag {Flag.OUT_OF_RANGE}; in one, {problem}"
+        flags += Flag.OFF_CENTRE * (off_centre(centre, len(images)) & (flags == 0))
+        return _Result(values.cpu().numpy(), flags.cpu().numpy(), problems)
 
 
-@full_precision()
-def _measure_batch(
-    estimator: "Estimator",
-    stamps: Stamps,
-    deconvolve: Deconvolver,
-    noise: PreparedNoise,
-    seed: int,
-    start: int,
-) -> tuple[Tensor, Tensor]:
-    """The columns on each side, (sides, n, len(COLUMNS)), and the flags, (n,)."""
-    device = estimator.recentre.grid.device
-    images, sigma = stamps.images.to(device), stamps.noise_sigma.to(device)
-    view, centre = estimator.views(
-        deconvolve, deconvolve.modes(images), noise.draw(sigma, seed, start)
-    )
-    level = noise.level(sigma).repeat(len(centre) // len(images), 1)
-    shape, spin0 = estimator.respond(view, level), estimator.photometry(view, level)
-    spin0_columns = torch.cat([spin0.value[..., None], spin0.response], 2).flatten(1)
-    values = torch.cat([shape.value, shape.response.flatten(1), spin0_columns], 1)
-    values = values.unflatten(0, (-1, len(images)))
-
-    low, high = images.flatten(1).amin(1), images.flatten(1).amax(1)
-    bad_pixel = ~(low.isfinite() & high.isfinite())
-    bad_psf = deconvolve.amplification > MAX_AMPLIFICATION
-    off_centre = (centre.norm(dim=1) > MAX_OFFSET).view(-1, len(images)).any(0)
-    flags = Flag.BAD_PIXEL * bad_pixel + Flag.BLANK * (low == high) + Flag.BAD_PSF * bad_psf
-    flags += Flag.OFF_CENTRE * (off_centre & (flags == 0))
-    # Finite pixels can still be large enough to overflow.
-    flags += Flag.BAD_PIXEL * (~values[..., :-3].isfinite().all(2).all(0) & (flags == 0))
-    return values, flags
-
-
-def unusable_psf(amplification: float, preparation: Preparation) -> str:
-    if not np.isfinite(amplification):
-        return "the PSF cannot be deconvolved; give finite pixels with a positive sum, and no holes"
-    return (
-        f"the PSF is too wide, or cut too tightly, for a smoothing of "
-        f'{preparation.smoothing:.3g}": deconvolving it amplifies the noise '
-        f"{amplification:.3g} times, and the limit is {MAX_AMPLIFICATION:g}; check the pixel "
-        "scale, or use a larger PSF image or an estimator with a wider smoothing"
-    )
+def _in_threads(work: Callable[[int], _Result], starts: Sequence[int]) -> Iterator[_Result]:
+    """A batch fits one core's cache, so threads do better with a batch each than sharing one."""
+    threads = torch.get_num_threads()
+    count = max(1, min(threads, MAX_THREADS, len(starts)))
+    pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+    with full_precision():  # its switches are global, so they are set once around all threads
+        try:
+            yield from pool.map(work, starts)
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(threads)

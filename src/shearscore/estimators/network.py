@@ -30,6 +30,10 @@ class Network(nn.Module, ABC):
         """The shape as a training label, which may also use the simulation's truth (n, 2)."""
         return self(view)
 
+    def export(self) -> "Network":
+        """The same function, in the form that is saved."""
+        return self
+
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "settings": self.settings()}
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from shearscore.calibrate.noise import Draw, PreparedNoise
+from shearscore.calibrate.recentre import off_centre
 from shearscore.estimators.estimator import Estimator
 from shearscore.infer.bias import Terms
 from shearscore.simulate.batches import ShearPairs
@@ -29,19 +30,23 @@ def measure_pairs(estimator: Estimator, pairs: ShearPairs, survey: Survey, shear
     sides = 1 + estimator.correction.two_sided
     level = prepared_noise.level(sigma).repeat(sides, 1)
 
-    values, responses = [], []
+    values, responses, kept = [], [], []
     for images in pairs.images.unbind(2):
         clean = deconvolve.modes(images.flatten(0, 1))
         for data, fresh in ((clean + noise, draw), (clean - noise, draw.negated())):
-            value, response = estimator.respond(
-                estimator.views(deconvolve, data, fresh, clean)[0], level
-            )
-            values.append(value.double().unflatten(0, (sides, -1)).mean(0))
-            responses.append(response.double().unflatten(0, (sides, -1)).mean(0))
+            view, centre = estimator.views(deconvolve, data, fresh, clean)
+            value, response = estimator.respond(view, level)
+            # A user loses the flagged stamps, and with them comes a selection that must show here.
+            good = ~off_centre(centre, len(sigma))
+            values.append(value.double().unflatten(0, (sides, -1)).mean(0) * good[:, None])
+            response = response.double().unflatten(0, (sides, -1)).mean(0)
+            responses.append(response * good[:, None, None])
+            kept.append(good.double())
 
     n = len(pairs.images)
     plus, minus = torch.stack(values).view(2, 2, n, 2, 2)  # each (noise sign, n, axis, component)
     response = torch.stack(responses).mean(0).view(n, 2, 2, 4)
+    diagonal = torch.stack(responses).diagonal(dim1=2, dim2=3)
     unsheared = (plus + minus) / 2
     return Terms(
         count=plus.new_ones(n),
@@ -50,4 +55,6 @@ def measure_pairs(estimator: Estimator, pairs: ShearPairs, survey: Survey, shear
         true_response=((plus - minus) / (2 * shear)).mean(0),
         clean_response=response[..., 2:],
         noisy_response=response[..., :2].mean(1),
+        response_squared=diagonal.square().mean(0).view(n, 2, 2).mean(1),
+        kept=torch.stack(kept).mean(0).view(n, 2).mean(1),
     ).pack()

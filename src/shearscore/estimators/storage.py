@@ -1,38 +1,47 @@
 """Estimator files, and the estimators that have a name."""
 
+import hashlib
+import json
 import os
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from shearscore import files
+from shearscore.calibrate.conditions import Range
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError
-from shearscore.estimators import cnn, fpfs, score  # noqa: F401  (each defines a kind of Network)
+from shearscore.estimators import cnn, encoder, fpfs, score  # noqa: F401  (each defines a kind of Network)
 from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.network import Network
 
 FORMAT = 1
-NAMED = {"fpfs": fpfs.baseline}
+SHIPPED = {"lsst-i": Path(__file__).with_name("lsst-i.pt")}
 
 
 def load(source: str | os.PathLike[str]) -> Estimator:
-    """Load ``"fpfs"``, or the ``estimator.pt`` of a training run. No code in the file is run.
+    """Load ``"lsst-i"``, ``"fpfs"`` or a training run's ``estimator.pt``. No code in it is run.
 
     Raises:
         ValueError: If the file is missing, is not an estimator, or is from a newer shearscore.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the estimator is {source!r}; give a name or a path")
-    if isinstance(source, str) and source in NAMED:
-        return NAMED[source]().eval()
-    path = Path(source).expanduser()
+    if source == "fpfs":
+        estimator = fpfs.baseline()
+        return _named(estimator, "fpfs", json.dumps(_content(estimator)).encode())
+    if source in SHIPPED:
+        path = SHIPPED[name := str(source)]
+    else:
+        path = Path(source).expanduser()
+        name = "/".join(path.resolve().parts[-2:])
     if not path.is_file():
         raise InputError(
             f"{str(source)!r} is neither a file nor the name of an estimator; give the path of an "
-            f"estimator.pt, or one of: {', '.join(NAMED)}"
+            f"estimator.pt, or one of: {', '.join(SHIPPED)}, fpfs"
         )
     content = files.read_tensors(path, "estimator", FORMAT)
     try:
@@ -41,19 +50,31 @@ def load(source: str | os.PathLike[str]) -> Estimator:
             network = Network.build(content["network"], preparation)
         network.load_state_dict(content["weights"])
         correction = NoiseCorrection(**content["noise_correction"])
+        trained_range = Range(**content["range"]) if content.get("range") else None
     except (KeyError, TypeError, RuntimeError, InputError) as error:
         raise InputError(
             f"{path} is damaged, or needs a newer shearscore ({type(error).__name__}: "
             f"{str(error).splitlines()[0]}); upgrade, or write the file again"
         ) from error
-    return Estimator(network, preparation, correction).requires_grad_(False).eval()
+    return _named(Estimator(network, preparation, correction, trained_range), name, path.read_bytes())
 
 
 def save(estimator: Estimator, path: Path) -> None:
-    content = {
+    files.write_tensors(path, "estimator", FORMAT, _content(estimator))
+
+
+def _content(estimator: Estimator) -> dict[str, Any]:
+    return {
         "network": estimator.network.describe(),
         "weights": {name: value.cpu() for name, value in estimator.network.state_dict().items()},
         "preparation": asdict(estimator.preparation),
         "noise_correction": asdict(estimator.correction),
+        "range": estimator.trained_range and asdict(estimator.trained_range),
     }
-    files.write_tensors(path, "estimator", FORMAT, content)
+
+
+def _named(estimator: Estimator, name: str, content: bytes) -> Estimator:
+    # A FITS header takes only a short line of printable ASCII.
+    printable = name.encode("unicode_escape").decode().replace("'", "_")[-50:]
+    estimator.origin = {"estimator": printable, "sha256": hashlib.sha256(content).hexdigest()}
+    return estimator.requires_grad_(False).eval()

@@ -34,8 +34,10 @@ class Terms:
     true_response: Tensor  # (n, axis, component), from the difference of +g and -g
     clean_response: Tensor  # (n, axis, component, direction)
     noisy_response: Tensor  # (n, component, direction)
+    response_squared: Tensor  # (n, component), of the diagonal on one noisy stamp
+    kept: Tensor  # (n,), the share of its stamps that are not flagged, times any cut's weight
 
-    SHAPES: ClassVar = ((), (2,), (2,), (2, 2), (2, 2, 2), (2, 2))
+    SHAPES: ClassVar = ((), (2,), (2,), (2, 2), (2, 2, 2), (2, 2), (2,), ())
     WIDTH: ClassVar = sum(map(math.prod, SHAPES))
 
     def pack(self) -> Tensor:
@@ -85,6 +87,9 @@ def _figures(mean: Terms) -> dict[str, NDArray]:
     response = mean.true_response.diagonal(dim1=1, dim2=2)
     variance = mean.shape_squared / response**2
     figures = {"shape_noise": variance.mean(1).sqrt(), "m12": m[:, 0, 1], "m21": m[:, 1, 0]}
+    estimated = mean.noisy_response.diagonal(dim1=1, dim2=2)
+    figures["response_scatter"] = (mean.response_squared / estimated**2 - 1).mean(1).sqrt()
+    figures["kept"] = mean.kept
     for i in (0, 1):
         figures |= {
             f"shape_noise{i + 1}": variance[:, i].sqrt(),

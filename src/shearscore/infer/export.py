@@ -9,15 +9,12 @@ from astropy.table import Table
 from shearscore.errors import InputError, note
 from shearscore.infer.catalog import Catalog
 from shearscore.infer.columns import FORMAT, FORMAT_KEY, FRAME_KEY, Layout, Names, listed
+from shearscore.infer.frames import SIGNS
 from shearscore.infer.rows import RowReader, numbers
 from shearscore.infer.shear import solve
 
 SKY = (("ra", "dec"), ("coord_ra", "coord_dec"), ("alpha_j2000", "delta_j2000"))
 FLAT = (("x", "y"), ("x_image", "y_image"))
-SIGNS = {
-    "sky": "g1>0 stretches east-west; g2>0 from south-east to north-west",
-    "flat": "g1>0 stretches along x; g2>0 along x=y",
-}
 
 
 def for_treecorr(
@@ -81,7 +78,7 @@ def _positions(
             "the catalogue does not state its frame, so its first axis is taken to point west and "
             "its second north, as in GalSim; if the first points east, add --flip-g2"
         )
-    return "sky" if sky else "flat", list(map(names.require, chosen))
+    return "sky" if sky else "pixels", list(map(names.require, chosen))
 
 
 def _coordinate(chunk: Table, name: str, kind: str, first_row: int) -> np.ndarray:

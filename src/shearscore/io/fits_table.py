@@ -61,15 +61,14 @@ def write(path: Path, chunks: Iterator[Table]) -> None:
     first = next(chunks)
     header, data = _encode(first)
     with path.open("wb") as stream:
-        stream.write(fits.PrimaryHDU().header.tostring().encode())
-        start = stream.tell()
+        stream.write(bytes(BLOCK))  # so that the remains of a killed run are not FITS at all
         stream.write(header.tostring().encode() + data)
         for chunk in chunks:
             stream.write(_encode(chunk)[1])
             header["NAXIS2"] += len(chunk)
         stream.write(bytes(-stream.tell() % BLOCK))
-        stream.seek(start)
-        stream.write(header.tostring().encode())
+        stream.seek(0)
+        stream.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
 
 
 def _table(hdu: fits.BinTableHDU | fits.TableHDU) -> Table:

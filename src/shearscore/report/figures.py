@@ -101,7 +101,7 @@ def example_stamps(examples: Unsheared, estimator: Estimator, survey: Survey) ->
     rows = {
         "no noise": examples.images,
         "observed": noisy,
-        "CNN's view": estimator.recentre(pixels),
+        "network's view": estimator.recentre(pixels),
     }
     figure = Figure(figsize=(10.6, 4.3), layout="constrained")
     grid = figure.subplots(len(rows), len(noisy), subplot_kw={"xticks": [], "yticks": []})

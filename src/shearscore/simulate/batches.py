@@ -6,18 +6,22 @@ restarts.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from shearscore.simulate.fourier import render_batch
 from shearscore.simulate.population import Population
-from shearscore.simulate.render import Placement, render
+from shearscore.simulate.placement import Blending, Placement
+from shearscore.simulate.render import render
 from shearscore.simulate.survey import Survey
+
+Renderer = Literal["galsim", "fourier"]
 
 
 class Stream(IntEnum):
@@ -29,6 +33,7 @@ class Stream(IntEnum):
     CNN_RDSM = 4
     VALIDATION = 5
     TEST = 6
+    DIRECT = 7
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:
@@ -61,39 +66,76 @@ class Simulator:
     survey: Survey
     seed: int
     stream: Stream
+    renderer: Renderer = "galsim"
+    blending: Blending | None = None
 
     def rows(self, numbers: Sequence[int] | NDArray) -> NDArray:
         """Which of the population's galaxies each number is."""
         return np.asarray(numbers, dtype=np.int64) % len(self.population)
 
+    def place(self, rng: np.random.Generator) -> Placement:
+        placement = Placement.random(rng)
+        if self.blending is None:
+            return placement
+        return placement._replace(neighbour=self.blending.draw(rng, len(self.population)))
+
+    def draw(
+        self, galaxies: Population, placements: Sequence[Placement], shears: NDArray
+    ) -> Tensor:
+        """Each scene under its own ``shears`` (n, s, 2), without noise: (n, s, ny, nx)."""
+        images = self._render(galaxies, placements, shears)
+        blended = {row: each.neighbour for row, each in enumerate(placements) if each.neighbour}
+        if blended:
+            # A neighbour moves with the shear, so each of its images has a placement of its own.
+            rows, count = list(blended), shears.shape[1]
+            ratios = [each.flux_ratio for each in blended.values()]
+            others = replace(
+                self.population.take(np.repeat([each.row for each in blended.values()], count)),
+                magnitude=np.repeat(galaxies.magnitude[rows] - 2.5 * np.log10(ratios), count),
+            )
+            beside = [
+                placements[row].of_neighbour(complex(*shear), self.survey.pixel_scale)
+                for row in rows
+                for shear in shears[row]
+            ]
+            drawn = self._render(others, beside, shears[rows].reshape(-1, 1, 2))
+            images[rows] += drawn.view(len(rows), *images.shape[1:])
+        return images
+
+    def _render(
+        self, galaxies: Population, placements: Sequence[Placement], shears: NDArray
+    ) -> Tensor:
+        if self.renderer == "fourier":
+            return render_batch(galaxies, self.survey, placements, shears)
+        return _stack(
+            [
+                render(galaxies, row, self.survey, placements[row], shears[row])
+                for row in range(len(galaxies))
+            ]
+        )
+
     def unsheared(self, numbers: Sequence[int], copies: int, epoch: int = 0) -> Unsheared:
-        rows = self.rows(numbers)
-        images, noise = [], []
-        for number, row in zip(numbers, rows, strict=True):
-            rng = generator(self.seed, self.stream, epoch, number)
-            images.append(render(self.population, row, self.survey, Placement.random(rng))[0])
-            noise.append(self._noise(rng, copies))
-        galaxies = self.population.take(rows)
+        rngs = [generator(self.seed, self.stream, epoch, number) for number in numbers]
+        galaxies = self.population.take(self.rows(numbers))
+        images = self.draw(galaxies, list(map(self.place, rngs)), np.zeros((len(rngs), 1, 2)))
+        noise = _stack([self._noise(rng, copies) for rng in rngs])
         # A pure point source has no radius to take the log of.
         radius = galaxies.half_light_radius.clip(0.01)
         intrinsic = np.stack([galaxies.magnitude, np.log(radius)], 1)
-        return Unsheared(_stack(images), _stack(noise), torch.from_numpy(intrinsic).float())
+        return Unsheared(images[:, 0], noise, torch.from_numpy(intrinsic).float())
 
     def shear_pairs(self, numbers: Sequence[int], shear: float) -> ShearPairs:
-        along_g1, along_g2 = [(shear, 0.0), (-shear, 0.0)], [(0.0, shear), (0.0, -shear)]
-        images, noise, seeds = [], [], []
-        for number, row in zip(numbers, self.rows(numbers), strict=True):
-            rng = generator(self.seed, self.stream, 0, number)
-            first = Placement.random(rng)
-            twin = Placement.random(rng)._replace(angle=first.angle + math.pi / 2)
-            pairs = [
-                render(self.population, row, self.survey, placement, shears)
-                for placement, shears in ((first, along_g1), (twin, along_g2))
-            ]
-            images.append(np.stack(pairs))
-            noise.append(self._noise(rng, 2))
-            seeds.append(rng.integers(2**63))
-        return ShearPairs(_stack(images), _stack(noise), np.array(seeds))
+        rngs = [generator(self.seed, self.stream, 0, number) for number in numbers]
+        placements = []
+        for rng in rngs:
+            first, offset = self.place(rng), Placement.random(rng).offset
+            placements += [first, first._replace(angle=first.angle + math.pi / 2, offset=offset)]
+        shears = np.tile(shear * np.eye(2)[:, None] * [[1], [-1]], (len(rngs), 1, 1))
+        images = self.draw(self.population.take(self.rows(numbers).repeat(2)), placements, shears)
+        noise = _stack([self._noise(rng, 2) for rng in rngs])
+        return ShearPairs(
+            images.unflatten(0, (-1, 2)), noise, np.array([rng.integers(2**63) for rng in rngs])
+        )
 
     def _noise(self, rng: np.random.Generator, count: int) -> NDArray:
         size = self.survey.stamp_size

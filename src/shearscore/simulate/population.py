@@ -1,5 +1,6 @@
 """Parametric galaxies, and their split into sets that share none."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -41,6 +42,26 @@ class Population:
     def half_light_radius(self) -> NDArray:
         """The components' radii, weighted by flux: (n,)."""
         return np.where(self.share > 0, self.share * self.radius, 0).sum(1)
+
+    def jittered(self, amount: float, rngs: Sequence[np.random.Generator]) -> "Population":
+        """Each galaxy a little changed, so that a network cannot learn a catalogue by heart.
+
+        An ``amount`` of 1 moves fluxes, radii and indices by about 10%. There is one generator for
+        each galaxy.
+        """
+        normal = amount * np.stack([rng.standard_normal((6, 2)) for rng in rngs], 1)
+        with np.errstate(invalid="ignore", divide="ignore"):  # in components that are absent
+            elongation = (
+                -np.log(self.axis_ratio) * np.exp(0.06 * normal[0, :, :1]) + 0.01 * normal[1]
+            )
+        return Population(
+            magnitude=self.magnitude + 0.1 * normal[2, :, 0],
+            share=self.share,
+            radius=self.radius * np.exp(0.1 * normal[2, :, 1:] + 0.04 * normal[3]),
+            sersic_index=self.sersic_index * np.exp(0.1 * normal[4]),
+            axis_ratio=np.exp(-np.abs(elongation)),
+            angle=self.angle + 0.03 * normal[5],
+        )
 
     def split(self, validation: float, test: float, rng: np.random.Generator) -> "Split":
         """Set aside these fractions of the galaxies, and train on the rest."""

@@ -1,13 +1,12 @@
 """Draw galaxies with GalSim: rotate, shear about the galaxy's centre, and only then offset."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import galsim
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.simulate.placement import Placement
 from shearscore.simulate.population import SERSIC_RANGE, Population
 from shearscore.simulate.survey import Survey
 from shearscore.stamps import ZERO_POINT
@@ -16,21 +15,12 @@ INDICES_PER_OCTAVE = 8
 """GalSim tabulates each new Sersic index at the cost of 50 stamps, so indices are rounded."""
 
 
-class Placement(NamedTuple):
-    angle: float  # radians
-    offset: tuple[float, float]  # (x, y) in pixels from the stamp's true centre
-
-    @classmethod
-    def random(cls, rng: np.random.Generator) -> "Placement":
-        return cls(rng.uniform(0, 2 * math.pi), (rng.uniform(-0.5, 0.5), rng.uniform(-0.5, 0.5)))
-
-
 def render(
     population: Population,
     row: int,
     survey: Survey,
     placement: Placement,
-    shears: Sequence[tuple[float, float]] = ((0.0, 0.0),),
+    shears: Sequence[tuple[float, float]] | NDArray = ((0.0, 0.0),),
 ) -> NDArray:
     """One galaxy under each shear, without noise: (len(shears), stamp_size, stamp_size).
 
@@ -52,7 +42,7 @@ def render(
 def tabulate_profiles(population: Population) -> None:
     """Fill GalSim's cache now, so that worker processes forked later need not each do it."""
     indices = population.sersic_index[population.share > 0]
-    for index in set(map(_rounded, np.unique(indices.round(2)))):
+    for index in np.unique(rounded_index(indices)):
         galsim.Sersic(index, half_light_radius=1).kValue(1, 0)
 
 
@@ -62,7 +52,7 @@ def profile(population: Population, row: int, rotation: float) -> galsim.GSObjec
     shares = population.share[row]
     parts = []
     for part in np.flatnonzero(shares > 0):
-        index = _rounded(population.sersic_index[row, part])
+        index = float(rounded_index(population.sersic_index[row, part]))
         size = {"half_light_radius": population.radius[row, part], "flux": flux * shares[part]}
         circular = galsim.Exponential(**size) if index == 1 else galsim.Sersic(index, **size)
         ratio = population.axis_ratio[row, part]
@@ -73,7 +63,7 @@ def profile(population: Population, row: int, rotation: float) -> galsim.GSObjec
     return parts[0] if len(parts) == 1 else galsim.Add(parts)
 
 
-def _rounded(index: float) -> float:
+def rounded_index(index: NDArray) -> NDArray:
     """The nearest index on a logarithmic grid that holds 0.5, 1 and 4."""
-    on_grid = 2 ** (round(math.log2(index) * INDICES_PER_OCTAVE) / INDICES_PER_OCTAVE)
-    return min(max(on_grid, SERSIC_RANGE[0]), SERSIC_RANGE[1])
+    steps = np.round(np.log2(index) * INDICES_PER_OCTAVE)
+    return np.clip(2 ** (steps / INDICES_PER_OCTAVE), *SERSIC_RANGE)

@@ -1,7 +1,7 @@
 """The typed config of a run. Defaults live in ``conf/``; types and ranges live here."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -16,16 +16,25 @@ from pydantic import (
     model_validator,
 )
 
+from shearscore.calibrate.conditions import Range
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError
 from shearscore.estimators.cnn import Architecture
+from shearscore.estimators.encoder import EncoderArchitecture
 from shearscore.estimators.score import Spin0
 from shearscore.infer.score_net import ScoreArchitecture
+from shearscore.simulate.batches import Renderer
+from shearscore.simulate.placement import Blending
 from shearscore.simulate.survey import Survey
 
-StageName = Literal["cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"]
-STAGES: tuple[StageName, ...] = get_args(StageName)
+StageName = Literal["cnn_fpfs", "catalog", "score", "cnn_rdsm", "direct", "evaluate"]
+Recipe = Literal["paper", "direct"]
+RECIPES: dict[Recipe, tuple[StageName, ...]] = {
+    "paper": ("cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"),
+    "direct": ("direct", "evaluate"),
+}
+"""Each stage builds on those before it. The last but one gives the run's estimator."""
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
@@ -70,12 +79,15 @@ class PopulationConfig(Section):
 
 
 class ModelConfig(Section):
+    network: Literal["d4cnn", "encoder"]
     architecture: Architecture
+    encoder: EncoderArchitecture
     preparation: Preparation
 
     @model_validator(mode="after")
     def _view_fits(self) -> Self:
-        self.architecture.check_view(self.preparation)
+        if self.network == "d4cnn":
+            self.architecture.check_view(self.preparation)
         return self
 
 
@@ -95,6 +107,15 @@ class CNNConfig(FitConfig):
 
 class RetrainConfig(CNNConfig):
     warm_start: bool
+
+
+class DirectConfig(CNNConfig):
+    max_bias: PositiveFloat
+    stiffness: NonNegativeFloat
+    jitter: Annotated[float, Field(ge=0, le=5)]
+    range: Range | None
+    neighbours: Blending
+    start_from: Path | None
 
 
 class CatalogConfig(Section):
@@ -153,6 +174,8 @@ class LoggerConfig(Section):
 
 class Config(Section):
     seed: Seed
+    recipe: Recipe
+    renderer: Renderer
     stages: Annotated[list[StageName], Field(min_length=1)]
     reuse: Path | None
     population: PopulationConfig
@@ -163,6 +186,7 @@ class Config(Section):
     catalog: CatalogConfig
     score: ScoreConfig
     cnn_rdsm: RetrainConfig
+    direct: DirectConfig
     evaluate: EvaluateConfig
     validation: ValidationConfig
     trainer: TrainerConfig
@@ -173,9 +197,26 @@ class Config(Section):
     def _one_or_many(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
 
+    @property
+    def chain(self) -> tuple[StageName, ...]:
+        return RECIPES[self.recipe]
+
+    @model_validator(mode="after")
+    def _suits_the_recipe(self) -> Self:
+        for stage in (stage for stage in self.stages if stage not in self.chain):
+            raise InputError(
+                f"stages has {stage}, which the recipe {self.recipe} lacks; choose among "
+                f"{', '.join(self.chain)}, or change the experiment"
+            )
+        if self.recipe == "paper" and self.model.network != "d4cnn":
+            raise InputError("the paper's recipe trains only the D4 CNN; add experiment=score")
+        if self.direct.range and self.survey.psf.profile == "image":
+            raise InputError("direct.range varies the PSF, which an image cannot; set it to null")
+        return self
+
     @model_validator(mode="after")
     def _every_rank_has_work(self) -> Self:
-        for name in ("cnn_fpfs", "score", "cnn_rdsm"):
+        for name in ("cnn_fpfs", "score", "cnn_rdsm", "direct"):
             if (size := getattr(self, name).batch_size) < self.trainer.ranks:
                 raise InputError(
                     f"{name}.batch_size is {size}, and it is shared among {self.trainer.ranks} "

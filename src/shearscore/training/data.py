@@ -13,7 +13,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from shearscore.infer.score_net import Shapes
-from shearscore.simulate.batches import Simulator, Stream, Unsheared, generator
+from shearscore.infer.shear import REFERENCE_SHEAR
+from shearscore.simulate.batches import Renderer, Simulator, Stream, Unsheared, generator
 from shearscore.simulate.population import Split
 from shearscore.simulate.render import tabulate_profiles
 from shearscore.simulate.survey import Survey
@@ -21,7 +22,6 @@ from shearscore.training.config import CNNConfig
 
 PAIR_BATCH = 64
 """Galaxies that one rank measures at a time."""
-VALIDATION_SHEAR = 0.02
 
 
 class Rank(NamedTuple):
@@ -129,12 +129,15 @@ class Sky:
     seed: int
     workers: int = 0
     rank: Rank = ALONE
+    renderer: Renderer = "galsim"
 
     def simulator(self, subset: str, stream: Stream) -> Simulator:
         population = getattr(self.split, subset)
         if self.workers:
             tabulate_profiles(population)
-        return Simulator(population, self.survey, self.seed, stream)
+        # Figures come from GalSim alone, so a network gains nothing from another's quirks.
+        renderer = self.renderer if subset == "train" else "galsim"
+        return Simulator(population, self.survey, self.seed, stream, renderer)
 
 
 class _SeededData(LightningDataModule):
@@ -170,11 +173,14 @@ class StampData(_SeededData):
         chosen = np.arange(min(config.n_galaxies, len(simulator.population)))
         simulator = replace(simulator, population=simulator.population.take(chosen))
         jobs = self.shuffled(config.n_galaxies, config.batch_size, sky, self.stream)
-        return stream(partial(draw_unsheared, simulator, config.noise_copies), jobs, sky.workers)
+        return stream(self.drawer(simulator), jobs, sky.workers)
+
+    def drawer(self, simulator: Simulator) -> Callable[[Job], Any]:
+        return partial(draw_unsheared, simulator, self.config.noise_copies)
 
     def val_dataloader(self) -> DataLoader:
         sky = self.sky
-        draw = partial(draw_pairs, sky.simulator("validation", Stream.VALIDATION), VALIDATION_SHEAR)
+        draw = partial(draw_pairs, sky.simulator("validation", Stream.VALIDATION), REFERENCE_SHEAR)
         return stream(draw, InOrder(range(self.n_validation), PAIR_BATCH, sky.rank), sky.workers)
 
 

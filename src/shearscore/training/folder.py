@@ -20,7 +20,7 @@ from filelock import FileLock, Timeout
 
 from shearscore import files
 from shearscore.errors import InputError
-from shearscore.training.config import STAGES, StageName
+from shearscore.training.config import StageName
 from shearscore.training.inputs import Inputs
 
 FORMAT = 1
@@ -30,11 +30,10 @@ OUTPUTS: dict[StageName, str] = {
     "catalog": "catalog.pt",
     "score": "estimator.pt",
     "cnn_rdsm": "estimator.pt",
+    "direct": "estimator.pt",
     "evaluate": "results.json",
 }
 """A stage is finished once this file of its exists."""
-PUBLISHED: tuple[StageName, ...] = ("cnn_rdsm", "evaluate")
-"""The stages whose outputs are copied to the top of the folder."""
 CONFIG, REPORT = "config.yaml", "report.html"
 
 log = logging.getLogger(__name__)
@@ -46,6 +45,8 @@ class RunFolder:
     def __init__(self, path: Path, inputs: Inputs, shared: Sequence[Path] = ()) -> None:
         self.path = path
         self.inputs = inputs
+        self.published = inputs.config.chain[-2:]
+        """The stages whose outputs are copied to the top of the folder."""
         self._lock = FileLock(path / ".lock")
         self._roots = [path, *shared]
         if inputs.config.reuse is not None:
@@ -93,8 +94,8 @@ class RunFolder:
 
     def check_plan(self) -> None:
         """Fail now if a stage that is asked for needs one that is neither asked for nor done."""
-        asked = self.inputs.config.stages
-        for stage in STAGES[: max(map(STAGES.index, asked))]:
+        asked, chain = self.inputs.config.stages, self.inputs.config.chain
+        for stage in chain[: max(map(chain.index, asked))]:
             if stage not in asked:
                 self.require(stage)
 
@@ -115,7 +116,7 @@ class RunFolder:
 
     def is_current(self) -> bool:
         """Whether the results at the top of the folder, if any, are those of this config."""
-        pairs = [(self.path / OUTPUTS[stage], self.output(stage)) for stage in PUBLISHED]
+        pairs = [(self.path / OUTPUTS[stage], self.output(stage)) for stage in self.published]
         return all(ours and filecmp.cmp(top, ours, False) for top, ours in pairs if top.exists())
 
     def begin(self) -> None:
@@ -123,7 +124,7 @@ class RunFolder:
         if not self.is_current():
             aside = _unused(self.path / "superseded" / "run")
             aside.mkdir(parents=True, exist_ok=True)
-            for name in (REPORT, CONFIG, *(OUTPUTS[stage] for stage in PUBLISHED)):
+            for name in (REPORT, CONFIG, *(OUTPUTS[stage] for stage in self.published)):
                 if (self.path / name).exists():
                     (self.path / name).rename(aside / name)
             log.info("The folder's earlier results had other settings, and are now in %s", aside)
@@ -132,7 +133,7 @@ class RunFolder:
 
     def publish(self) -> None:
         """Copy finished outputs to the top of the folder."""
-        for stage in PUBLISHED:
+        for stage in self.published:
             if output := self.output(stage):
                 with files.atomic(self.path / output.name) as scratch:
                     shutil.copyfile(output, scratch)

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, Deconvolver
+from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, Deconvolver, unusable_psf
 from shearscore.errors import InputError
 from shearscore.estimators import fpfs
-from shearscore.estimators.measure import unusable_psf
 from shearscore.simulate.catalogs import read_catsim, read_cosmos
+from shearscore.simulate.conditions import Conditions
 from shearscore.simulate.population import Split
 from shearscore.simulate.synthetic import synthetic
-from shearscore.training.config import STAGES, Config, PopulationConfig, StageName
+from shearscore.training import networks
+from shearscore.training.config import Config, PopulationConfig, StageName
 
-SHARED_SECTIONS = ("seed", "population", "survey", "model", "calibration")
+SHARED_SECTIONS = ("seed", "recipe", "renderer", "population", "survey", "model", "calibration")
 """Every stage depends on these. It also depends on its own section, and on earlier stages'."""
 
 
@@ -29,7 +30,8 @@ class Inputs:
 
     def settings(self, stage: StageName) -> dict[str, Any]:
         """By dotted key, all that the output of ``stage`` depends on."""
-        sections = {*SHARED_SECTIONS, *STAGES[: STAGES.index(stage) + 1]}
+        chain = self.config.chain
+        sections = {*SHARED_SECTIONS, *chain[: chain.index(stage) + 1]}
         # A file counts by its content: it may be moved, and it must not change unseen.
         return flatten(self.config.model_dump(mode="json", include=sections)) | self.digests
 
@@ -43,6 +45,11 @@ def read_inputs(config: Config) -> Inputs:
         if (amplification := deconvolver.amplification.item()) > MAX_AMPLIFICATION:
             raise InputError(f"survey.psf: {unusable_psf(amplification, preparation)}")
     paths = {"population.path": config.population.path, "survey.psf.path": survey.psf.path}
+    if config.recipe == "direct":
+        Conditions.draw(survey, config.direct.range, config.model.preparation)  # which checks them
+        if start := config.direct.start_from:
+            paths["direct.start_from"] = networks.weights_of(start)
+            networks.build(config.model, paths["direct.start_from"])
     return Inputs(config, split, {key: _digest(path) for key, path in paths.items() if path})
 
 

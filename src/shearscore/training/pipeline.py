@@ -16,7 +16,6 @@ from shearscore.report import figures
 from shearscore.report.page import render_page
 from shearscore.report.table import caption, cells, print_table
 from shearscore.simulate.batches import Stream
-from shearscore.training.config import STAGES
 from shearscore.training.data import Sky
 from shearscore.training.folder import CONFIG, OUTPUTS, REPORT, RunFolder
 from shearscore.training.runtime import Runtime
@@ -44,12 +43,19 @@ def after_stages(
 ) -> Iterator[tuple[Stages, Tracker]]:
     """Run the stages, then the block, with the folder locked and one W&B run open."""
     config, once = folder.inputs.config, runtime.once
-    sky = Sky(folder.inputs.split, config.survey, config.seed, runtime.config.workers, runtime.rank)
+    sky = Sky(
+        folder.inputs.split,
+        config.survey,
+        config.seed,
+        runtime.config.workers,
+        runtime.rank,
+        config.renderer,
+    )
     with folder.locked() if runtime.writes else nullcontext():
         once(folder.begin)
         with track(config, folder.path, job_type, runtime.writes) as tracker:
             stages = Stages(config, sky, folder, runtime, tracker.logger)
-            for stage in (stage for stage in STAGES if stage in config.stages):
+            for stage in (stage for stage in config.chain if stage in config.stages):
                 if finished := once(folder.output, stage):
                     # A trial takes its first stages from the sweep, which is no news.
                     level = logging.DEBUG if job_type == "trial" else logging.INFO
@@ -58,7 +64,8 @@ def after_stages(
                     workspace = once(folder.workspace, stage)
                     getattr(stages, stage)(workspace / OUTPUTS[stage])
                     once(_drop_partial_sums, workspace)
-                once(folder.publish)
+                if stage in folder.published:
+                    once(folder.publish)
             yield stages, tracker
 
 
@@ -76,20 +83,21 @@ def _drop_partial_sums(workspace: Path) -> None:
 
 def _report(stages: Stages, tracker: Tracker) -> None:
     folder, config = stages.folder, stages.config
-    if estimator := folder.output("cnn_rdsm"):
+    if estimator := folder.output(config.chain[-2]):
         tracker.estimator(estimator)
     if (path := folder.output("evaluate")) is None:
         return
     results = read_results(path)
-    scored, features = learned_score(folder)
     examples = stages.sky.simulator("test", Stream.TEST).unsheared(range(8), copies=1)
-    final = storage.load(folder.require("cnn_rdsm"))
+    final = storage.load(folder.require(config.chain[-2]))
     drawn = {
         "shape_noise": figures.shape_noise(results),
         "bias": figures.bias(results),
-        "radial_score": figures.radial_score(scored.score, features),
         "stamps": figures.example_stamps(examples, final, config.survey),
     }
+    if config.recipe == "paper":
+        scored, features = learned_score(folder)
+        drawn["radial_score"] = figures.radial_score(scored.score, features)
     settings = (folder.path / CONFIG).read_text(encoding="utf-8")
     page = render_page(folder.path.resolve().name, config.population.name, settings, results, drawn)
     files.write_text(folder.path / REPORT, page)

@@ -1,4 +1,4 @@
-"""The paper's pipeline. Each stage reads earlier outputs and writes one of its own."""
+"""The stages of both recipes. Each reads earlier outputs and writes one of its own."""
 
 import json
 import math
@@ -14,25 +14,25 @@ from lightning.pytorch.loggers import Logger
 from torch import Tensor
 
 from shearscore import files
+from shearscore.calibrate.precision import full_precision
 from shearscore.estimators import fpfs, storage
 from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.pairs import measure_pairs
 from shearscore.estimators.score import Scored
-from shearscore.estimators.steerable import SteerableCNN
 from shearscore.infer.bias import GROUPS, Terms, summarise
 from shearscore.simulate.batches import ShearPairs, Stream, generator
+from shearscore.training import networks
 from shearscore.training.cnn_module import CNNModule
-from shearscore.training.config import CNNConfig, Config
+from shearscore.training.config import CNNConfig, Config, StageName
 from shearscore.training.data import ShapeData, Sky, StampData, draw_pairs, draw_unsheared
+from shearscore.training.direct_module import DirectModule
 from shearscore.training.folder import RunFolder
 from shearscore.training.runtime import Runtime
 from shearscore.training.score_module import ScoreModule
 from shearscore.training.shapes import ROW_SHAPE, ShapeCatalog, ShapeMeasurer
+from shearscore.training.views import ViewData
 
 RESULTS_FORMAT = 1
-STEERABLE_FORMAT = 1
-STEERABLE = "steerable.pt"
-"""Beside a CNN's exported estimator: its escnn parameters, from which training can go on."""
 
 
 def read_results(path: Path) -> dict[str, dict[str, Any]]:
@@ -103,15 +103,35 @@ class Stages:
         """Train the CNN again on noisy stamps, to give the noise-free score."""
         config = self.config.cnn_rdsm
         teacher = storage.load(self.folder.require("score"))
-        start = self.folder.require("cnn_fpfs").with_name(STEERABLE) if config.warm_start else None
+        start = (
+            self.folder.require("cnn_fpfs").with_name(networks.TRAINABLE)
+            if config.warm_start
+            else None
+        )
         self._train_cnn(Stream.CNN_RDSM, config, teacher, start, output)
 
+    def direct(self, output: Path) -> None:
+        """Train a network on the score of noisy stamps, under a limit on its bias."""
+        config = self.config.direct
+        student = self._student(
+            Stream.DIRECT, config.start_from and networks.weights_of(config.start_from)
+        )
+        student.trained_range = config.range
+        module = DirectModule(config, student, self.sky.survey)
+        with full_precision():  # the loss takes differences that TF32 would swamp
+            self.runtime.fit(module, ViewData(self.sky, self.config), output.parent, self.logger)
+        self.runtime.once(networks.save, student, output)
+
     def evaluate(self, output: Path) -> None:
-        """Measure shape noise and bias of FPFS and both CNNs, on the same test galaxies."""
-        estimators = {
-            "fpfs": fpfs.baseline(),
-            "d4cnn_fpfs": storage.load(self.folder.require("cnn_fpfs")),
-            "d4cnn_rdsm": storage.load(self.folder.require("cnn_rdsm")),
+        """Measure shape noise and bias of FPFS and what was trained, on the same test galaxies."""
+        estimators = {"fpfs": fpfs.baseline()}
+        trained: dict[str, StageName] = {"d4cnn_fpfs": "cnn_fpfs", "d4cnn_rdsm": "cnn_rdsm"}
+        if self.config.recipe == "direct":
+            estimators["fpfs_same_eps"] = fpfs.baseline()
+            estimators["fpfs_same_eps"].correction = self.config.calibration
+            trained = {f"{self.config.model.network}_score": "direct"}
+        estimators |= {
+            name: storage.load(self.folder.require(stage)) for name, stage in trained.items()
         }
         config = self.config.evaluate
         results = self.assess(estimators, "test", config.n_galaxies, output.with_name("partial.pt"))
@@ -154,26 +174,16 @@ class Stages:
         start: Path | None,
         output: Path,
     ) -> None:
-        model = self.config.model
-        with self._seeded(stream):
-            network = SteerableCNN(model.architecture, model.preparation)
-        if start is not None:
-            saved = files.read_tensors(start, "steerable CNN", STEERABLE_FORMAT)
-            network.load_state_dict(saved["weights"])
-        module = CNNModule(
-            stream.name.lower(), config, network, self.config.calibration, teacher, self.sky.survey
-        )
+        student = self._student(stream, start)
+        module = CNNModule(stream.name.lower(), config, student, teacher, self.sky.survey)
         data = StampData(self.sky, stream, config, self.config.validation.n_galaxies)
         self.runtime.fit(module, data, output.parent, self.logger)
+        self.runtime.once(networks.save, student, output)
 
-        def save() -> None:
-            weights = {"weights": network.state_dict()}
-            files.write_tensors(
-                output.with_name(STEERABLE), "steerable CNN", STEERABLE_FORMAT, weights
-            )
-            storage.save(module.export(), output)
-
-        self.runtime.once(save)
+    def _student(self, stream: Stream, start: Path | None) -> Estimator:
+        with self._seeded(stream):
+            network = networks.build(self.config.model, start)
+        return Estimator(network, self.config.model.preparation, self.config.calibration)
 
     @contextmanager
     def _seeded(self, stream: Stream) -> Iterator[None]:

@@ -10,12 +10,13 @@ from typing import Annotated, Any, Self
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from shearscore.errors import InputError
-from shearscore.training.config import STAGES, Config, SampleSize, Section, StageName, parse
+from shearscore.training.config import RECIPES, Config, SampleSize, Section, StageName, parse
 from shearscore.training.folder import RunFolder
 from shearscore.training.inputs import Inputs, flatten, read_inputs
 from shearscore.training.sweep.space import Dimension, as_overrides, read_space
 from shearscore.training.sweep.store import Store
 
+STAGES = RECIPES["paper"]
 FIXED = {
     "population": "it would move test galaxies into the sweep",
     **dict.fromkeys(("trainer", "logger", "stages", "reuse", "sweep"), "it changes no result"),
@@ -111,6 +112,11 @@ class Plan:
 
     def _check_run(self) -> None:
         run = self.inputs.config
+        if run.recipe != "paper":
+            raise InputError(
+                "a sweep searches the score net of the paper's recipe; to vary experiment=score, "
+                "use train.py --multirun"
+            )
         if run.trainer.ranks > 1:
             raise InputError(
                 f"the trainer has {run.trainer.ranks} ranks, and a sweep worker uses one device; "

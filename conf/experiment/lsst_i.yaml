@@ -1,0 +1,19 @@
+# @package _global_
+# The shipped estimator. Add population=cosmos population.path=FILE for its galaxies.
+defaults:
+  - score
+
+model:
+  encoder: {order: 14}
+  preparation: {view_size: 28, view_scale: 0.2, centroid_window: 0.45}
+
+direct:
+  epochs: 30
+  max_bias: 5.0e-4
+  range:
+    fwhm: [0.6, 1.1]
+    ellipticity: 0.05
+    noise: [0.89, 5.94]  # 0.3 to 2 times Y10
+  neighbours: {fraction: 0.2}
+
+validation: {n_galaxies: 256}

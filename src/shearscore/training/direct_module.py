@@ -1,0 +1,68 @@
+"""The LightningModule that trains any network on the score itself, with no labels.
+
+Since E[f . s] = E[trace df/dg], the loss |f|^2 - 2 trace df/dg is the squared distance from the
+score s, up to a constant. The score is not linear in g, so the bias is constrained as well.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from shearscore.estimators.estimator import Estimator
+from shearscore.infer.shear import REFERENCE_SHEAR
+from shearscore.simulate.conditions import CLASSES
+from shearscore.simulate.survey import Survey
+from shearscore.training.config import DirectConfig
+from shearscore.training.data import Batch
+from shearscore.training.stamp_module import StampModule
+from shearscore.training.views import Views
+
+SHAPE_NOISE = 0.25
+"""The network learns the score times the square of this, and so has a response near 1."""
+STEP = 2e-3
+"""Of the central difference along the tangent, which is faster to train through than autodiff."""
+DUAL_RATE = 30.0
+"""A step moves a Lagrange multiplier by this times the excess of m."""
+
+
+class DirectModule(StampModule):
+    multipliers: Tensor
+
+    def __init__(self, config: DirectConfig, student: Estimator, survey: Survey) -> None:
+        super().__init__("direct", config, student, survey)
+        self.config = config
+        self.register_buffer("multipliers", torch.zeros(CLASSES))
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        views = batch.content
+        squared, true, estimated = self.terms(views)
+        # Measured on the sheared sky, the response is `estimated`. So this is m times the response.
+        bias = true - estimated
+        loss = squared / (2 * SHAPE_NOISE**2) - 2 * true
+        loss = loss + self.multipliers[views.classes] * bias + self.config.stiffness * bias**2
+        self._update_multipliers(views.classes, bias.detach(), true.detach())
+        return self.batch_loss(loss.mean(1))
+
+    def terms(self, views: Views) -> tuple[Tensor, Tensor, Tensor]:
+        """|f|^2, and the response from the pair and from the tangents: each (n, copies)."""
+        pixels, tangent = views.stack.unbind(3)
+        points = torch.stack([pixels.add(tangent, alpha=step) for step in (STEP, -STEP)], 3)
+        noise = views.noise.flatten(0, 1).repeat_interleave(4, 0)
+        shapes = self.student.network(points.flatten(0, 3), noise).view(*points.shape[:4], 2)
+        along = (shapes * views.direction[:, None, None, None]).sum(4)
+        true = (along[:, :, 0] - along[:, :, 1]).mean(2) / (2 * REFERENCE_SHEAR)
+        estimated = (along[..., 0] - along[..., 1]).mean(2) / (2 * STEP)
+        return shapes.square().sum(4).mean((2, 3)), true, estimated
+
+    def _update_multipliers(self, classes: Tensor, bias: Tensor, response: Tensor) -> None:
+        """Dual ascent for |m| <= max_bias in each class of noise."""
+        terms = torch.stack([bias, response, torch.ones_like(bias)]).flatten(1)
+        sums = terms.new_zeros(3, CLASSES).index_add_(1, classes.flatten(), terms)
+        biases, responses, counts = self.trainer.strategy.reduce(sums, reduce_op="sum")
+        # An untrained network has next to no response, and so no m worth correcting.
+        m = biases / torch.maximum(responses, 0.3 * counts).clamp(min=1e-9)
+        moved = self.multipliers + DUAL_RATE * m
+        shrunk = nn.functional.softshrink(moved, DUAL_RATE * self.config.max_bias)
+        self.multipliers = torch.where(counts > 0, shrunk, self.multipliers)
+        self.record(
+            {"batch_m": biases.sum() / responses.sum(), "multiplier": self.multipliers.max()}
+        )

@@ -1,0 +1,117 @@
+"""Batches for training on the score: noisy views of each galaxy at two opposite shears.
+
+A deconvolved galaxy does not depend on the PSF that blurred it, and only its noise does. So
+galaxies are drawn through the survey's own PSF, and each copy of the noise gets its own conditions.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from shearscore.calibrate.conditions import Range
+from shearscore.calibrate.deconvolve import Deconvolver, Prepared
+from shearscore.calibrate.noise import NoiseCorrection, white_modes, words
+from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.recentre import Recentre
+from shearscore.infer.shear import REFERENCE_SHEAR
+from shearscore.simulate.batches import Simulator, Stream, generator
+from shearscore.simulate.conditions import Conditions
+from shearscore.training.config import Config
+from shearscore.training.data import Job, Sky, StampData
+
+BLOCK = 32
+"""Galaxies prepared at a time, so that their pixels stay in the cache."""
+
+
+class Views(NamedTuple):
+    stack: Tensor  # (n, copies, sign of the shear, 2, view, view): the view, and its tangent
+    direction: Tensor  # (n, 2), the unit vector of the shear and the tangent
+    noise: Tensor  # (n, copies, 2), as networks take it
+    classes: Tensor  # (n, copies)
+
+
+class ViewMaker:
+    """A loader's worker calls this with a ``Job``."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        preparation: Preparation,
+        correction: NoiseCorrection,
+        span: Range | None,
+        copies: int,
+        jitter: float,
+    ) -> None:
+        self.simulator, self.preparation, self.correction = simulator, preparation, correction
+        self.copies, self.jitter = copies, jitter
+        self.conditions = Conditions.draw(simulator.survey, span, preparation)
+        self.recentre = Recentre(preparation)
+
+    @cached_property
+    def _deconvolver(self) -> Deconvolver:
+        survey = self.simulator.survey
+        psf = torch.from_numpy(survey.psf_image)[None]
+        return Deconvolver(self.preparation, psf, survey.pixel_scale, psf.shape[1:])
+
+    def __call__(self, job: Job) -> Views:
+        simulator = self.simulator
+        rngs = [generator(simulator.seed, simulator.stream, job.epoch, n) for n in job.numbers]
+        galaxies = simulator.population.take(simulator.rows(job.numbers)).jittered(
+            self.jitter, rngs
+        )
+        angle = np.array([rng.uniform(0, 2 * math.pi) for rng in rngs])
+        direction = np.stack([np.cos(angle), np.sin(angle)], 1)
+        shears = REFERENCE_SHEAR * np.stack([direction, -direction], 1)
+        images = simulator.draw(galaxies, list(map(simulator.place, rngs)), shears)
+        chosen = torch.from_numpy(
+            np.stack([rng.integers(len(self.conditions.level), size=self.copies) for rng in rngs])
+        )
+        along = torch.from_numpy(direction).float()
+        blocks = (slice(start, start + BLOCK) for start in range(0, len(rngs), BLOCK))
+        stack = torch.cat([self._views(images[b], along[b], chosen[b], rngs[b]) for b in blocks])
+        return Views(stack, along, self.conditions.level[chosen], self.conditions.classes[chosen])
+
+    def _views(
+        self, images: Tensor, direction: Tensor, chosen: Tensor, rngs: list[np.random.Generator]
+    ) -> Tensor:
+        deconvolve, (count, copies) = self._deconvolver, chosen.shape
+        clean = deconvolve(images.flatten(0, 1)).stack.unflatten(0, (count, 1, 2))
+        bits = np.concatenate(
+            [rng.bit_generator.random_raw(copies * words(deconvolve.band)) for rng in rngs]
+        )
+        # A measurement adds eps times a second draw, so this is the noise the network will meet.
+        white = white_modes(
+            deconvolve.band, torch.full((count * copies,), self.correction.inflation), bits
+        )
+        modes = white.contiguous().mul_(self.conditions.amplitude[:, chosen.flatten()])
+        noise = deconvolve.prepare(modes).pixels.unflatten(0, (count, copies, 1))
+
+        stack = clean.new_empty(count, copies, 2, 2, *clean.shape[-2:])
+        torch.add(clean[:, :, :, 0], noise, out=stack[:, :, :, 0])
+        cosine, sine = direction.T[..., None, None, None, None]
+        stack[:, :, :, 1] = cosine * clean[:, :, :, 1] + sine * clean[:, :, :, 2]
+        return self.recentre.carry(Prepared(stack.flatten(0, 2)))[0].stack.unflatten(
+            0, (count, copies, 2)
+        )
+
+
+class ViewData(StampData):
+    def __init__(self, sky: Sky, run: Config) -> None:
+        super().__init__(sky, Stream.DIRECT, run.direct, run.validation.n_galaxies)
+        self.run = run
+
+    def drawer(self, simulator: Simulator) -> ViewMaker:
+        run, direct = self.run, self.run.direct
+        return ViewMaker(
+            replace(simulator, blending=direct.neighbours),
+            run.model.preparation,
+            run.calibration,
+            direct.range,
+            direct.noise_copies,
+            direct.jitter,
+        )
