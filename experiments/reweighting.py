@@ -1,15 +1,11 @@
 """Shape noise and bias of each catalogue weighting, on FPFS catalogues of ours and of anacal's.
 
-    python experiments/reweighting.py real_galaxy_catalog_25.2_fits.fits outputs/reweighting
-
 Weightings are fitted to the training galaxies and judged on shear pairs of the test galaxies.
-Catalogues are kept in the output folder, so a second run goes on from them.
 """
 
-import argparse
-import json
 import math
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +14,26 @@ import torch
 from astropy.table import Table, vstack
 from numpy.typing import NDArray
 from peer import ON_PIXEL, anacal_fpfs
+from study import Study, legend
 
 import shearscore
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.errors import InputWarning
+from shearscore.estimators import fpfs
 from shearscore.infer.bias import GROUPS, Terms, summarise
 from shearscore.infer.columns import SIDES
 from shearscore.infer.reweight import COLUMNS
 from shearscore.io.tables import write_catalog
-from shearscore.simulate.catalogs import read_cosmos
-from shearscore.simulate.population import Population
+from shearscore.report.figures import new_axes
 from shearscore.simulate.placement import Placement
+from shearscore.simulate.population import Population
 from shearscore.simulate.render import render
 from shearscore.simulate.survey import Survey
 
 SURVEY, SHEAR = Survey(), 0.02
 SHEARS = ([(SHEAR, 0.0), (-SHEAR, 0.0)], [(0.0, SHEAR), (0.0, -SHEAR)])
+BEST = (0.6, 40.0)
+"""The shapelet scale and C that suit the COSMOS sample at Y10."""
 METHODS: dict[str, dict[str, Any]] = {
     "iv, power law": {"method": "iv", "variance": "power"},
     **{name: {"method": name} for name in ("iv", "jacobian", "flux", "full")},
@@ -66,7 +66,7 @@ def stamps(
 def measure(source: str, images: NDArray, noise: NDArray, seed: int) -> Table:
     """Rows run over galaxy, axis, sign of the noise and sign of the shear."""
     sigma = 0.0 if source.endswith("noise-free") else SURVEY.noise_counts
-    estimator = shearscore.load("fpfs")
+    estimator = fpfs.baseline(*BEST) if source.startswith("best") else fpfs.baseline()
     if "two-sided" in source:
         estimator.correction = NoiseCorrection(0.2, True)
     psf, parts = SURVEY.draw(SURVEY.blur, ON_PIXEL), []
@@ -114,6 +114,8 @@ def sums(catalog: Table, count: int, prefix: str = "") -> torch.Tensor:
         true_response=-shapes.diff(dim=3).mean((2, 3)) / (2 * SHEAR),
         clean_response=response,
         noisy_response=response.mean(1),
+        response_squared=values[..., 2::3].square().mean((1, 2, 3)),
+        kept=torch.ones(len(values)),
     ).pack()
     return terms.new_zeros(GROUPS, Terms.WIDTH).index_add_(
         0, torch.arange(len(terms)) % GROUPS, terms
@@ -125,6 +127,8 @@ def judge(source: str, fit: Table, test: Table, count: int, folder: Path) -> dic
     found, forecasts = {"fpfs": sums(test, count, prefix)}, {}
     fit = fit[:: len(test) // (2 * count)]  # one stamp of each galaxy and of its twin
     for name, options in METHODS.items():
+        if source.startswith("best") and name not in ("iv", "basis, max bias 1.5e-3"):
+            continue
         on = "fpfs1_m00" if prefix else "flux"
         shearscore.reweight(fit, on=on, save=folder / "weighting.json", **options)
         weighted = shearscore.reweight(test, weighting=folder / "weighting.json")
@@ -134,49 +138,42 @@ def judge(source: str, fit: Table, test: Table, count: int, folder: Path) -> dic
             found["basis, sides dropped"] = sums(
                 shearscore.reweight(means, weighting=folder / "weighting.json"), count
             )
-    keys = [key + end for key in ("shape_noise", "m1", "m2") for end in ("", "_err")]
-    return {
-        name: {key: round(result[key], 6) for key in keys}
-        | {"m_forecast": round(forecasts.get(name, 0), 6)}
-        for name, result in summarise(found).items()
-    }
+    results = summarise(found)
+    return {name: each | {"m_forecast": forecasts.get(name)} for name, each in results.items()}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("cosmos", type=Path)
-    parser.add_argument("folder", type=Path)
-    given = parser.parse_args()
-    given.folder.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", InputWarning)
-    train, _, test = read_cosmos(given.cosmos, 24.5).split(0.1, 0.3, np.random.default_rng(0))
-
-    results = {}
-    for sources in (
-        ["ours, noise-free", "ours, Y10 two-sided"],
+def main(arguments: Sequence[str] | None = None) -> None:
+    study = Study("reweighting", __doc__, arguments)
+    (folder := study.folder / "catalogs").mkdir(exist_ok=True)
+    train, test = study.split.train, study.split.test
+    if study.small:
+        train, test = (each.take(np.arange(n) % len(each)) for each, n in ((train, 150), (test, 8)))
+    groups = (
+        [
+            "ours, noise-free",
+            "ours, Y10 two-sided",
+            "best settings, Y10 two-sided",
+            "best settings, Y10",
+        ],
         ["anacal, noise-free", "anacal, Y10"],
-    ):
-        fits, tests = (
-            catalogs(each, sources, given.folder, seed) for seed, each in enumerate((train, test))
-        )
-        for source in sources:
-            results[source] = found = judge(
-                source, fits[source], tests[source], len(test), given.folder
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InputWarning)
+        for sources in [each[1:2] for each in groups] if study.small else groups:
+            fits, tests = (
+                catalogs(each, sources, folder, n) for n, each in enumerate((train, test))
             )
-            fpfs, iv, rdsm = (
-                found[name]["shape_noise"] ** 2 for name in ("fpfs", "iv, power law", "rdsm")
-            )
-            print(f"{source}: iv gives {(fpfs - iv) / (fpfs - rdsm):.0%} of RDSM's gain")
-            for name, r in found.items():
-                bias = (f"{1e3 * r[m]:.2f} ± {1e3 * r[m + '_err']:.2f}" for m in ("m1", "m2"))
-                noise = f"{r['shape_noise']:.4f} ± {r['shape_noise_err']:.4f}"
-                print(
-                    f"| {name} | {noise} | {' | '.join(bias)} | {1e3 * r['m_forecast']:.1f} |",
-                    flush=True,
-                )
-    (given.folder / "reweighting.json").write_text(json.dumps(results, indent=1) + "\n")
+            for source in sources:
+                study.add(source, judge(source, fits[source], tests[source], len(test), folder))
+
+    figure, axes = new_axes(6.4, 4.6)
+    for source, found in study.results.items():
+        noise = [result.get("shape_noise", math.nan) for result in found.values()]
+        axes.plot(noise, list(found), "o" if "Y10" in source else "x", label=source)
+    axes.invert_yaxis()
+    axes.set_xlabel("shape noise")
+    legend(axes)
+    study.save(figure)
 
 
 if __name__ == "__main__":

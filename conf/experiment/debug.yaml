@@ -5,6 +5,7 @@ defaults:
 
 model:
   architecture: {fields: 2, blocks: 0}
+  encoder: {order: 6, channels: 4, width: 16, blocks: 1}
 cnn_fpfs: {epochs: 2, n_galaxies: 256, batch_size: 16, noise_copies: 1}
 catalog: {n_galaxies: 256, n_validation: 64}
 score:
@@ -13,5 +14,6 @@ score:
   learning_rate: 2.0e-2
   architecture: {width: 16}
 cnn_rdsm: {epochs: 2, n_galaxies: 128, batch_size: 16, noise_copies: 1}
+direct: {epochs: 2, n_galaxies: 256, batch_size: 16, noise_copies: 1}
 evaluate: {n_galaxies: 128}
 validation: {n_galaxies: 16}

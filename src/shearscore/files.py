@@ -36,6 +36,11 @@ def check_output(path: Path, *inputs: Path | None) -> None:
             raise InputError(f"the output {path} would overwrite {other}; give it another name")
 
 
+def printable(name: str) -> str:
+    """The end of a name, as a FITS header takes it: one short line of printable ASCII."""
+    return name.encode("unicode_escape").decode().replace("'", "_")[-50:]
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")

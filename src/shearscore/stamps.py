@@ -93,7 +93,7 @@ class StampArrays:
         return float(sigma[0]) if sigma is not None and len(sigma) and not np.ptp(sigma) else None
 
     def batch(self, start: int, stop: int, device: torch.device | None = None) -> Stamps:
-        """Rows ``start`` to ``stop``, with NaN for masked pixels and for noise that is not known."""
+        """Rows ``start`` to ``stop``, with NaN for masked pixels and for unknown noise."""
         images = self.images[start:stop]
         psf = self.psf[:1] if len(self.psf) == 1 else self.psf[start:stop]
         unknown = np.full(len(images), np.nan)

@@ -18,6 +18,8 @@ def terms(count, scatter=0.0):
         shape_squared=shapes**2,
         true_response=(ESTIMATED @ (torch.eye(2) + M)).T.expand(count, 2, 2),
         clean_response=ESTIMATED.expand(count, 2, 2, 2),
+        response_squared=noisy.diagonal(dim1=1, dim2=2) ** 2,
+        kept=ones,
         noisy_response=noisy,
     ).pack()
 

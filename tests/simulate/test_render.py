@@ -2,8 +2,8 @@ import galsim
 import numpy as np
 from support import draw
 
-from shearscore.simulate.population import Population
 from shearscore.simulate.placement import Placement
+from shearscore.simulate.population import Population
 from shearscore.simulate.render import render
 
 COMPOSITE = Population(

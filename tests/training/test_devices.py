@@ -9,15 +9,19 @@ from torch.utils._pytree import tree_leaves
 
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators.cnn import D4CNN, Architecture
+from shearscore.estimators.encoder import Encoder, EncoderArchitecture
 from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.score import ScoreArchitecture, Scored
 from shearscore.estimators.steerable import SteerableCNN
+from shearscore.infer.score_net import Shapes
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.training.cnn_module import CNNModule
 from shearscore.training.config import CNNConfig, ScoreConfig
-from shearscore.training.data import Batch, Shapes
+from shearscore.training.data import Batch, Job
+from shearscore.training.direct_module import DirectModule
 from shearscore.training.score_module import ScoreModule
 from shearscore.training.shapes import ShapeMeasurer
+from shearscore.training.views import ViewMaker
 
 ARCHITECTURE = Architecture(1, 2, 1, True, 1.5)
 CORRECTION = NoiseCorrection(0.2, True)
@@ -59,7 +63,9 @@ def test_the_check_can_fail():
 def test_training_and_evaluating_the_cnn(teacher, simulator, monkeypatch):
     config = CNNConfig(**FIT, n_galaxies=2, noise_copies=2, accumulate=1)
     network = SteerableCNN(ARCHITECTURE, PREPARATION)
-    module = CNNModule("cnn_rdsm", config, network, CORRECTION, teacher, simulator.survey)
+    module = CNNModule(
+        "cnn_rdsm", config, Estimator(network, PREPARATION, CORRECTION), teacher, simulator.survey
+    )
     # escnn compares its bases by value, which the meta device cannot do.
     basis = "escnn.nn.modules.basismanager.SingleBlockBasisExpansion"
     monkeypatch.setattr(f"{basis}.__eq__", lambda self, other: self is other)
@@ -73,6 +79,17 @@ def test_training_and_evaluating_the_cnn(teacher, simulator, monkeypatch):
     assert all(parameter.grad.is_meta for parameter in network.parameters())
     # escnn shares its bases among networks, and moving one must not have moved them all.
     assert SteerableCNN(ARCHITECTURE, PREPARATION)(torch.randn(2, 16, 16)).isfinite().all()
+
+
+def test_the_direct_loss(simulator):
+    network = Encoder(EncoderArchitecture(6, 4, 8, 1), PREPARATION)
+    config = CNNConfig(**FIT, n_galaxies=2, noise_copies=2, accumulate=1)
+    module = DirectModule(config, Estimator(network, PREPARATION, CORRECTION), simulator.survey)
+    views = ViewMaker(simulator, PREPARATION, CORRECTION, None, 2, 1)(Job(0, range(2)))
+    module.to("meta")
+    with OneDevice():
+        sum(module.terms(on_meta(views))).sum().backward()
+    assert all(parameter.grad.is_meta for parameter in network.parameters())
 
 
 def test_the_catalogue(teacher, simulator):

@@ -179,6 +179,6 @@ def test_a_tiny_catsim_catalogue_runs_with_intrinsic_inputs(catsim_path, tmp_pat
 def test_the_paper_experiment_starts(tmp_path):
     small = ["cnn_fpfs.n_galaxies=2", "cnn_fpfs.batch_size=1", "cnn_fpfs.epochs=1"]
     train(tmp_path, "experiment=paper", "stages=cnn_fpfs", "validation.n_galaxies=2", *small)
-    weights = torch.load(tmp_path / "stages/cnn_fpfs/steerable.pt", weights_only=True)["weights"]
+    weights = torch.load(tmp_path / "stages/cnn_fpfs/trainable.pt", weights_only=True)["weights"]
     count = sum(value.numel() for name, value in weights.items() if name.endswith("weights"))
     assert count == pytest.approx(112_000, rel=0.1)

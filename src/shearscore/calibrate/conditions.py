@@ -45,7 +45,7 @@ class Range:
         check_interval("noise", self.noise)
 
     def limits(self, noise_unit: float) -> tuple[Limit, Limit, Limit]:
-        """On the FWHM, the ellipticity and a pixel's noise, of which 1 is ``noise_unit`` of ours."""
+        """On the FWHM, the ellipticity and a pixel's noise, in units of ``noise_unit``."""
         return (
             Limit('the PSF has a FWHM of {}"', *self.fwhm),
             Limit("the PSF has an ellipticity of {}", 0, max(self.ellipticity, 0.002)),

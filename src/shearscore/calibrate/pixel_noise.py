@@ -117,7 +117,9 @@ def from_image(image: Any) -> tuple[float, Tensor]:
             "shear; give a larger one"
         )
     inside = slice(MAX_LAG - reach, MAX_LAG + reach + 1)
-    return math.sqrt(covariance[MAX_LAG, MAX_LAG]), torch.tensor(correlation[inside, inside]).float()
+    return math.sqrt(covariance[MAX_LAG, MAX_LAG]), torch.tensor(
+        correlation[inside, inside]
+    ).float()
 
 
 def from_power(power: Any) -> tuple[float, Tensor]:

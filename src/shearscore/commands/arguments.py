@@ -15,9 +15,12 @@ def parser() -> ArgumentParser:
     )
     commands = main.add_subparsers(dest="command", required=True)
     for name, summary, add_arguments in (
+        ("measure", "measure the galaxy at the centre of each stamp", _measure),
         ("shear", "the mean shear of a catalogue", _shear),
         ("reweight", "lower the shape noise of a catalogue", _reweight),
         ("export", "write calibrated shears for TreeCorr", _export),
+        ("join", "join the shards of a measurement", _join),
+        ("simulate", "write stamps and a PSF with a known shear", _simulate),
         *((name, summary, None) for name, summary in HYDRA_COMMANDS.items()),
         ("dashboard", "save the dashboard to your W&B project", _dashboard),
     ):
@@ -27,9 +30,75 @@ def parser() -> ArgumentParser:
     return main
 
 
+def _measure(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("stamps", help="FITS, HDF5, .npy or .npz; 'FILE[NAME]' chooses among its arrays")
+    add("--psf", required=True, metavar="FILE", help="one image, or one for each stamp")
+    _output(command)
+    add(
+        "--estimator",
+        default="lsst-i",
+        metavar="NAME_OR_PATH",
+        help="lsst-i (default), fpfs or a file",
+    )
+    add("--pixel-scale", type=float, metavar="S", help="in arcsec; default: from the header")
+    add("--zero-point", type=float, metavar="Z", help="default: from the header, or else 30")
+    add(
+        "--noise-sigma",
+        type=float,
+        metavar="S",
+        help="per pixel; default: from the header, or else the stamps' edges",
+    )
+    add("--noise-image", metavar="FILE", help="pure noise, if it is correlated")
+    add("--noise-power", metavar="FILE", help="or its 2-D power spectrum")
+    add("--mask", metavar="FILE", help="shaped as the stamps; a pixel that is not 0 is bad")
+    add(
+        "--positions",
+        type=_path,
+        metavar="TABLE",
+        help="where to cut stamps from one image, or one row for each stamp; its columns are kept",
+    )
+    add("--stamp-size", type=int, metavar="PIXELS", help='of the cut-outs; default: 12.8"')
+    add(
+        "--frame",
+        choices=("sky", "pixels"),
+        help="the shapes' axes; default: sky if there is a WCS",
+    )
+    add("--shard", type=_shard, metavar="I/N", help="measure only part I of N, counted from 0")
+    add("--seed", type=int, default=0, help="of the noise correction; default: 0")
+    add("--extrapolate", action="store_true", help="measure outside the estimator's trained range")
+    add("--quiet", action="store_true", help="show no progress")
+
+
+def _join(command: ArgumentParser) -> None:
+    command.add_argument("shards", type=_path, nargs="+", help="all of one run, in any order")
+    _output(command)
+
+
+def _simulate(command: ArgumentParser) -> None:
+    add, default = command.add_argument, "default: %(default)s"
+    add("-o", "--output", type=_path, required=True, help="the FITS cube of stamps to write")
+    add("--psf", type=_path, required=True, metavar="FILE", help="the FITS image to write")
+    add("-n", "--number", type=int, default=4000, help=default)
+    add("--g1", type=float, default=0.02, help=default)
+    add("--g2", type=float, default=0.0, help=default)
+    add("--noise-sigma", type=float, default=0.594, metavar="S", help=f"{default}, as LSST Y10")
+    add("--psf-fwhm", type=float, default=0.8, metavar="ARCSEC", help=default)
+    add("--seed", type=int, default=0, help=default)
+    add("--quiet", action="store_true", help="show no progress")
+
+
 def _shear(command: ArgumentParser) -> None:
     _catalog(command)
+    _cut(command)
     add = command.add_argument
+    add(
+        "--cubic",
+        type=float,
+        default=0.0,
+        metavar="A",
+        help="for a large shear: undo a bias of m = A |g|^2",
+    )
     add(
         "--prior-sigma",
         type=float,
@@ -43,7 +112,7 @@ def _shear(command: ArgumentParser) -> None:
 def _reweight(command: ArgumentParser) -> None:
     _catalog(command)
     add = command.add_argument
-    add("-o", "--output", type=_path, required=True, help="its suffix names the format")
+    _output(command)
     add(
         "--method",
         choices=("iv", "jacobian", "flux", "full", "basis", "rdsm"),
@@ -80,6 +149,7 @@ def _reweight(command: ArgumentParser) -> None:
 
 def _export(command: ArgumentParser) -> None:
     _catalog(command)
+    _cut(command)
     command.add_argument("-o", "--output", type=_path, required=True, help=".fits or .parquet")
     add = command.add_mutually_exclusive_group().add_argument
     add(
@@ -118,6 +188,24 @@ def _catalog(command: ArgumentParser) -> None:
         metavar="COLUMN",
         help="or none; default: wsel, fpfs_w, weight or w, if there is one",
     )
+
+
+def _cut(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--min-snr", type=float, metavar="S", help="a smooth cut on snr, corrected for its response"
+    )
+
+
+def _output(command: ArgumentParser) -> None:
+    formats = ".fits, .parquet, .hdf5, .ecsv or .csv"
+    command.add_argument("-o", "--output", type=_path, required=True, help=formats)
+
+
+def _shard(text: str) -> tuple[int, int]:
+    index, _, total = text.partition("/")
+    if not (index.isdecimal() and total.isdecimal() and int(index) < int(total)):
+        raise ArgumentTypeError(f"{text!r} is not a shard; those of 4 are 0/4, 1/4, 2/4 and 3/4")
+    return int(index), int(total)
 
 
 def _path(text: str) -> Path:

@@ -14,7 +14,9 @@ def run(given: Namespace) -> None:
     if check_name(given.output) not in ("fits", "parquet"):
         raise InputError(f"TreeCorr would not read {given.output}; end it in .fits or .parquet")
     catalog = open_catalog(given.catalog, given.table)
-    layout = Layout.find(catalog.head().colnames, dict(given.column), given.weight)
+    layout = Layout.find(
+        catalog.head().colnames, dict(given.column), given.weight, min_snr=given.min_snr
+    )
     write_catalog(
         given.output, for_treecorr(catalog, layout, given.ra_dec, given.xy, given.flip_g2)
     )

@@ -13,14 +13,20 @@ def run(given: Namespace) -> None:
     if given.prior_mean and given.prior_sigma is None:
         raise InputError("--prior-mean is given without a width; add --prior-sigma")
     catalog = open_catalog(given.catalog, given.table)
-    shear = mean_shear(catalog, weight=given.weight, columns=dict(given.column))
+    shear = mean_shear(
+        catalog,
+        weight=given.weight,
+        columns=dict(given.column),
+        min_snr=given.min_snr,
+        cubic=given.cubic,
+    )
     posterior = None
     if given.prior_sigma is not None:
         posterior = shear.posterior(given.prior_sigma, given.prior_mean or (0.0, 0.0))
     if given.json:
         document = _estimate(shear) | {
             "shape_noise": shear.shape_noise,
-            **{key: getattr(shear, key) for key in ("n", "n_flagged", "n_invalid")},
+            **{key: getattr(shear, key) for key in ("n", "n_flagged", "n_invalid", "n_cut")},
             "response": shear.response.tolist(),
             **({"posterior": _estimate(posterior)} if posterior else {}),
         }
@@ -31,7 +37,8 @@ def run(given: Namespace) -> None:
             for key in ("g1", "g2"):
                 print(f"{label}{key} = {found[key]:+.6f} +- {found[key + '_err']:.6f}")
     print(f"shape noise = {shear.shape_noise:.4f}")
-    print(f"rows: {shear.n} used, {shear.n_flagged} flagged, {shear.n_invalid} invalid")
+    cut = f", {shear.n_cut} below the cut" if given.min_snr else ""
+    print(f"rows: {shear.n} used, {shear.n_flagged} flagged, {shear.n_invalid} invalid{cut}")
 
 
 def print_json(document: dict[str, Any]) -> None:

@@ -75,8 +75,8 @@ class Estimator(nn.Module):
 
         Returns:
             One row per stamp, in order, with ``e1``, ``e2``, ``de1_dg1``, ``de1_dg2``,
-            ``de2_dg1``, ``de2_dg2`` and ``flags``, and with ``flux``, ``size`` and ``snr`` and their
-            responses. A row whose flags are not 0 holds NaN.
+            ``de2_dg1``, ``de2_dg2`` and ``flags``, and with ``flux``, ``size`` and ``snr`` and
+            their responses. A row whose flags are not 0 holds NaN.
             g1 > 0 stretches along x, and g2 > 0 along x = y.
 
         Raises:

@@ -38,14 +38,14 @@ class FPFS(Network):
         return cls(preparation, settings["flux_offset"])
 
 
-def baseline() -> Estimator:
-    """FPFS with AnaCal's settings and its doubled noise."""
+def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) -> Estimator:
+    """FPFS with AnaCal's doubled noise and, by default, its settings."""
     preparation = Preparation(
-        smoothing=SHAPELET_SCALE / math.sqrt(2),
+        smoothing=scale / math.sqrt(2),
         view_size=16,
-        view_scale=0.3,
+        view_scale=0.3 * (scale / SHAPELET_SCALE),
         centroid_window=0.6,
         centroid_steps=3,
     )
     correction = NoiseCorrection(eps=1.0, both_sides=False)
-    return Estimator(FPFS(preparation, FLUX_OFFSET), preparation, correction)
+    return Estimator(FPFS(preparation, flux_offset), preparation, correction)

@@ -36,7 +36,7 @@ COLUMNS = (
 BATCH_PIXELS = 2**19
 MAX_THREADS = 4
 """Each takes its own batches. More would mostly wait for Python's lock."""
-MIN_SIDE = 16.0
+MIN_SIDE = 17.0
 """The least side of a stamp, in smoothing widths. The edge does not shear, so it must lie clear."""
 REMEDY = 'check the units, or use the estimator "fpfs", or extrapolate and test the bias yourself'
 
@@ -55,8 +55,15 @@ class Measurement:
     ) -> None:
         if not isinstance(seed, Integral) or seed < 0:
             raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
-        self.estimator, self.arrays, self.seed, self.extrapolate = estimator, arrays, seed, extrapolate
-        side = max(*arrays.images.shape[1:], *arrays.psf.shape[1:], round(12.8 / arrays.pixel_scale), 64)
+        self.estimator, self.arrays, self.seed, self.extrapolate = (
+            estimator,
+            arrays,
+            seed,
+            extrapolate,
+        )
+        side = max(
+            *arrays.images.shape[1:], *arrays.psf.shape[1:], round(12.8 / arrays.pixel_scale), 64
+        )
         self._size = max(1, BATCH_PIXELS // side**2)
         self._reading, self._told = Lock(), set[str]()
         self._shared: Optics | None = None
@@ -72,7 +79,10 @@ class Measurement:
         starts = range(rows.start - rows.start % self._size, rows.stop, self._size) if rows else ()
         for start, result in zip(starts, _in_threads(self._batch, starts), strict=True):
             low, high = max(start, rows.start), min(start + self._size, rows.stop)
-            into, out_of = slice(low - rows.start, high - rows.start), slice(low - start, high - start)
+            into, out_of = (
+                slice(low - rows.start, high - rows.start),
+                slice(low - start, high - start),
+            )
             sides[:, into], flags[into] = result.values[:, out_of], result.flags[out_of]
             for kind in result.problems.keys() - self._told:
                 self._told.add(kind)
@@ -140,14 +150,20 @@ class Measurement:
 
     def _read(self, start: int) -> Stamps:
         with self._reading:
-            stamps = self.arrays.batch(start, start + self._size, self.estimator.recentre.grid.device)
+            stamps = self.arrays.batch(
+                start, start + self._size, self.estimator.recentre.grid.device
+            )
         if self.arrays.noise_sigma is None:
-            return replace(stamps, noise_sigma=pixel_noise.edge_sigma(stamps.images, self.arrays.correlation))
+            return replace(
+                stamps, noise_sigma=pixel_noise.edge_sigma(stamps.images, self.arrays.correlation)
+            )
         return stamps
 
     def _optics(self, stamps: Stamps) -> Optics:
         sized = self.estimator.trained_range is not None
-        return self._shared or Optics(self.estimator.preparation, stamps, self.arrays.correlation, sized)
+        return self._shared or Optics(
+            self.estimator.preparation, stamps, self.arrays.correlation, sized
+        )
 
     def _outside(self, stamps: Stamps, optics: Optics) -> Iterator[tuple[Tensor, str]]:
         """For each limit of the trained range, the stamps beyond it and one of them in words."""
@@ -181,7 +197,9 @@ class Measurement:
         flags += Flag.BAD_PIXEL * (~values[..., :-3].isfinite().all(2).all(0) & (flags == 0))
         problems = {}
         if len(bad := optics.bad.nonzero()):
-            problems["psf"] = f"some stamps get flag {Flag.BAD_PSF}; in one, {optics.problem(int(bad[0]))}"
+            problems["psf"] = (
+                f"some stamps get flag {Flag.BAD_PSF}; in one, {optics.problem(int(bad[0]))}"
+            )
         for kind, (beyond, problem) in enumerate(self._outside(stamps, optics)):
             if problem and self.extrapolate:
                 problems[str(kind)] = f"{problem}, so the bias there is unchecked"

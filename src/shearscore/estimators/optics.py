@@ -1,5 +1,7 @@
 """All that a measurement takes from the PSF, and whether an estimator can work through it."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,8 +11,11 @@ from shearscore.calibrate.noise import PreparedNoise
 from shearscore.calibrate.preparation import Preparation
 from shearscore.stamps import Stamps
 
-MIN_AREA = 12.0
-"""In pixels, as (sum p)^2 / sum p^2. A narrower PSF is aliased, which biases the shear."""
+PROBE = 0.8 * math.pi
+"""The wavenumber, per pixel, at which a PSF's sampling is judged. At pi it would depend on phase."""
+MAX_ALIASING = 0.008
+"""Aliasing gives FPFS an m of about 18 a^2, where a is the PSF's transfer at ``PROBE`` times the
+cube of the pixel over the smoothing width. That is a fit to Moffat PSFs, and 1e-3 at this limit."""
 
 
 class Optics:
@@ -21,9 +26,13 @@ class Optics:
     ) -> None:
         psf = stamps.psf
         self.deconvolve = Deconvolver(preparation, psf, stamps.pixel_scale, stamps.images.shape[1:])
-        self.noise = PreparedNoise(self.deconvolve, None if correlation is None else correlation.to(psf))
-        self._area = torch.linalg.vector_norm(psf / psf.sum((1, 2), keepdim=True), dim=(1, 2)) ** -2
-        self.bad = (self.deconvolve.amplification > MAX_AMPLIFICATION) | (self._area < MIN_AREA)
+        self.noise = PreparedNoise(
+            self.deconvolve, None if correlation is None else correlation.to(psf)
+        )
+        self._sharpness = torch.maximum(_transfer(psf.sum(1)), _transfer(psf.sum(2)))
+        self._limit = MAX_ALIASING * (preparation.smoothing / stamps.pixel_scale) ** 3
+        wide = self.deconvolve.amplification > MAX_AMPLIFICATION
+        self.bad = wide | (self._sharpness > self._limit)
         self.shape = psf_shape(self.deconvolve) if sized else None
 
     def problem(self, row: int) -> str:
@@ -32,6 +41,12 @@ class Optics:
         if amplification > MAX_AMPLIFICATION:
             return unusable_psf(amplification, self.deconvolve.preparation)
         return (
-            f"the PSF is too coarsely sampled: its effective area is {self._area[row]:.3g} pixels, "
-            f"and the least is {MIN_AREA:g}; use finer pixels"
+            f"the PSF is too coarsely sampled, or too noisy: it passes {self._sharpness[row]:.2g} "
+            f"of a wave 2.5 pixels long, and the limit for these pixels is {self._limit:.2g}; "
+            "check the pixel scale, or use finer pixels"
         )
+
+
+def _transfer(profile: Tensor) -> Tensor:
+    phase = PROBE * torch.arange(profile.shape[1], device=profile.device)
+    return torch.hypot(profile @ phase.cos(), profile @ phase.sin()) / profile.sum(1)

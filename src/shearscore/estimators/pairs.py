@@ -7,16 +7,28 @@ from shearscore.calibrate.noise import Draw, PreparedNoise
 from shearscore.calibrate.recentre import off_centre
 from shearscore.estimators.estimator import Estimator
 from shearscore.infer.bias import Terms
+from shearscore.infer.selection import cut_weight
 from shearscore.simulate.batches import ShearPairs
 from shearscore.simulate.survey import Survey
 
 
-def measure_pairs(estimator: Estimator, pairs: ShearPairs, survey: Survey, shear: float) -> Tensor:
+def measure_pairs(
+    estimator: Estimator,
+    pairs: ShearPairs,
+    survey: Survey,
+    shear: float,
+    min_snr: float | None = None,
+    cut_responds: bool = True,
+) -> Tensor:
     """Each galaxy's ``Terms``, packed: (n, Terms.WIDTH), float64.
 
     Both shears of a pair get the same noise, and then the same noise negated. The response is
     taken along two sets of tangents: those of the noisy image with the noise correction, as a user
     has them, and those of the noise-free image, which need no correction.
+
+    Args:
+        survey: The PSF and noise that the estimator is told of.
+        cut_responds: False leaves out the response of the cut at ``min_snr``, to show its size.
     """
     psf = torch.from_numpy(survey.psf_image).to(pairs.images)[None]
     deconvolve = estimator.deconvolver(psf, survey.pixel_scale, pairs.images)
@@ -37,11 +49,18 @@ def measure_pairs(estimator: Estimator, pairs: ShearPairs, survey: Survey, shear
             view, centre = estimator.views(deconvolve, data, fresh, clean)
             value, response = estimator.respond(view, level)
             # A user loses the flagged stamps, and with them comes a selection that must show here.
-            good = ~off_centre(centre, len(sigma))
-            values.append(value.double().unflatten(0, (sides, -1)).mean(0) * good[:, None])
-            response = response.double().unflatten(0, (sides, -1)).mean(0)
-            responses.append(response * good[:, None, None])
-            kept.append(good.double())
+            weight = (~off_centre(centre, len(sigma))).repeat(sides).to(value)
+            weighted = weight[:, None, None] * response
+            if min_snr is not None:
+                snr, snr_response = (each[:, -1] for each in estimator.photometry(view, level))
+                cut, slope = cut_weight(snr, min_snr)
+                change = (weight * slope * cut_responds)[:, None] * snr_response
+                weighted = cut[:, None, None] * weighted + value[..., None] * change[:, None]
+                weight = weight * cut
+            for found, each in zip(
+                (values, responses, kept), (weight[:, None] * value, weighted, weight), strict=True
+            ):
+                found.append(each.double().unflatten(0, (sides, -1)).mean(0))
 
     n = len(pairs.images)
     plus, minus = torch.stack(values).view(2, 2, n, 2, 2)  # each (noise sign, n, axis, component)

@@ -56,7 +56,9 @@ def load(source: str | os.PathLike[str]) -> Estimator:
             f"{path} is damaged, or needs a newer shearscore ({type(error).__name__}: "
             f"{str(error).splitlines()[0]}); upgrade, or write the file again"
         ) from error
-    return _named(Estimator(network, preparation, correction, trained_range), name, path.read_bytes())
+    return _named(
+        Estimator(network, preparation, correction, trained_range), name, path.read_bytes()
+    )
 
 
 def save(estimator: Estimator, path: Path) -> None:
@@ -74,7 +76,8 @@ def _content(estimator: Estimator) -> dict[str, Any]:
 
 
 def _named(estimator: Estimator, name: str, content: bytes) -> Estimator:
-    # A FITS header takes only a short line of printable ASCII.
-    printable = name.encode("unicode_escape").decode().replace("'", "_")[-50:]
-    estimator.origin = {"estimator": printable, "sha256": hashlib.sha256(content).hexdigest()}
+    estimator.origin = {
+        "estimator": files.printable(name),
+        "sha256": hashlib.sha256(content).hexdigest(),
+    }
     return estimator.requires_grad_(False).eval()

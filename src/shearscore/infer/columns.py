@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, check_range, note
 
 FORMAT, FORMAT_KEY = 1, "shearscore_format"
 """The version of the catalogues that we write, and its key in their metadata."""
@@ -93,6 +93,8 @@ class Layout:
     flags: str | None
     sides: Mapping[str, tuple[str, str]]
     """For each column that is the mean of two sides, the names of those."""
+    cut: tuple[Quantity, float] | None = None
+    """The signal-to-noise ratio, and its threshold."""
 
     @property
     def diagonal_only(self) -> bool:
@@ -109,6 +111,7 @@ class Layout:
         columns: Mapping[str, str] | None = None,
         weight: str | None = AUTO,
         on: Sequence[str] = (),
+        min_snr: float | None = None,
     ) -> "Layout":
         """``columns`` maps ``ROLES`` to other names, and ``on`` names spin-0 columns."""
         names, columns = Names(colnames), dict(columns or {})
@@ -132,8 +135,18 @@ class Layout:
                 "as independent of shear; if it was made from the image, the shear is biased"
             )
         flags = given.get("flags") or names.first(*KNOWN_FLAGS)
-        others = [*spin0, *([weights] if weights else [])]
-        return cls(shapes, spin0, weights, flags, _sides(names, shapes, others))
+        cut = None if min_snr is None else _cut(names, min_snr)
+        others = [each for each in (*spin0, weights, cut and cut[0]) if each]
+        return cls(shapes, spin0, weights, flags, _sides(names, shapes, others), cut)
+
+
+def _cut(names: Names, min_snr: float) -> tuple[Quantity, float]:
+    if not (snr := names.spin0("snr")).responds:
+        raise InputError(
+            f"{snr.value} has no d{snr.value}_dg1 and _dg2, without which a cut on it biases the "
+            "shear; add them, or make no cut"
+        )
+    return snr, check_range("min_snr", min_snr, 0, above=True)
 
 
 def _shapes(names: Names, given: Mapping[str, str]) -> tuple[Quantity, Quantity]:

@@ -36,7 +36,7 @@ def for_treecorr(
     for chunk in catalog.chunks():
         start = read.seen
         rows, usable = read(chunk)
-        first, second = (_coordinate(chunk, name, kind, start)[usable] for name in positions)
+        first, second = (coordinate(chunk, name, kind, start)[usable] for name in positions)
         if len(
             bad := np.flatnonzero(
                 ~np.isfinite(first + second) | (kind == "sky") & (abs(second) > 90)
@@ -81,7 +81,7 @@ def _positions(
     return "sky" if sky else "pixels", list(map(names.require, chosen))
 
 
-def _coordinate(chunk: Table, name: str, kind: str, first_row: int) -> np.ndarray:
+def coordinate(chunk: Table, name: str, kind: str, first_row: int) -> np.ndarray:
     values, unit = numbers(chunk, name, first_row), getattr(chunk[name], "unit", None)
     if kind == "sky" and unit is not None and unit.is_equivalent(units.deg):
         return values * unit.to(units.deg)

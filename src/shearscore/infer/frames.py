@@ -47,7 +47,10 @@ def to_sky(catalog: Table, jacobian: NDArray, spin0: tuple[str, ...]) -> None:
 
         response = read(*RESPONSE_COLUMNS).reshape(-1, 2, 2)
         shape = read(*SHAPE_COLUMNS)[..., None] + response @ shear[..., None]
-        new: dict[tuple[str, ...], NDArray] = {SHAPE_COLUMNS: turn @ shape, RESPONSE_COLUMNS: turn @ response @ turn.swapaxes(1, 2)}
+        new: dict[tuple[str, ...], NDArray] = {
+            SHAPE_COLUMNS: turn @ shape,
+            RESPONSE_COLUMNS: turn @ response @ turn.swapaxes(1, 2),
+        }
         for name in spin0:
             slopes = (f"d{name}_dg1", f"d{name}_dg2")
             new[(name,)] = read(name) + (read(*slopes) * shear).sum(1, keepdims=True)

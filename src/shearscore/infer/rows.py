@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from shearscore.errors import InputError, note
 from shearscore.infer.columns import Layout, Quantity
+from shearscore.infer.selection import cut_weight
 
 _NINES = np.array(
     [float(f"{'9' * whole}.{'9' * part}") for whole in range(1, 10) for part in range(5)]
@@ -18,7 +19,7 @@ _NINES = np.array(
 NINES = np.concatenate([_NINES, _NINES.astype(np.float32)])
 """9, 99.99, 9999 and the like, as a file may hold them."""
 
-Kind = Literal["shape", "response", "other"]
+Kind = Literal["shape", "response", "snr", "other"]
 
 
 class Rows(NamedTuple):
@@ -54,6 +55,7 @@ class RowReader:
     layout: Layout
     seen: int = 0
     flagged: int = 0
+    cut: int = 0
     invalid: Counter[str] = field(default_factory=Counter)  # by the first bad column of each row
     _examples: dict[str, str] = field(default_factory=dict)
 
@@ -80,7 +82,7 @@ class RowReader:
                         bad |= column < 0
                     self._drop(source, column, bad, usable)
                     part[side - 1 if side else slice(None)] = column
-                if name in layout.sides:
+                if name in layout.sides and kind != "snr":
                     self._check_mean(chunk, name, part, usable)
 
         for target, quantity in zip(block, layout.shapes, strict=False):
@@ -88,6 +90,9 @@ class RowReader:
         for target, other in zip(block[2:], (*layout.spin0, layout.weight), strict=True):
             if other:
                 fill(target, other, ("other",) * 3)
+        if layout.cut:
+            fill(snr := np.zeros_like(block[0]), layout.cut[0], ("snr", "other", "other"))
+            self._select(block[-1], snr, layout.cut[1], usable)
         self.seen += count
         block = (block if usable.all() else block[..., usable]).transpose(2, 3, 0, 1)
         return Rows(block[:, :, :-1, 0], block[:, :, :-1, 1:], block[:, :, -1]), usable
@@ -104,6 +109,12 @@ class RowReader:
                 f"none of the catalogue's {self.seen} rows has {self.layout.flags} of 0; see what "
                 "its flags say"
             )
+        if (
+            self.layout.cut
+            and self.cut
+            and self.flagged + self.invalid.total() + self.cut == self.seen
+        ):
+            raise InputError(f"no row passes min_snr of {self.layout.cut[1]:g}; lower it")
         if self.flagged + self.invalid.total() == self.seen:
             raise InputError(f"every unflagged row has a bad value ({causes}); check the columns")
         if self.invalid:
@@ -111,6 +122,16 @@ class RowReader:
                 f"{self.invalid.total()} unflagged rows are left out for a missing value, a "
                 f"sentinel or a negative weight: {causes}"
             )
+
+    def _select(self, weight: NDArray, snr: NDArray, min_snr: float, usable: NDArray) -> None:
+        """Multiply the cut into ``weight``. It and ``snr`` are (value and responses, sides, n)."""
+        with np.errstate(invalid="ignore"):  # in rows that are not usable
+            cut, slope = cut_weight(snr[0], min_snr)
+            weight[1:] = cut * weight[1:] + weight[0] * slope * snr[1:]
+            weight[0] *= cut
+        below = usable & ~cut.any(0)
+        self.cut += int(below.sum())
+        usable &= ~below
 
     def _drop(self, name: str, column: NDArray, bad: NDArray, usable: NDArray) -> None:
         if len(rows := np.flatnonzero(bad & usable)):
@@ -169,6 +190,8 @@ def _is_sentinel(column: NDArray, kind: Kind) -> NDArray:
 
     No shape or response is exactly a large whole number, but a flux may well be.
     """
+    if kind == "snr":  # which is infinite without noise
+        return _is_sentinel(column, "other") & (column != np.inf)
     size = np.abs(column)
     bad = ~(size < (1e29 if kind == "other" else 1e9))
     suspects = np.flatnonzero(size >= (9 if kind == "shape" else 99))

@@ -33,6 +33,8 @@ class Shear:
     n_flagged: int = 0
     n_invalid: int = 0
     """Unflagged rows left out for a missing value, a sentinel or a negative weight."""
+    n_cut: int = 0
+    """Rows to which ``min_snr`` leaves no weight."""
 
     def posterior(self, sigma: float, mean: Sequence[float] = (0.0, 0.0)) -> "Shear":
         """``g`` and ``cov`` under a Gaussian prior with a standard deviation of ``sigma`` in each
@@ -84,7 +86,12 @@ class ShearSums:
 
 
 def mean_shear(
-    catalog: Any, *, weight: str | None = AUTO, columns: Mapping[str, str] | None = None
+    catalog: Any,
+    *,
+    weight: str | None = AUTO,
+    columns: Mapping[str, str] | None = None,
+    min_snr: float | None = None,
+    cubic: float = 0.0,
 ) -> Shear:
     """Solve <w e> = <d(w e)/dg> g with the full 2x2 response.
 
@@ -95,12 +102,17 @@ def mean_shear(
         weight: A column of weights, whose response is used if the table has it. "auto" takes one
             with a usual name, and None takes none.
         columns: Other names for ``e1``, ``e2``, ``de1_dg1`` ... ``de2_dg2`` or ``flags``.
+        min_snr: A cut on the column ``snr``, as a weight that rises smoothly from 0.8 to 1.2 times
+            this. Its response is corrected for.
+        cubic: For a large shear, undo the estimator's bias of m = ``cubic`` |g|^2.
 
     Raises:
         ValueError: If a column is missing, no row is usable, or the mean response is singular.
     """
     source = Catalog.of(catalog)
-    return solve(source, Layout.find(source.head().colnames, columns, weight))
+    check_range("cubic", cubic)
+    shear = solve(source, Layout.find(source.head().colnames, columns, weight, min_snr=min_snr))
+    return _without_cubic(shear, cubic) if cubic else shear
 
 
 def solve(catalog: Catalog, layout: Layout) -> Shear:
@@ -108,4 +120,21 @@ def solve(catalog: Catalog, layout: Layout) -> Shear:
     for chunk in catalog.chunks():
         sums.add(sums.terms(read(chunk)[0]))
     read.finish()
-    return replace(sums.solve(), n_flagged=read.flagged, n_invalid=read.invalid.total())
+    return replace(
+        sums.solve(), n_flagged=read.flagged, n_invalid=read.invalid.total(), n_cut=read.cut
+    )
+
+
+def _without_cubic(shear: Shear, cubic: float) -> Shear:
+    """Solve estimate = g (1 + cubic |g|^2), on the branch that passes through 0."""
+    term = cubic * shear.g @ shear.g
+    if term <= -4 / 27:
+        raise InputError(
+            f"no shear gives an estimate of {np.hypot(*shear.g):.3g} with a cubic of {cubic:g}; "
+            "check its size and sign"
+        )
+    roots = np.roots([term, 0, 1, -1])
+    g = shear.g * roots[np.isreal(roots) & (roots.real > 0)].real.min()
+    inverse = np.linalg.inv((1 + cubic * g @ g) * np.eye(2) + 2 * cubic * np.outer(g, g))
+    cov = inverse @ shear.cov @ inverse.T
+    return replace(shear, g=g, cov=cov, shape_noise=float(np.sqrt(shear.n * np.trace(cov) / 2)))

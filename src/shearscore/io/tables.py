@@ -76,7 +76,7 @@ def write_catalog(path: Path, chunks: Iterable[Table]) -> None:
         writer.write(scratch, iter(chunks))
 
 
-def format_of(path: Path) -> str:
+def first_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as stream:
             start = stream.read(64)
@@ -84,6 +84,11 @@ def format_of(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
     if not start:
         raise InputError(f"{path} is empty; write it again")
+    return start
+
+
+def format_of(path: Path) -> str:
+    start = first_bytes(path)
     for signature, kind in SIGNATURES.items():
         if start.startswith(signature):
             return kind

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.simulate.fourier import render_batch
-from shearscore.simulate.population import Population
 from shearscore.simulate.placement import Blending, Placement
+from shearscore.simulate.population import Population
 from shearscore.simulate.render import render
 from shearscore.simulate.survey import Survey
 
@@ -123,6 +123,19 @@ class Simulator:
         radius = galaxies.half_light_radius.clip(0.01)
         intrinsic = np.stack([galaxies.magnitude, np.log(radius)], 1)
         return Unsheared(images[:, 0], noise, torch.from_numpy(intrinsic).float())
+
+    def observed(self, numbers: Sequence[int], shear: tuple[float, float]) -> Tensor:
+        """Noisy stamps under one shear. Each odd number is its predecessor, a quarter turn on."""
+        placements, noise = [], []
+        for number in numbers:
+            first = self.place(generator(self.seed, self.stream, 0, number // 2))
+            rng = generator(self.seed, self.stream, 1, number)
+            angle = first.angle + number % 2 * math.pi / 2
+            placements.append(first._replace(angle=angle, offset=Placement.random(rng).offset))
+            noise.append(self._noise(rng, 1))
+        galaxies = self.population.take(self.rows(np.asarray(numbers) // 2))
+        images = self.draw(galaxies, placements, np.tile(shear, (len(noise), 1, 1)))
+        return (images + _stack(noise))[:, 0]
 
     def shear_pairs(self, numbers: Sequence[int], shear: float) -> ShearPairs:
         rngs = [generator(self.seed, self.stream, 0, number) for number in numbers]

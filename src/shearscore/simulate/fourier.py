@@ -11,8 +11,8 @@ from scipy.special import gammaincinv, gammaln
 from torch import Tensor
 
 from shearscore.calibrate.modes import Band
-from shearscore.simulate.population import Population
 from shearscore.simulate.placement import Placement
+from shearscore.simulate.population import Population
 from shearscore.simulate.render import rounded_index
 from shearscore.simulate.survey import Survey
 from shearscore.stamps import ZERO_POINT
@@ -125,9 +125,14 @@ def _blur(survey: Survey, size: int) -> tuple[Band, Tensor]:
 
 
 def _periods(
-    share: NDArray, radius: NDArray, ratio: NDArray, index: NDArray, centres: NDArray, survey: Survey
+    share: NDArray,
+    radius: NDArray,
+    ratio: NDArray,
+    index: NDArray,
+    centres: NDArray,
+    survey: Survey,
 ) -> NDArray:
-    """For each galaxy, its place in ``PERIODS``. The arrays are (n, components), but for ``centres``."""
+    """Each galaxy's place in ``PERIODS``. All arrays but ``centres`` are (n, components)."""
     distance = (np.array(PERIODS)[:, None, None] - 0.5) * survey.stamp_size * survey.pixel_scale
     distance = (distance - np.abs(centres).max(1, keepdims=True)).clip(0)
     major, minor, b = radius / np.sqrt(ratio), radius * np.sqrt(ratio), gammaincinv(2 * index, 0.5)

@@ -1,8 +1,8 @@
 """Parametric galaxies, and their split into sets that share none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,15 +35,15 @@ class Population:
     def __len__(self) -> int:
         return len(self.magnitude)
 
-    def take(self, rows: NDArray) -> "Population":
-        return Population(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def take(self, rows: NDArray) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @property
     def half_light_radius(self) -> NDArray:
         """The components' radii, weighted by flux: (n,)."""
         return np.where(self.share > 0, self.share * self.radius, 0).sum(1)
 
-    def jittered(self, amount: float, rngs: Sequence[np.random.Generator]) -> "Population":
+    def jittered(self, amount: float, rngs: Sequence[np.random.Generator]) -> Self:
         """Each galaxy a little changed, so that a network cannot learn a catalogue by heart.
 
         An ``amount`` of 1 moves fluxes, radii and indices by about 10%. There is one generator for
@@ -54,9 +54,9 @@ class Population:
             elongation = (
                 -np.log(self.axis_ratio) * np.exp(0.06 * normal[0, :, :1]) + 0.01 * normal[1]
             )
-        return Population(
+        return replace(
+            self,
             magnitude=self.magnitude + 0.1 * normal[2, :, 0],
-            share=self.share,
             radius=self.radius * np.exp(0.1 * normal[2, :, 1:] + 0.04 * normal[3]),
             sersic_index=self.sersic_index * np.exp(0.1 * normal[4]),
             axis_ratio=np.exp(-np.abs(elongation)),
@@ -75,6 +75,13 @@ class Population:
             )
         parts = np.split(rng.permutation(len(self)), [n_test, n_test + n_validation])
         return Split(*(self.take(rows) for rows in reversed(parts)))
+
+
+@dataclass(frozen=True)
+class Pictured(Population):
+    """Galaxies that GalSim draws from ``picture`` and ``magnitude`` alone."""
+
+    picture: NDArray  # (n,), of functions that each give a galsim.GSObject
 
 
 class Split(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.simulate.placement import Placement
-from shearscore.simulate.population import SERSIC_RANGE, Population
+from shearscore.simulate.population import SERSIC_RANGE, Pictured, Population
 from shearscore.simulate.survey import Survey
 from shearscore.stamps import ZERO_POINT
 
@@ -49,6 +49,8 @@ def tabulate_profiles(population: Population) -> None:
 def profile(population: Population, row: int, rotation: float) -> galsim.GSObject:
     """A galaxy above the atmosphere, turned by ``rotation`` radians."""
     flux = 10 ** (0.4 * (ZERO_POINT - population.magnitude[row]))
+    if isinstance(population, Pictured):
+        return population.picture[row]().withFlux(flux).rotate(rotation * galsim.radians)
     shares = population.share[row]
     parts = []
     for part in np.flatnonzero(shares > 0):

@@ -1,6 +1,5 @@
 """The LightningModule that teaches the D4 CNN, on noisy stamps, a noise-free label."""
 
-
 import torch
 from torch import Tensor
 

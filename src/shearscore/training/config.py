@@ -51,7 +51,7 @@ T = TypeVar("T", bound=Section)
 
 
 class PopulationConfig(Section):
-    name: Literal["synthetic", "cosmos", "catsim"]
+    name: Literal["synthetic", "cosmos", "catsim", "hst"]
     path: Path | None
     size: Annotated[int, Field(ge=1, le=10**7)] | None
     magnitude_limit: Annotated[float, Field(ge=18, le=30)]
@@ -210,6 +210,10 @@ class Config(Section):
             )
         if self.recipe == "paper" and self.model.network != "d4cnn":
             raise InputError("the paper's recipe trains only the D4 CNN; add experiment=score")
+        if self.population.name == "hst" and self.renderer != "galsim":
+            raise InputError("only GalSim draws real images; add renderer=galsim")
+        if self.population.name == "hst" and self.score.spin0 == "intrinsic":
+            raise InputError("real images have no intrinsic radius; use score=measured")
         if self.direct.range and self.survey.psf.profile == "image":
             raise InputError("direct.range varies the PSF, which an image cannot; set it to null")
         return self

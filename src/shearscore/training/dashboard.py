@@ -9,7 +9,8 @@ from wandb_workspaces.workspaces import Section, Workspace
 from shearscore.errors import InputError
 from shearscore.training.tracking import has_key
 
-ESTIMATORS = ("fpfs", "d4cnn_fpfs", "d4cnn_rdsm")
+FINAL = ("d4cnn_rdsm", "d4cnn_score", "encoder_score")
+ESTIMATORS = ("fpfs", "fpfs_same_eps", "d4cnn_fpfs", *FINAL)
 
 
 def workspace(entity: str, project: str) -> Workspace:
@@ -23,7 +24,7 @@ def workspace(entity: str, project: str) -> Workspace:
         ),
         panels.BarPlot(
             title="Bias against the requirement",
-            metrics=["test/d4cnn_rdsm/m1", "test/d4cnn_rdsm/m2", "test/requirement"],
+            metrics=[*(f"test/{name}/m{i}" for name in FINAL for i in (1, 2)), "test/requirement"],
         ),
         panels.MediaBrowser(
             media_keys=["figures/shape_noise", "figures/bias", "figures/radial_score"]
@@ -35,6 +36,8 @@ def workspace(entity: str, project: str) -> Workspace:
         lines("CNN losses", "cnn_fpfs/loss", "cnn_rdsm/loss"),
         lines("Score net losses", "score/loss", "score/validation_loss"),
         lines("Monotonicity", "score/rho", "score/slope"),
+        lines("Shape noise, on the score", "direct/shape_noise", "direct/baseline"),
+        lines("Bias, on the score", "direct/m", "direct/batch_m", "direct/requirement"),
     ]
     sweep = [
         panels.ScatterPlot(

@@ -13,6 +13,7 @@ from shearscore.errors import InputError
 from shearscore.estimators import fpfs
 from shearscore.simulate.catalogs import read_catsim, read_cosmos
 from shearscore.simulate.conditions import Conditions
+from shearscore.simulate.pictured import read_hst
 from shearscore.simulate.population import Split
 from shearscore.simulate.synthetic import synthetic
 from shearscore.training import networks
@@ -60,7 +61,7 @@ def read_population(config: PopulationConfig) -> Split:
         assert config.size is not None
         population = synthetic(config.size, config.magnitude_limit, rng)
     else:
-        read = read_cosmos if config.name == "cosmos" else read_catsim
+        read = {"cosmos": read_cosmos, "catsim": read_catsim, "hst": read_hst}[config.name]
         population = read(config.path.expanduser(), config.magnitude_limit)
     return population.split(config.validation_fraction, config.test_fraction, rng)
 

@@ -1,28 +1,13 @@
 """One progress bar for each stage, with the time left in the whole stage."""
 
-import sys
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+from shearscore.progress import progress_bar
+
 SHOWN = ("shape_noise", "m", "rho", "slope")
-
-
-def progress_bar(name: str, total: int, done: int, unit: str, shown: bool) -> tqdm:
-    return tqdm(
-        desc=f"{name:9}",
-        total=total,
-        initial=done,
-        unit=unit,
-        disable=not shown,
-        smoothing=0,
-        mininterval=0.5 if sys.stderr.isatty() else 15,  # a log file needs far fewer updates
-        maxinterval=60,
-        dynamic_ncols=True,
-        bar_format="{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {unit}, {elapsed} gone, "
-        "{remaining} left{postfix}",
-    )
 
 
 class FitProgress(Callback):

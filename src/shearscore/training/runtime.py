@@ -18,10 +18,11 @@ from torch import Tensor
 
 from shearscore import files
 from shearscore.errors import InputError
+from shearscore.progress import progress_bar
 from shearscore.training.config import TrainerConfig
 from shearscore.training.data import PAIR_BATCH, InOrder, Job, Rank, stream
 from shearscore.training.module import FitModule
-from shearscore.training.progress import FitProgress, progress_bar
+from shearscore.training.progress import FitProgress
 
 PARTIAL_FORMAT = 1
 SAVE_SECONDS = 10.0

@@ -1,7 +1,6 @@
 """The stages of both recipes. Each reads earlier outputs and writes one of its own."""
 
 import json
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,20 +10,17 @@ from typing import Any
 
 import torch
 from lightning.pytorch.loggers import Logger
-from torch import Tensor
 
 from shearscore import files
 from shearscore.calibrate.precision import full_precision
 from shearscore.estimators import fpfs, storage
 from shearscore.estimators.estimator import Estimator
-from shearscore.estimators.pairs import measure_pairs
 from shearscore.estimators.score import Scored
-from shearscore.infer.bias import GROUPS, Terms, summarise
-from shearscore.simulate.batches import ShearPairs, Stream, generator
-from shearscore.training import networks
+from shearscore.simulate.batches import Stream, generator
+from shearscore.training import evaluation, networks
 from shearscore.training.cnn_module import CNNModule
 from shearscore.training.config import CNNConfig, Config, StageName
-from shearscore.training.data import ShapeData, Sky, StampData, draw_pairs, draw_unsheared
+from shearscore.training.data import ShapeData, Sky, StampData, draw_unsheared
 from shearscore.training.direct_module import DirectModule
 from shearscore.training.folder import RunFolder
 from shearscore.training.runtime import Runtime
@@ -141,30 +137,9 @@ class Stages:
     def assess(
         self, estimators: dict[str, Estimator], subset: str, count: int, partial_sums: Path | None
     ) -> dict[str, dict[str, Any]]:
-        """Each estimator's figures on ``count`` shear pairs. One that is undefined is None."""
-        shear = self.config.evaluate.shear
         simulator = self.sky.simulator(subset, Stream[subset.upper()])
-        on_device = [each.to(self.runtime.fabric.device) for each in estimators.values()]
-
-        def measure(pairs: ShearPairs) -> Tensor:
-            terms = [measure_pairs(each, pairs, self.sky.survey, shear) for each in on_device]
-            return torch.stack(terms, 1)
-
-        sums = self.runtime.accumulate(
-            "evaluate",
-            count,
-            partial(draw_pairs, simulator, shear),
-            measure,
-            bins=lambda numbers: simulator.rows(numbers) % GROUPS,
-            shape=(GROUPS, len(estimators), Terms.WIDTH),
-            partial=partial_sums,
-        )
-        results = summarise(dict(zip(estimators, sums.unbind(1), strict=True)))
-        return {
-            name: {key: value if math.isfinite(value) else None for key, value in result.items()}
-            | {"n_distinct": min(count, len(simulator.population))}
-            for name, result in results.items()
-        }
+        shear = self.config.evaluate.shear
+        return evaluation.assess(self.runtime, simulator, estimators, count, shear, partial_sums)
 
     def _train_cnn(
         self,
