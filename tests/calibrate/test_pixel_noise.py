@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from support import GALAXY, draw
+from support import GALAXY, PREPARATION, draw, tensor
 
 import shearscore
 from shearscore.calibrate import pixel_noise
-from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.calibrate.deconvolve import Deconvolver
+from shearscore.calibrate.noise import NoiseCorrection, PreparedNoise
 from shearscore.errors import InputWarning
 
 KERNEL = np.array([[0, 0.1, 0.05], [0.3, 1, 0.3], [0.05, 0.1, 0]])
@@ -44,23 +45,29 @@ def test_an_image_and_a_spectrum_give_the_kernels_correlation():
         )
 
 
-def test_correlated_noise_is_calibrated_only_when_it_is_given():
-    faint, drawn = GALAXY.withFlux(250), 0.6 * noise(1500)
+def test_the_correction_draws_noise_like_the_stamps_own():
+    """Which is all that its exactness rests on."""
+    deconvolve = Deconvolver(PREPARATION, tensor(draw()), 0.2, (64, 64))
 
-    def figures(**options):
-        plus, minus = (
-            measure(np.concatenate([clean + drawn, clean - drawn]), **options)
-            for clean in (draw(faint.shear(g1=g)) for g in (0.02, -0.02))
-        )
-        true = np.nanmean(plus["e1"] - minus["e1"]) / 0.04
-        return true / np.nanmean(plus["de1_dg1"] + minus["de1_dg1"]) * 2 - 1, np.nanstd(plus["snr"])
+    def covariance(modes):
+        patch = deconvolve.prepare(modes).pixels[:, 8:20, 8:20].unfold(1, 3, 3).unfold(2, 3, 3)
+        return patch.reshape(-1, 9).T.cov()
 
+    def drawn(correlation):
+        return covariance(PreparedNoise(deconvolve, correlation).draw(torch.ones(2000), 0, 0).copy)
+
+    expected = covariance(deconvolve.modes(torch.from_numpy(noise(2000))))
+    found = drawn(pixel_noise.from_power(POWER)[1])
+    torch.testing.assert_close(found, expected, rtol=0, atol=0.03 * expected.max())
+    assert drawn(None).max() < 0.6 * expected.max()
+
+
+def test_the_snr_of_correlated_noise_is_right_only_when_it_is_given():
+    images = draw(GALAXY) + 0.6 * noise(1000)
     for options in ({"noise_power": 0.36 * POWER}, {"noise_image": 0.6 * noise(200, 1)}):
-        m, snr_scatter = figures(**options)
-        assert abs(m) < 0.01 and snr_scatter == pytest.approx(1, abs=0.1)
+        assert measure(images, **options)["snr"].std() == pytest.approx(1, abs=0.1)
     with pytest.warns(InputWarning, match="correlation of about 0.3"):
-        m, snr_scatter = figures(noise_sigma=0.6)
-    assert abs(m) > 0.015 and snr_scatter > 1.4
+        assert measure(images, noise_sigma=0.6)["snr"].std() > 1.4
 
 
 def test_noise_that_is_missing_or_wrong_is_told():

@@ -266,8 +266,10 @@ def test_bad_input_is_one_line_and_writes_nothing(arguments, message):
 @pytest.mark.parametrize("sig", [signal.SIGTERM, signal.SIGKILL])
 def test_a_killed_run_leaves_no_catalogue(sig):
     np.lib.format.open_memmap("long.npy", "w+", np.uint8, (10**5, 64, 64))
-    code = "from shearscore import cli; from shearscore.commands import measure as m; m.CHUNK_ROWS = 8; cli.main()"
-    Path("run.py").write_text(code)
+    Path("run.py").write_text(
+        "from shearscore import cli\nfrom shearscore.commands import measure\n"
+        "measure.CHUNK_ROWS = 8\ncli.main()"
+    )
     arguments = ("measure", "long.npy", "--psf=psf.fits", "-o", "out.fits", *FLAGS)
     assert kill_when(
         lambda: any(Path().glob(".out*")), Path("run.py").resolve(), *arguments, sig=sig

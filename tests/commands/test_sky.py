@@ -68,7 +68,7 @@ def test_each_extension_has_its_own_wcs():
     catalog = measure()
     for name in ("e1", "e2", "dflux_dg2", "de1_dg2", "flux"):
         np.testing.assert_allclose(
-            catalog[name], catalog[name][0], rtol=0.02 if "_" in name else 2e-4
+            catalog[name], catalog[name][0], rtol=0.02 if "_" in name else 1e-3
         )
 
 

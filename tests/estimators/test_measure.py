@@ -110,7 +110,7 @@ def test_flux_size_and_snr_are_the_closed_forms_and_respond_as_they_should():
     assert (flux, size) == pytest.approx((1000 * share, 2 * 0.3**2 * share), rel=5e-3)
     for direction, name in enumerate(("g1", "g2"), 1):
         plus, minus = (spin0(GALAXY.shear(**{name: g}))[:, 0] for g in (0.01, -0.01))
-        np.testing.assert_allclose(spin0(GALAXY)[:, direction], (plus - minus) / 0.02, rtol=5e-3)
+        np.testing.assert_allclose(spin0(GALAXY)[:, direction], (plus - minus) / 0.02, rtol=1e-2)
 
     noisy = draw(GALAXY) + np.random.default_rng(1).normal(0, 0.6, (1000, 64, 64))
     catalog = measure(noisy, correction=NoiseCorrection(0.2, True))

@@ -156,11 +156,11 @@ def test_they_are_flagged_where_only_some_stamps_have_them():
 
 @pytest.mark.parametrize(
     "profile",
-    [lambda fwhm: galsim.Moffat(2.5, fwhm=fwhm), lambda fwhm: galsim.Kolmogorov(fwhm=fwhm)],
+    [galsim.Moffat(2.5, fwhm=fwhm) for fwhm in (0.6, 1.1)]
+    + [galsim.Kolmogorov(fwhm=fwhm) for fwhm in (0.6, 1.0)],
 )
-@pytest.mark.parametrize("fwhm", [0.6, 1.1])
-def test_the_corners_of_the_range_are_inside_it(profile, fwhm):
-    psf = profile(fwhm).shear(g1=0.03, g2=0.04)
+def test_the_corners_of_the_range_are_inside_it(profile):
+    psf = profile.shear(g1=0.03, g2=0.04)
     np.testing.assert_allclose(shear(ring(psf), draw(psf=psf)), shear(), atol=2e-5)
 
 
@@ -168,6 +168,7 @@ def test_the_corners_of_the_range_are_inside_it(profile, fwhm):
     ("changes", "message"),
     [
         ({"psf": draw(psf=MOFFAT.dilate(0.35))}, "too coarsely sampled.* limit"),
+        ({"psf": draw(psf=galsim.Kolmogorov(fwhm=1.2))}, "too wide.* the limit is 30"),
         ({"pixel_scale": 0.4}, '0.4", too coarse'),
         ({"images": ring(size=24)}, "24 pixels.*at least 32"),
         ({"images": np.broadcast_to(0.0, (10**6, 2000, 2000))}, "8 to 1024"),

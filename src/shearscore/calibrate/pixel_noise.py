@@ -18,7 +18,9 @@ from shearscore.stamps import numeric
 EDGE, LAG = 6, 3
 """The edge is this many pixels deep. Differences over the lag remove a galaxy's wings from it."""
 CLIP = 4.0
-"""In sigma. A neighbour on the edge is clipped, and only 0.1% of the variance goes with it."""
+"""In sigma. Hot pixels are clipped, and only 0.2% of the variance goes with them."""
+CROWDED = 1.5
+"""A side with this times the median side's variance holds a neighbour, and is left out."""
 MAX_LAG, TILE = 16, 1024
 MAX_PIXELS = 2**24
 """No more of a noise image is read. So many give the power to 0.3%."""
@@ -27,15 +29,19 @@ MAX_PIXELS = 2**24
 def edge_sigma(images: Tensor, correlation: Tensor | None = None, lag: int = LAG) -> Tensor:
     """The noise per pixel, from each stamp's own edge: (n,)."""
     depth = min(EDGE, min(images.shape[1:]) // 4)
-    along_x = torch.cat([images[:, :depth], images[:, -depth:]], 1)
-    along_y = torch.cat([images[:, :, :depth], images[:, :, -depth:]], 2).mT
-    squares = torch.cat(
-        [(each[..., lag:] - each[..., :-lag]).flatten(1) for each in (along_x, along_y)], 1
-    ).square_()
-    rough = squares[:, ::8].median(1, keepdim=True).values / stats.chi2.median(1)
-    kept = squares <= CLIP**2 * rough
-    variance = (squares * kept).sum(1) / kept.sum(1)
+    sides = (images[:, :depth], images[:, -depth:], images.mT[:, :depth], images.mT[:, -depth:])
+    variances = torch.stack([_clipped(each[..., lag:] - each[..., :-lag]) for each in sides], 1)
+    clear = variances <= CROWDED * variances.quantile(0.5, 1, keepdim=True)
+    variance = (variances * clear).sum(1) / clear.sum(1)
     return (variance / (2 * (1 - at_lag(correlation, lag)))).sqrt()
+
+
+def _clipped(differences: Tensor) -> Tensor:
+    """The variance of each stamp's, without outliers."""
+    squares = differences.flatten(1).square_()
+    rough = squares[:, ::4].median(1, keepdim=True).values / stats.chi2.median(1)
+    kept = squares <= CLIP**2 * rough
+    return (squares * kept).sum(1) / kept.sum(1)
 
 
 def at_lag(correlation: Tensor | None, lag: int) -> float:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from importlib.metadata import version
-from numbers import Integral
 from threading import Lock
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -53,14 +52,10 @@ class Measurement:
     def __init__(
         self, estimator: "Estimator", arrays: StampArrays, seed: int, extrapolate: bool
     ) -> None:
-        if not isinstance(seed, Integral) or seed < 0:
+        if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
-        self.estimator, self.arrays, self.seed, self.extrapolate = (
-            estimator,
-            arrays,
-            seed,
-            extrapolate,
-        )
+        self.estimator, self.arrays = estimator, arrays
+        self.seed, self.extrapolate = seed, extrapolate
         side = max(
             *arrays.images.shape[1:], *arrays.psf.shape[1:], round(12.8 / arrays.pixel_scale), 64
         )

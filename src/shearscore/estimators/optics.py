@@ -12,7 +12,7 @@ from shearscore.calibrate.preparation import Preparation
 from shearscore.stamps import Stamps
 
 PROBE = 0.8 * math.pi
-"""The wavenumber, per pixel, at which a PSF's sampling is judged. At pi it would depend on phase."""
+"""The wavenumber, per pixel, at which a PSF's sampling is judged. At pi, phase would matter."""
 MAX_ALIASING = 0.008
 """Aliasing gives FPFS an m of about 18 a^2, where a is the PSF's transfer at ``PROBE`` times the
 cube of the pixel over the smoothing width. That is a fit to Moffat PSFs, and 1e-3 at this limit."""

@@ -36,11 +36,15 @@ def measure_pairs(
     sigma = psf.new_full((2 * len(pairs.images),), survey.noise_counts)
     noise = deconvolve.modes(pairs.noise.flatten(0, 1))
     draws = [prepared_noise.draw(sigma[:2], seed, 0) for seed in pairs.seeds.tolist()]
+    additions = [each.addition for each in draws if each.addition is not None]
     draw = Draw(
-        *(None if each[0] is None else torch.cat(each, 2) for each in zip(*draws, strict=True))
+        torch.cat([each.copy for each in draws], 2), torch.cat(additions, 2) if additions else None
     )
     sides = 1 + estimator.correction.two_sided
     level = prepared_noise.level(sigma).repeat(sides, 1)
+
+    def mean_of_sides(each: Tensor) -> Tensor:
+        return each.double().unflatten(0, (sides, -1)).mean(0)
 
     values, responses, kept = [], [], []
     for images in pairs.images.unbind(2):
@@ -57,10 +61,9 @@ def measure_pairs(
                 change = (weight * slope * cut_responds)[:, None] * snr_response
                 weighted = cut[:, None, None] * weighted + value[..., None] * change[:, None]
                 weight = weight * cut
-            for found, each in zip(
-                (values, responses, kept), (weight[:, None] * value, weighted, weight), strict=True
-            ):
-                found.append(each.double().unflatten(0, (sides, -1)).mean(0))
+            values.append(mean_of_sides(weight[:, None] * value))
+            responses.append(mean_of_sides(weighted))
+            kept.append(mean_of_sides(weight))
 
     n = len(pairs.images)
     plus, minus = torch.stack(values).view(2, 2, n, 2, 2)  # each (noise sign, n, axis, component)

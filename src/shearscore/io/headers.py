@@ -58,7 +58,9 @@ class Projection:
 
     @classmethod
     def of(cls, header: Header) -> "Projection | None":
-        own = next((each for each in getattr(header, "maps", [header]) if "CTYPE1" in each), {})
+        own: Header = next(
+            (each for each in getattr(header, "maps", [header]) if "CTYPE1" in each), {}
+        )
         axes = [str(own.get(f"CTYPE{axis}", "")) for axis in (1, 2)]
         if axes[0] == "LINEAR" and own.get("GS_WCS") not in (None, "PixelScale", "OffsetWCS"):
             # GalSim's flat coordinates are arcsec to the west and to the north.

@@ -106,7 +106,7 @@ def _table(index: float) -> Tensor:
     )
     position = np.linspace(0, 1, TABLE_SIZE)[:-1]
     values = np.array([profile.kValue(k, 0).real for k in KNEE * position / (1 - position)] + [0])
-    return torch.from_numpy(values + 1j * np.diff(values, append=0)).cfloat()
+    return torch.from_numpy(values + 1j * np.diff(values, append=0)).to(torch.complex64)
 
 
 @lru_cache(maxsize=32)
@@ -121,7 +121,9 @@ def _blur(survey: Survey, size: int) -> tuple[Band, Tensor]:
     count = 1 + int(np.searchsorted(inside, (1 - TRUNCATION) * inside[-1]))
     right = transfer[:, reach : reach + count]
     halves = np.stack([right[reach:][:count], right[reach::-1][:count]])[:, :, None]
-    return Band(size, survey.pixel_scale, count, torch.empty(0)), torch.from_numpy(halves).cfloat()
+    return Band(size, survey.pixel_scale, count, torch.empty(0)), torch.from_numpy(halves).to(
+        torch.complex64
+    )
 
 
 def _periods(

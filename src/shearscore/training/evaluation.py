@@ -31,7 +31,7 @@ def assess(
     ``options`` go to ``measure_pairs``.
     """
     on_device = [each.to(runtime.fabric.device) for each in estimators.values()]
-    options = {"survey": simulator.survey, "shear": shear} | options
+    options = {"survey": simulator.survey, "shear": shear, **options}
 
     def measure(pairs: ShearPairs) -> Tensor:
         return torch.stack([measure_pairs(each, pairs, **options) for each in on_device], 1)
