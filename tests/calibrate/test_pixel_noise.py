@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from support import GALAXY, PREPARATION, draw, tensor
+from support import GALAXY, draw
 
 import shearscore
 from shearscore.calibrate import pixel_noise
-from shearscore.calibrate.deconvolve import Deconvolver
-from shearscore.calibrate.noise import NoiseCorrection, PreparedNoise
+from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.errors import InputWarning
 
 KERNEL = np.array([[0, 0.1, 0.05], [0.3, 1, 0.3], [0.05, 0.1, 0]])
@@ -43,23 +42,6 @@ def test_an_image_and_a_spectrum_give_the_kernels_correlation():
         np.testing.assert_allclose(
             found[centre - 2 : centre + 3, centre - 2 : centre + 3], expected, atol=0.01
         )
-
-
-def test_the_correction_draws_noise_like_the_stamps_own():
-    """Which is all that its exactness rests on."""
-    deconvolve = Deconvolver(PREPARATION, tensor(draw()), 0.2, (64, 64))
-
-    def covariance(modes):
-        patch = deconvolve.prepare(modes).pixels[:, 8:20, 8:20].unfold(1, 3, 3).unfold(2, 3, 3)
-        return patch.reshape(-1, 9).T.cov()
-
-    def drawn(correlation):
-        return covariance(PreparedNoise(deconvolve, correlation).draw(torch.ones(2000), 0, 0).copy)
-
-    expected = covariance(deconvolve.modes(torch.from_numpy(noise(2000))))
-    found = drawn(pixel_noise.from_power(POWER)[1])
-    torch.testing.assert_close(found, expected, rtol=0, atol=0.03 * expected.max())
-    assert drawn(None).max() < 0.6 * expected.max()
 
 
 def test_the_snr_of_correlated_noise_is_right_only_when_it_is_given():

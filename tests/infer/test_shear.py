@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 from astropy.table import MaskedColumn, Table
-from catalogs import COLUMNS, ellipses, mobius_table, pairs, sheared
+from catalogs import COLUMNS, ellipses, gaussian_marginal, mobius, mobius_table, pairs, sheared
+from scipy.stats import norm
 
 from shearscore import mean_shear
 
@@ -126,6 +127,47 @@ def test_an_edit_that_misses_the_sides_is_refused():
     table["e2"] *= -1
     with pytest.raises(ValueError, match="e2 is not the mean of e2_plus and e2_minus"):
         mean_shear(table)
+
+
+def test_a_cut_on_snr_is_unbiased_only_with_its_response():
+    def shear(**changes):
+        found = []
+        for g in (0.01, -0.01):
+            table, _ = gaussian_marginal(200_000, g)
+            for name in ("flux", "dflux_dg1", "dflux_dg2"):
+                table[name.replace("flux", "snr")] = 10 * table[name]
+            for name, value in changes.items():
+                table[name] = value
+            found.append(mean_shear(table, min_snr=7))
+        return (found[0].g[0] - found[1].g[0]) / 0.02 - 1, found[0]
+
+    m, found = shear()
+    assert abs(m) < 3e-3 and shear(dsnr_dg1=0.0, dsnr_dg2=0.0)[0] < -0.05
+    assert found.n_cut / 200_000 == pytest.approx(norm.cdf(np.log(0.56)), abs=0.005)
+
+
+def test_a_cut_needs_snr_and_its_response():
+    table = mobius(100)
+    for _ in range(2):
+        with pytest.raises(ValueError, match="snr"):
+            mean_shear(table, min_snr=10)
+        table["snr"] = 20.0
+
+
+def test_the_cubic_term_is_undone():
+    """The mean of Moebius-sheared shapes is g, and their mean response is 1. So scale them."""
+    g, table = 0.2 - 0.1j, mobius(2000)
+    for name in ("de1_dg1", "de1_dg2", "de2_dg1", "de2_dg2"):
+        table[name] = float(name[2] == name[-1])
+    for name, true in (("e1", g.real), ("e2", g.imag)):
+        table[name] += true * (1 + 1.5 * abs(g) ** 2) - table[name].mean()
+    plain, fixed = mean_shear(table), mean_shear(table, cubic=1.5)
+    np.testing.assert_allclose(fixed.g, [0.2, -0.1])
+    assert np.linalg.det(plain.cov) / np.linalg.det(fixed.cov) == pytest.approx(
+        (1.075 * 1.225) ** 2
+    )
+    with pytest.raises(ValueError, match="no shear gives an estimate of 0.24"):
+        mean_shear(table, cubic=-5)
 
 
 def test_the_posterior_is_the_product_of_likelihood_and_prior():

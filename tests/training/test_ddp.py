@@ -51,6 +51,22 @@ def test_two_ranks_give_the_gradients_of_one_on_the_joined_batch(one, two, stage
         assert (found - expected).norm() < (1e-5 if stage == "cnn_fpfs" else 1e-2) * expected.norm()
 
 
+def test_two_ranks_train_on_the_score_as_one_does(tmp_path):
+    direct = (
+        "experiment=[score,debug]",
+        "direct.batch_size=15",
+        "stages=direct",
+        "logger=disabled",
+    )
+    run(tmp_path / "one", *direct)
+    run(tmp_path / "two", *direct, "trainer=ddp_cpu")
+    one, two = (tmp_path / name / "stages/direct" for name in ("one", "two"))
+    expected, found = (torch.load(each / "gradients-0.pt") for each in (one, two))
+    assert (found - expected).norm() < 1e-2 * expected.norm()
+    expected, found = (torch.load(each / "last.ckpt")["state_dict"] for each in (one, two))
+    torch.testing.assert_close(found["multipliers"], expected["multipliers"], rtol=0.05, atol=0.01)
+
+
 def test_two_ranks_give_the_run_of_one(one, two):
     assert results(two[0])["d4cnn_rdsm"]["n_galaxies"] == 129
     assert_same_results(two[0], one, 1e-3)

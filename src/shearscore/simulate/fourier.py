@@ -143,4 +143,6 @@ def _periods(
     width = survey.pixel_scale / np.sqrt(np.pi * survey.psf_image.max())
     extent = np.pi * np.hypot(major, width) * np.hypot(minor, width)
     peak = (share / extent).sum(1) + (1 - share.sum(1)) / (np.pi * width**2)
-    return (wings.sum(2) > FOLDING * peak).sum(0).clip(max=len(PERIODS) - 1)
+    # The PSF has wings too, so a neighbour's copies stay as far off as a central galaxy's.
+    near = distance[..., 0] < ((PERIODS[0] - 0.5) * survey.stamp_size - 1) * survey.pixel_scale
+    return (near | (wings.sum(2) > FOLDING * peak)).sum(0).clip(max=len(PERIODS) - 1)

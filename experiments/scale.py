@@ -1,0 +1,80 @@
+"""Time and peak memory of the commands, as a catalogue or a file of stamps grows tenfold.
+
+It needs 8 GB of disk, which it frees again.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+from study import Study
+
+from shearscore.infer.reweight import COLUMNS
+from shearscore.io.tables import write_catalog
+
+POOL = 1000
+
+
+def catalog(count: int) -> Iterator[Table]:
+    """Ellipses with the response of a Moebius map, and a flux that does not respond."""
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        size = count // 10
+        e = rng.beta(2, 4, size) * np.exp(2j * np.pi * rng.random(size))
+        by_g1, by_g2 = 1 - e**2, 1j * (1 + e**2)
+        columns = [e.real, e.imag, by_g1.real, by_g2.real, by_g1.imag, by_g2.imag]
+        yield Table([*columns, rng.lognormal(size=size)], names=(*COLUMNS, "flux"))
+
+
+def cost(folder: str, command: str) -> dict[str, float]:
+    # A child's peak counts that of its parent, so a small process goes between the two.
+    script = (
+        "import resource, subprocess, sys\n"
+        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)\n"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    program = os.fspath(Path(sys.executable).with_name("shearscore"))
+    start = time.perf_counter()
+    peak = subprocess.check_output(
+        [sys.executable, "-c", script, program, *command.split()], cwd=folder
+    )
+    megabytes = int(peak) / (2**20 if sys.platform == "darwin" else 2**10)
+    return {"seconds": round(time.perf_counter() - start, 1), "peak_MB": round(megabytes)}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    study = Study("scale", __doc__, arguments)
+    sky = replace(study.sky, renderer="fourier")
+    pool = sky.observed(range(10 if study.small else POOL), (0, 0)).numpy().astype(np.float16)
+    settings = f"--pixel-scale 0.2 --zero-point 30 --noise-sigma {sky.survey.noise_counts} --quiet"
+    commands = {
+        "shear": "shear rows.fits",
+        "reweight": "reweight rows.fits --on flux -o weighted.fits",
+        "measure": f"measure stamps.npy --psf psf.npy -o measured.fits {settings}",
+    }
+    results = {}
+    for rows in (1000,) if study.small else (10**6, 10**7):
+        with tempfile.TemporaryDirectory(dir=study.folder) as folder:
+            write_catalog(Path(folder, "rows.fits"), catalog(rows))
+            np.save(Path(folder, "psf.npy"), sky.survey.psf_image)
+            shape = (rows // 10, *pool.shape[1:])
+            stamps = np.lib.format.open_memmap(Path(folder, "stamps.npy"), "w+", pool.dtype, shape)
+            stamps.reshape(-1, *pool.shape)[:] = pool
+            del stamps
+            for name, command in commands.items():
+                key = f"{name}, {shape[0] if name == 'measure' else rows:,} rows"
+                results[key] = cost(folder, command)
+                print(f"{key}: {results[key]}", flush=True)
+    (study.folder / "scale.json").write_text(json.dumps(results, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Each study's small preset runs, and gives figures where it should."""
+
+import importlib
+import json
+import math
+
+import pytest
+from support import ROOT
+
+STUDIES = (
+    *("depth", "front", "headline", "model_card", "populations", "large_shear", "psf"),
+    *("selection", "blends", "reweighting"),
+)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("studies")
+
+    def run(name):
+        arguments = [str(folder), "--small", "trainer.progress=false", "trainer.workers=0"]
+        importlib.import_module(name).main([*arguments, "population.size=2000"])
+        return json.loads((folder / f"{name}.json").read_text())
+
+    return run
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_measures_what_its_committed_results_hold(run, name):
+    found = run(name)
+    committed = json.loads((ROOT / f"experiments/results/{name}.json").read_text())
+    shared = [key for key in found if key in committed and isinstance(found[key], dict)]
+    results = [
+        (result, committed[key][estimator])
+        for key in shared
+        for estimator, result in found[key].items()
+        if isinstance(result, dict) and "shape_noise_err" in result
+    ]
+    assert results
+    for small, full in results:
+        assert 0 < full["shape_noise_err"] < 0.2 * full["shape_noise"]
+        assert math.isfinite(small["m1"]) and small["n_galaxies"] < full["n_galaxies"]
+
+
+def test_a_study_resumes_to_the_same_figures(run):
+    assert run("model_card") == run("model_card")
+
+
+def test_the_benchmarks_time_each_task(run):
+    times = run("speed")
+    assert set(times["a PSF each, 2"]) == {"anacal", "fpfs", "lsst-i"} and len(times) == 6
+    assert all(each["peak_MB"] > 50 for each in run("scale").values())

@@ -1,0 +1,52 @@
+"""Whole runs that train on the score."""
+
+import pytest
+import torch
+from support import results, train
+
+import shearscore
+
+DIRECT = "experiment=[score,debug]"
+
+
+def test_it_beats_fpfs_and_its_limit_lowers_the_bias(tmp_path):
+    def run(name, *more):
+        size = ("direct.n_galaxies=8000", "direct.batch_size=32", "evaluate.n_galaxies=500")
+        more = (*size, "direct.learning_rate=2e-2", "direct.epochs=1", *more)
+        found = results(train(tmp_path / name, DIRECT, *more))
+        assert list(found) == ["fpfs", "fpfs_same_eps", "encoder_score"]
+        learned = found["encoder_score"]
+        assert learned["shape_noise"] < 0.97 * found["fpfs_same_eps"]["shape_noise"]
+        return (learned["m1_nonlinear"] + learned["m2_nonlinear"]) / 2
+
+    limited = run("limited", "direct.max_bias=1e-4")
+    assert abs(limited) < 0.6 * run("free", "direct.max_bias=1", "direct.stiffness=0")
+
+
+def test_the_cnn_starts_from_another_runs_weights(tmp_path):
+    first = train(tmp_path / "first", "stages=[cnn_fpfs,catalog,score,cnn_rdsm]")
+    more = (DIRECT, f"direct.start_from={first}", "stages=direct", "direct.n_galaxies=16")
+    second = train(tmp_path / "second", *more, "model=compact", "direct.learning_rate=1e-9")
+    before, after = (
+        shearscore.load(each / "estimator.pt").state_dict() for each in (first, second)
+    )
+    torch.testing.assert_close(after, before)
+    with pytest.raises(ValueError, match="give the model settings of that run"):
+        train(tmp_path / "other", *more)
+    with pytest.raises(ValueError, match="holds no trained estimator"):
+        train(tmp_path / "other", *more, f"direct.start_from={tmp_path}")
+
+
+def test_the_shipped_recipe_records_its_range_whatever_the_workers(tmp_path):
+    estimators = [
+        shearscore.load(
+            train(tmp_path / count, "experiment=[lsst_i,debug]", "stages=direct", workers)
+            / "estimator.pt"
+        )
+        for count in "02"
+        for workers in [f"trainer.workers={count}"]
+    ]
+    shipped = shearscore.load("lsst-i")
+    for name in ("trained_range", "preparation", "correction"):
+        assert getattr(estimators[0], name) == getattr(shipped, name)
+    torch.testing.assert_close(*(each.state_dict() for each in estimators), rtol=0, atol=0)
