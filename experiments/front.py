@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         estimators[name] = study.train_briefly(
             name.replace(", from ", "-"), *cnn, galaxies=CNN_GALAXIES
         )
-    study.assess("Y10", estimators)
+    study.assess("Y10", estimators, count=5_500)
 
     figure, axes = new_axes(6.4, 4.2)
     for name, result in list(study.results["Y10"].items())[1:]:

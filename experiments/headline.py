@@ -10,15 +10,13 @@ from study import Study
 from shearscore.report.figures import BLUE, GREY, new_axes
 from shearscore.training import launch
 
-TRIALS = 60
+FULL = ("sweep.n_trials=60", "evaluate.n_galaxies=5500")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("headline", __doc__, arguments)
     folder = study.run("sweep")
-    size = (
-        ("sweep.n_trials=2", "sweep.retrains=1") if study.small else (f"sweep.n_trials={TRIALS}",)
-    )
+    size = ("sweep.n_trials=2", "sweep.retrains=1") if study.small else FULL
     launch.sweep(study.overrides("quick", "renderer=fourier", *size, f"hydra.run.dir='{folder}'"))
     sweep = json.loads((folder / "sweep.json").read_text())
     shutil.copy(folder / "pareto.png", study.folder)

@@ -14,7 +14,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         study.sky.survey,
         {"fpfs": shearscore.load("fpfs"), "lsst-i": study.shipped()},
     )
-    study.assess("Y10", estimators, count=55_000)
+    study.assess("Y10", estimators, count=44_000)
     elliptical = replace(survey.psf, g1=0.05 / 2**0.5, g2=0.05 / 2**0.5)
     study.assess("PSF ellipticity 0.05", estimators, study.observed(psf=elliptical), 22_000)
     for fwhm, level in ((0.6, 0.3), (1.1, 2.0)):

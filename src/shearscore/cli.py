@@ -13,7 +13,7 @@ from typing import Any
 from shearscore.commands.arguments import HYDRA_COMMANDS, parser
 from shearscore.errors import InputError, InputWarning
 
-INSTALL = "`pip install 'shearscore[train]' && pip install --no-deps escnn==1.0.11`"
+INSTALL = "`pip install '.[train]' && pip install --no-deps escnn==1.0.11`"
 
 log = logging.getLogger("shearscore")
 
