@@ -3,6 +3,7 @@
 Weightings are fitted to the training galaxies and judged on shear pairs of the test galaxies.
 """
 
+import json
 import math
 import warnings
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from peer import ON_PIXEL, anacal_fpfs
 from study import Study, legend
 
 import shearscore
+from shearscore import files
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.errors import InputWarning
 from shearscore.estimators import fpfs
@@ -34,6 +36,9 @@ SURVEY, SHEAR = Survey(), 0.02
 SHEARS = ([(SHEAR, 0.0), (-SHEAR, 0.0)], [(0.0, SHEAR), (0.0, -SHEAR)])
 BEST = (0.6, 40.0)
 """The shapelet scale and C that suit the COSMOS sample at Y10."""
+LARGE_C = 8.7 / SURVEY.pixel_scale**2
+"""What C = 8.7 becomes if it is taken in counts per pixel, and not per square arcsec."""
+FEWER = {"best": ("iv", "basis, max bias 1.5e-3"), "large": ("iv", "rdsm")}
 METHODS: dict[str, dict[str, Any]] = {
     "iv, power law": {"method": "iv", "variance": "power"},
     **{name: {"method": name} for name in ("iv", "jacobian", "flux", "full")},
@@ -66,7 +71,8 @@ def stamps(
 def measure(source: str, images: NDArray, noise: NDArray, seed: int) -> Table:
     """Rows run over galaxy, axis, sign of the noise and sign of the shear."""
     sigma = 0.0 if source.endswith("noise-free") else SURVEY.noise_counts
-    estimator = fpfs.baseline(*BEST) if source.startswith("best") else fpfs.baseline()
+    settings = {"best": BEST, "large": (fpfs.SHAPELET_SCALE, LARGE_C)}
+    estimator = fpfs.baseline(*settings.get(source.split()[0], ()))
     if "two-sided" in source:
         estimator.correction = NoiseCorrection(0.2, True)
     psf, parts = SURVEY.draw(SURVEY.blur, ON_PIXEL), []
@@ -87,10 +93,7 @@ def measure(source: str, images: NDArray, noise: NDArray, seed: int) -> Table:
 def catalogs(
     population: Population, sources: list[str], folder: Path, seed: int
 ) -> dict[str, Table]:
-    paths = {
-        source: folder / f"{source.replace(', ', '-')}-{seed}-{len(population)}.fits"
-        for source in sources
-    }
+    paths = {source: folder / f"{source.replace(', ', '-')}-{seed}.fits" for source in sources}
     if not all(path.exists() for path in paths.values()):
         rng, parts = np.random.default_rng(seed), []
         for rows in np.array_split(np.arange(len(population)), math.ceil(len(population) / 500)):
@@ -127,7 +130,7 @@ def judge(source: str, fit: Table, test: Table, count: int, folder: Path) -> dic
     found, forecasts = {"fpfs": sums(test, count, prefix)}, {}
     fit = fit[:: len(test) // (2 * count)]  # one stamp of each galaxy and of its twin
     for name, options in METHODS.items():
-        if source.startswith("best") and name not in ("iv", "basis, max bias 1.5e-3"):
+        if name not in FEWER.get(source.split()[0], METHODS):
             continue
         on = "fpfs1_m00" if prefix else "flux"
         shearscore.reweight(fit, on=on, save=folder / "weighting.json", **options)
@@ -144,7 +147,7 @@ def judge(source: str, fit: Table, test: Table, count: int, folder: Path) -> dic
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("reweighting", __doc__, arguments)
-    (folder := study.folder / "catalogs").mkdir(exist_ok=True)
+    (folder := study.folder / "catalogs" / study.key()).mkdir(parents=True, exist_ok=True)
     train, test = study.split.train, study.split.test
     if study.small:
         train, test = (each.take(np.arange(n) % len(each)) for each, n in ((train, 150), (test, 8)))
@@ -156,15 +159,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
             "best settings, Y10",
         ],
         ["anacal, noise-free", "anacal, Y10"],
+        ["large C, noise-free"],
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
-        for sources in [each[1:2] for each in groups] if study.small else groups:
+        for sources in [each[1:2] for each in groups[:2]] if study.small else groups:
             fits, tests = (
                 catalogs(each, sources, folder, n) for n, each in enumerate((train, test))
             )
             for source in sources:
-                study.add(source, judge(source, fits[source], tests[source], len(test), folder))
+                saved = folder / f"{source.replace(', ', '-')}.json"
+                if not saved.exists():
+                    found = judge(source, fits[source], tests[source], len(test), folder)
+                    files.write_text(saved, json.dumps(found))
+                study.add(source, json.loads(saved.read_text()))
 
     figure, axes = new_axes(6.4, 4.6)
     for source, found in study.results.items():

@@ -119,23 +119,18 @@ class Study:
             (each.origin.get("sha256"), each.preparation, each.correction)
             for each in estimators.values()
         ]
-        key = repr(
-            (
-                self.name,
-                condition,
-                count,
-                content,
-                self.config.population,
-                self.config.survey,
-                self.config.seed,
-            )
-        )
-        sums = self.folder / "sums" / f"{hashlib.sha256(key.encode()).hexdigest()[:16]}.pt"
+        sums = self.folder / "sums" / f"{self.key(condition, count, content)}.pt"
         runtime = Runtime(self.config.trainer)
         self.add(
             condition,
             evaluation.assess(runtime, sky or self.sky, estimators, count, shear, sums, **options),
         )
+
+    def key(self, *more: object) -> str:
+        """Names saved work by all that it depends on."""
+        config = self.config
+        text = repr((self.name, self.small, config.population, config.survey, config.seed, more))
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def add(self, condition: str, results: Mapping[str, Mapping[str, Any]]) -> None:
         for name, result in results.items():
