@@ -1,28 +1,87 @@
-"""The docs' examples work, and the docs cover the config."""
+"""The examples of the README and the docs work, and the docs cover the config and the commands."""
 
 import re
+import shlex
 
 import numpy as np
+import pytest
 import yaml
-from support import ROOT
+from astropy.io import fits
+from astropy.table import Table
+from catalogs import gaussian_marginal
+from support import GALAXY, ROOT, draw
 
+import shearscore
+from shearscore.cli import main
+from shearscore.commands.arguments import parser
 from shearscore.training.inputs import flatten
 
-DOCS = {path.name: path.read_text() for path in ROOT.glob("docs/*.md")}
+PAGES = {path: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+TEXT = "".join(PAGES.values())
 
 
-def test_the_measuring_example():
-    (code,) = re.findall(r"```python\n(.*?)```", DOCS["measuring.md"], re.DOTALL)
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run_examples(page):
     names = {}
-    exec(code, names)
-    np.testing.assert_allclose(names["shear"].g, [0.02, 0], atol=5e-5)
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", PAGES[ROOT / page], re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for line in re.findall(r"^shearscore (.*)", code, re.MULTILINE) * (language == "sh"):
+            main(shlex.split(line, comments=True))
+    return names
+
+
+def test_the_readme_gives_back_its_shear():
+    np.testing.assert_allclose(run_examples("README.md")["shear"].g, [0.02, 0], atol=4e-3)
+
+
+def test_measuring():
+    image = np.hstack([draw(GALAXY)] * 2) + np.random.default_rng(0).normal(0, 0.6, (64, 128))
+    header = fits.Header({"PIXSCALE": 0.2, "MAGZERO": 30, "NOISE": 0.6})
+    layers = [fits.ImageHDU(image, header, "SCI"), fits.ImageHDU(0 * image, name="MASK")]
+    fits.HDUList([fits.PrimaryHDU(), *layers]).writeto("coadd.fits")
+    Table({"id": [7, 9], "x": [31.5, 95.5], "y": [31.5, 31.5]}).write("sources.csv")
+    run_examples("docs/measuring.md")
+    field, whole, joined = map(
+        shearscore.read_catalog, ("field.fits", "catalog.fits", "joined.fits")
+    )
+    assert list(field["id"]) == [7, 9] and not field["flags"].any()
+    np.testing.assert_array_equal(joined["e1"], whole["e1"])
+
+
+def test_catalogues():
+    table, _ = gaussian_marginal(20_000, 0.02)
+    table["ra"] = table["dec"] = np.linspace(0, 1, len(table))
+    table.write("shapes.fits")
+    table.write("other.parquet")
+    assert run_examples("docs/catalogues.md")["weighted"].meta["n_eff_gain"] > 1.1
+    assert np.mean(Table.read("treecorr.fits")["g1"]) == pytest.approx(0.02, abs=0.012)
 
 
 def test_every_config_key_is_documented():
     keys = set()
-    for name in ("train", "survey/lsst_y10", "model/compact", "sweep/quick"):
+    for name in ("train", "survey/lsst_y10", "model/compact", "sweep/quick", "experiment/lsst_i"):
         values = yaml.safe_load((ROOT / f"conf/{name}.yaml").read_text())
         keys |= flatten({k: v for k, v in values.items() if k not in ("defaults", "hydra")}).keys()
-    text = "".join(DOCS.values())
     names = {key.split(".")[-1] for key in keys if not key.startswith("space.")}
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", TEXT)] == []
+
+
+def test_every_flag_in_the_docs_exists():
+    (commands,) = (each.choices for each in parser()._actions if each.dest == "command")
+    known = {flag for each in commands.values() for flag in each._option_string_actions}
+    text = PAGES[ROOT / "docs/measuring.md"] + PAGES[ROOT / "docs/catalogues.md"]
+    assert set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]+", text)) <= known
+
+
+def test_links_lead_somewhere():
+    for path, text in PAGES.items():
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = (path.parent / name).resolve() if name else path
+            assert target.exists(), (path, name)
+            headings = re.findall(r"^#+ (.*)", PAGES[target], re.MULTILINE) if anchor else [""]
+            assert anchor in [re.sub(r"[^-\w]", "", h.lower().replace(" ", "-")) for h in headings]
