@@ -84,6 +84,7 @@ direct:
   max_bias: 1.0e-3
   stiffness: 50.0
   jitter: 1.0
+  far_offset: null
   range: null
   neighbours:
     fraction: 0.0

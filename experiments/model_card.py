@@ -22,6 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             psf=replace(elliptical, fwhm=fwhm), noise_sigma=level * survey.noise_sigma
         )
         study.assess(f'the same, with FWHM {fwhm}" and {level:g} x Y10', estimators, sky)
+    study.assess("up to 3 pixels off centre", estimators, replace(study.sky, offset=3), 5_500)
     study.save(study.bias_figure())
 
 

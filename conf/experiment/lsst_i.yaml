@@ -5,11 +5,12 @@ defaults:
 
 model:
   encoder: {order: 14}
-  preparation: {view_size: 28, view_scale: 0.2, centroid_window: 0.45}
+  preparation: {view_size: 28, view_scale: 0.2, centroid_window: 0.45, centroid_steps: 6}
 
 direct:
   epochs: 30
-  max_bias: 5.0e-4
+  max_bias: 8.0e-4
+  far_offset: 3.0
   range:
     fwhm: [0.6, 1.1]
     ellipticity: 0.05

@@ -7,6 +7,7 @@ carried through by hand, which is several times faster than autograd.
 """
 
 import math
+from itertools import cycle, islice
 
 import torch
 from torch import Tensor, nn
@@ -15,8 +16,10 @@ from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 
-STEP_GAIN = 2.0
-"""A plain step covers half the way to a compact galaxy, and less of the way to a large one."""
+STEP_GAINS = (2.0, 2.0, 2.0, 4.0, 3.0)
+"""A plain step covers half the way to a compact galaxy, and a quarter of the way to a large one.
+So the first three steps find the one, and the next two, with little left to overshoot, the other.
+Further steps repeat these. Saved estimators depend on them."""
 
 
 def off_centre(centres: Tensor, count: int) -> Tensor:
@@ -86,7 +89,7 @@ class Recentre(nn.Module):
         area = 2 * math.pi * (width / self.preparation.grid_scale) ** 2
         identity = torch.eye(2, device=rows.device)
         centre, motion = rows.new_zeros(count, 2), rows.new_zeros(count, 2, depth - 1)
-        for _ in range(self.preparation.centroid_steps):
+        for factor in islice(cycle(STEP_GAINS), self.preparation.centroid_steps):
             distance = self.grid / width - centre[..., None]
             window = torch.exp(-0.5 * distance**2)
             first = window * distance
@@ -97,7 +100,7 @@ class Recentre(nn.Module):
             # This bounds the windowed flux from above and, unlike that flux, stays away from zero
             # in pure noise. So a step is smooth, bounded and the same at any brightness.
             power = m[:, :1, depth, :1] + 1e-20
-            gain, dipole = STEP_GAIN * torch.rsqrt(area * power), dipoles[..., :1]
+            gain, dipole = factor * torch.rsqrt(area * power), dipoles[..., :1]
             if depth > 1:
                 second = torch.stack(
                     [m[:, 0, 0, 2], m[:, 1, 0, 1], m[:, 1, 0, 1], m[:, 2, 0, 0]], 1

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.simulate.fourier import render_batch
-from shearscore.simulate.placement import Blending, Placement
+from shearscore.simulate.placement import NEAREST_PIXEL, Blending, Placement
 from shearscore.simulate.population import Population
 from shearscore.simulate.render import render
 from shearscore.simulate.survey import Survey
@@ -68,13 +68,14 @@ class Simulator:
     stream: Stream
     renderer: Renderer = "galsim"
     blending: Blending | None = None
+    offset: float = NEAREST_PIXEL  # the largest, in pixels along an axis
 
     def rows(self, numbers: Sequence[int] | NDArray) -> NDArray:
         """Which of the population's galaxies each number is."""
         return np.asarray(numbers, dtype=np.int64) % len(self.population)
 
     def place(self, rng: np.random.Generator) -> Placement:
-        placement = Placement.random(rng)
+        placement = Placement.random(rng, self.offset)
         if self.blending is None:
             return placement
         return placement._replace(neighbour=self.blending.draw(rng, len(self.population)))
@@ -131,7 +132,9 @@ class Simulator:
             first = self.place(generator(self.seed, self.stream, 0, number // 2))
             rng = generator(self.seed, self.stream, 1, number)
             angle = first.angle + number % 2 * math.pi / 2
-            placements.append(first._replace(angle=angle, offset=Placement.random(rng).offset))
+            placements.append(
+                first._replace(angle=angle, offset=Placement.random(rng, self.offset).offset)
+            )
             noise.append(self._noise(rng, 1))
         galaxies = self.population.take(self.rows(np.asarray(numbers) // 2))
         images = self.draw(galaxies, placements, np.tile(shear, (len(noise), 1, 1)))
@@ -141,7 +144,7 @@ class Simulator:
         rngs = [generator(self.seed, self.stream, 0, number) for number in numbers]
         placements = []
         for rng in rngs:
-            first, offset = self.place(rng), Placement.random(rng).offset
+            first, offset = self.place(rng), Placement.random(rng, self.offset).offset
             placements += [first, first._replace(angle=first.angle + math.pi / 2, offset=offset)]
         shears = np.tile(shear * np.eye(2)[:, None] * [[1], [-1]], (len(rngs), 1, 1))
         images = self.draw(self.population.take(self.rows(numbers).repeat(2)), placements, shears)

@@ -9,6 +9,9 @@ import numpy as np
 
 from shearscore.errors import check_interval, check_range
 
+NEAREST_PIXEL = 0.5
+"""The largest offset along an axis, in a stamp that was cut at the pixel nearest its galaxy."""
+
 
 class Neighbour(NamedTuple):
     row: int  # in the population
@@ -23,8 +26,9 @@ class Placement(NamedTuple):
     neighbour: Neighbour | None = None
 
     @classmethod
-    def random(cls, rng: np.random.Generator) -> "Placement":
-        return cls(rng.uniform(0, 2 * math.pi), (rng.uniform(-0.5, 0.5), rng.uniform(-0.5, 0.5)))
+    def random(cls, rng: np.random.Generator, reach: float = NEAREST_PIXEL) -> "Placement":
+        angle = rng.uniform(0, 2 * math.pi)
+        return cls(angle, (rng.uniform(-reach, reach), rng.uniform(-reach, reach)))
 
     def of_neighbour(self, shear: complex, pixel_scale: float) -> "Placement":
         """The scene shears as a whole, about the central galaxy."""

@@ -113,6 +113,7 @@ class DirectConfig(CNNConfig):
     max_bias: PositiveFloat
     stiffness: NonNegativeFloat
     jitter: Annotated[float, Field(ge=0, le=5)]
+    far_offset: Annotated[float, Field(gt=0, le=10)] | None
     range: Range | None
     neighbours: Blending
     start_from: Path | None

@@ -20,6 +20,9 @@ SHAPE_NOISE = 0.25
 """The network learns the score times the square of this, and so has a response near 1."""
 STEP = 2e-3
 """Of the central difference along the tangent, which is faster to train through than autodiff."""
+FREE_STIFFNESS = 10.0
+"""A factor for noise-free stamps. Their score is the least linear, and they serve in tests on a few
+galaxies, where each one's bias counts and shape noise does not."""
 DUAL_RATE = 30.0
 """A step moves a Lagrange multiplier by this times the excess of m."""
 
@@ -38,7 +41,8 @@ class DirectModule(StampModule):
         # Measured on the sheared sky, the response is `estimated`. So this is m times the response.
         bias = true - estimated
         loss = squared / (2 * SHAPE_NOISE**2) - 2 * true
-        loss = loss + self.multipliers[views.classes] * bias + self.config.stiffness * bias**2
+        stiffness = self.config.stiffness * torch.where(views.noise[..., 0] > 0, 1, FREE_STIFFNESS)
+        loss = loss + self.multipliers[views.classes] * bias + stiffness * bias**2
         self._update_multipliers(views.classes, bias.detach(), true.detach())
         return self.batch_loss(loss.mean(1))
 

@@ -20,12 +20,14 @@ from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.recentre import Recentre
 from shearscore.infer.shear import REFERENCE_SHEAR
 from shearscore.simulate.batches import Simulator, Stream, generator
-from shearscore.simulate.conditions import Conditions
+from shearscore.simulate.conditions import FAR_CLASS, Conditions
+from shearscore.simulate.placement import Placement
 from shearscore.training.config import Config
 from shearscore.training.data import Job, Sky, StampData
 
 BLOCK = 32
 """Galaxies prepared at a time, so that their pixels stay in the cache."""
+FAR_SHARE = 0.25
 
 
 class Views(NamedTuple):
@@ -46,9 +48,10 @@ class ViewMaker:
         span: Range | None,
         copies: int,
         jitter: float,
+        far: float | None,
     ) -> None:
         self.simulator, self.preparation, self.correction = simulator, preparation, correction
-        self.copies, self.jitter = copies, jitter
+        self.copies, self.jitter, self.far = copies, jitter, far
         self.conditions = Conditions.draw(simulator.survey, span, preparation)
         self.recentre = Recentre(preparation)
 
@@ -67,14 +70,23 @@ class ViewMaker:
         angle = np.array([rng.uniform(0, 2 * math.pi) for rng in rngs])
         direction = np.stack([np.cos(angle), np.sin(angle)], 1)
         shears = REFERENCE_SHEAR * np.stack([direction, -direction], 1)
-        images = simulator.draw(galaxies, list(map(simulator.place, rngs)), shears)
+        placements, far = zip(*map(self._place, rngs), strict=True)
+        images = simulator.draw(galaxies, placements, shears)
         chosen = torch.from_numpy(
             np.stack([rng.integers(len(self.conditions.level), size=self.copies) for rng in rngs])
         )
         along = torch.from_numpy(direction).float()
         blocks = (slice(start, start + BLOCK) for start in range(0, len(rngs), BLOCK))
         stack = torch.cat([self._views(images[b], along[b], chosen[b], rngs[b]) for b in blocks])
-        return Views(stack, along, self.conditions.level[chosen], self.conditions.classes[chosen])
+        classes = self.conditions.classes[chosen].masked_fill(torch.tensor(far)[:, None], FAR_CLASS)
+        return Views(stack, along, self.conditions.level[chosen], classes)
+
+    def _place(self, rng: np.random.Generator) -> tuple[Placement, bool]:
+        """Some lie far off centre, so that the network learns to ignore what recentring leaves."""
+        placement = self.simulator.place(rng)
+        if self.far is None or rng.random() >= FAR_SHARE:
+            return placement, False
+        return placement._replace(offset=Placement.random(rng, self.far).offset), True
 
     def _views(
         self, images: Tensor, direction: Tensor, chosen: Tensor, rngs: list[np.random.Generator]
@@ -114,4 +126,5 @@ class ViewData(StampData):
             direct.range,
             direct.noise_copies,
             direct.jitter,
+            direct.far_offset,
         )
