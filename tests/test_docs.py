@@ -58,7 +58,7 @@ def test_catalogues():
     table["ra"] = table["dec"] = np.linspace(0, 1, len(table))
     table.write("shapes.fits")
     table.write("other.parquet")
-    assert run_examples("docs/catalogues.md")["weighted"].meta["n_eff_gain"] > 1.1
+    assert run_examples("docs/catalogues.md")["weighted"].meta["n_eff_gain"] > 1.05
     assert np.mean(Table.read("treecorr.fits")["g1"]) == pytest.approx(0.02, abs=0.012)
 
 

@@ -5,7 +5,7 @@ defaults:
 
 model:
   encoder: {order: 14}
-  preparation: {view_size: 28, view_scale: 0.2, centroid_window: 0.45, centroid_steps: 6}
+  preparation: {view_size: 28, view_scale: 0.2, centroid_window: 0.45, centroid_steps: 5}
 
 direct:
   epochs: 30

@@ -50,6 +50,12 @@ def test_a_ring_gives_its_shear():
     np.testing.assert_allclose(shear(), SHEAR, atol=2e-4)
 
 
+@pytest.mark.parametrize(("offset", "tolerance"), [((0.5, 0.5), 3e-5), ((2, 2), 2e-4)])
+def test_galaxies_may_all_lie_off_centre_in_one_direction(offset, tolerance):
+    images = np.stack([draw(galaxy, offset=offset) for galaxy in RING])
+    np.testing.assert_allclose(shear(images), shear(), atol=tolerance)
+
+
 def read_only(array):
     array = array.copy()
     array.flags.writeable = False

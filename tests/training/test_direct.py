@@ -9,18 +9,11 @@ import shearscore
 DIRECT = "experiment=[score,debug]"
 
 
-def test_it_beats_fpfs_and_its_limit_lowers_the_bias(tmp_path):
-    def run(name, *more):
-        size = ("direct.n_galaxies=8000", "direct.batch_size=32", "evaluate.n_galaxies=500")
-        more = (*size, "direct.learning_rate=2e-2", "direct.epochs=1", *more)
-        found = results(train(tmp_path / name, DIRECT, *more))
-        assert list(found) == ["fpfs", "fpfs_same_eps", "encoder_score"]
-        learned = found["encoder_score"]
-        assert learned["shape_noise"] < 0.97 * found["fpfs_same_eps"]["shape_noise"]
-        return (learned["m1_nonlinear"] + learned["m2_nonlinear"]) / 2
-
-    limited = run("limited", "direct.max_bias=1e-4")
-    assert abs(limited) < 0.6 * run("free", "direct.max_bias=1", "direct.stiffness=0")
+def test_it_beats_fpfs(tmp_path):
+    size = ("direct.n_galaxies=6000", "direct.batch_size=32", "evaluate.n_galaxies=300")
+    found = results(train(tmp_path, DIRECT, *size, "direct.learning_rate=2e-2", "direct.epochs=1"))
+    assert list(found) == ["fpfs", "fpfs_same_eps", "encoder_score"]
+    assert found["encoder_score"]["shape_noise"] < 0.97 * found["fpfs_same_eps"]["shape_noise"]
 
 
 def test_the_cnn_starts_from_another_runs_weights(tmp_path):

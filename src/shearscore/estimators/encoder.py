@@ -67,6 +67,9 @@ class Encoder(Network):
             _Block(width, n_vectors, channels) for _ in range(architecture.blocks)
         )
         self.weights = nn.Linear(width, n_vectors)
+        # Until the gains are learned, noise in the high orders would make the shape enormous.
+        for parameter in self.weights.parameters():
+            parameter.data *= 0.03
 
     def forward(self, view: Tensor, noise: Tensor | None = None) -> Tensor:
         modes = self.shapelets(view)
@@ -97,9 +100,8 @@ class Encoder(Network):
         one, two, three, four = (features * torch.rsqrt(power)[:, None]).split(self.sizes, 2)
         few = one.shape[2]
         left, right = torch.cat([one, three, four], 2), torch.cat([one, one, two[..., :few]], 2)
-        signs = left.new_tensor([1.0, -1.0, -1.0]).repeat_interleave(
-            few
-        )  # spin 1 + 1, 3 - 1 and 4 - 2
+        # Spins 1 + 1, 3 - 1 and 4 - 2.
+        signs = left.new_tensor([1.0, -1.0, -1.0]).repeat_interleave(few)
         (a, b), (c, d) = left.unbind(1), right.unbind(1)
         products = torch.stack([a * c - signs * b * d, b * c + signs * a * d], 1)
         vectors = torch.cat([features[..., few : few + two.shape[2]], products], 2)

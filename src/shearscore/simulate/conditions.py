@@ -17,9 +17,8 @@ from shearscore.simulate.survey import Survey
 CONDITIONS = 256
 NOISE_FREE = 12
 """So many of a range's conditions have no noise, since users test on such stamps."""
-FREE_CLASS, FAR_CLASS, CLASSES = 3, 4, 5
-"""The bias is limited apart in three bands of noise, without noise, and far off centre. Otherwise
-a network would let the bias of one class cancel that of another."""
+CLASSES = 4
+"""The bias is limited apart in three bands of noise, and without noise."""
 
 
 class Conditions(NamedTuple):
@@ -55,6 +54,6 @@ class Conditions(NamedTuple):
             level[sigmas > 0, 0].quantile(torch.tensor([1 / 3, 2 / 3])) if span else level[0, :0]
         )
         classes = torch.where(
-            sigmas > 0, torch.bucketize(level[:, 0].contiguous(), edges), FREE_CLASS
+            sigmas > 0, torch.bucketize(level[:, 0].contiguous(), edges), CLASSES - 1
         )
         return cls(noise.symmetric[0].sqrt() * sigmas[:, None], level, classes)

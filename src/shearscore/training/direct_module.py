@@ -23,8 +23,13 @@ STEP = 2e-3
 FREE_STIFFNESS = 10.0
 """A factor for noise-free stamps. Their score is the least linear, and they serve in tests on a few
 galaxies, where each one's bias counts and shape noise does not."""
+FAR_STIFFNESS = 0.05
+"""A factor far off centre. There the tangent moves a galaxy against its noise, which scatters the
+estimated response and is no bias. That scatter would also shake the multipliers loose."""
 DUAL_RATE = 30.0
 """A step moves a Lagrange multiplier by this times the excess of m."""
+MAX_M = 0.01
+"""A batch's m counts as no more, or a wild one would wind a multiplier up for a whole run."""
 
 
 class DirectModule(StampModule):
@@ -37,13 +42,15 @@ class DirectModule(StampModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         views = batch.content
-        squared, true, estimated = self.terms(views)
+        squared, true, estimated = (each * views.steady for each in self.terms(views))
         # Measured on the sheared sky, the response is `estimated`. So this is m times the response.
         bias = true - estimated
         loss = squared / (2 * SHAPE_NOISE**2) - 2 * true
-        stiffness = self.config.stiffness * torch.where(views.noise[..., 0] > 0, 1, FREE_STIFFNESS)
-        loss = loss + self.multipliers[views.classes] * bias + stiffness * bias**2
-        self._update_multipliers(views.classes, bias.detach(), true.detach())
+        factor = torch.where(views.far, FAR_STIFFNESS, 1)
+        stiffness = self.config.stiffness * factor.where(views.noise[..., 0] > 0, FREE_STIFFNESS)
+        limited = bias * ~views.far
+        loss = loss + self.multipliers[views.classes] * limited + stiffness * bias**2
+        self._update_multipliers(views.classes, limited.detach(), true.detach() * ~views.far)
         return self.batch_loss(loss.mean(1))
 
     def terms(self, views: Views) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,7 +71,7 @@ class DirectModule(StampModule):
         biases, responses, counts = self.trainer.strategy.reduce(sums, reduce_op="sum")
         # An untrained network has next to no response, and so no m worth correcting.
         m = biases / torch.maximum(responses, 0.3 * counts).clamp(min=1e-9)
-        moved = self.multipliers + DUAL_RATE * m
+        moved = self.multipliers + DUAL_RATE * m.clamp(-MAX_M, MAX_M)
         shrunk = nn.functional.softshrink(moved, DUAL_RATE * self.config.max_bias)
         self.multipliers = torch.where(counts > 0, shrunk, self.multipliers)
         self.record(

@@ -16,11 +16,11 @@ from torch import Tensor
 from shearscore.calibrate.conditions import Range
 from shearscore.calibrate.deconvolve import Deconvolver, Prepared
 from shearscore.calibrate.noise import NoiseCorrection, white_modes, words
-from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 from shearscore.calibrate.recentre import Recentre
 from shearscore.infer.shear import REFERENCE_SHEAR
 from shearscore.simulate.batches import Simulator, Stream, generator
-from shearscore.simulate.conditions import FAR_CLASS, Conditions
+from shearscore.simulate.conditions import Conditions
 from shearscore.simulate.placement import Placement
 from shearscore.training.config import Config
 from shearscore.training.data import Job, Sky, StampData
@@ -28,6 +28,9 @@ from shearscore.training.data import Job, Sky, StampData
 BLOCK = 32
 """Galaxies prepared at a time, so that their pixels stay in the cache."""
 FAR_SHARE = 0.25
+MAX_SLIDE = 0.04
+"""Arcsec between the centroids at the two shears. Past this the centroid is sliding between two
+galaxies, and the response is so wild that it would swamp the loss."""
 
 
 class Views(NamedTuple):
@@ -35,6 +38,8 @@ class Views(NamedTuple):
     direction: Tensor  # (n, 2), the unit vector of the shear and the tangent
     noise: Tensor  # (n, copies, 2), as networks take it
     classes: Tensor  # (n, copies)
+    steady: Tensor  # (n, copies), false where the centroid was lost or slid
+    far: Tensor  # (n, 1), true far off centre
 
 
 class ViewMaker:
@@ -77,9 +82,12 @@ class ViewMaker:
         )
         along = torch.from_numpy(direction).float()
         blocks = (slice(start, start + BLOCK) for start in range(0, len(rngs), BLOCK))
-        stack = torch.cat([self._views(images[b], along[b], chosen[b], rngs[b]) for b in blocks])
-        classes = self.conditions.classes[chosen].masked_fill(torch.tensor(far)[:, None], FAR_CLASS)
-        return Views(stack, along, self.conditions.level[chosen], classes)
+        parts = [self._views(images[b], along[b], chosen[b], rngs[b]) for b in blocks]
+        stack, centres = map(torch.cat, zip(*parts, strict=True))
+        slide = (centres[:, :, 0] - centres[:, :, 1]).norm(dim=2)
+        steady = (slide < MAX_SLIDE) & (centres[:, :, 0].norm(dim=2) < MAX_OFFSET)
+        level, classes = self.conditions.level[chosen], self.conditions.classes[chosen]
+        return Views(stack, along, level, classes, steady, torch.tensor(far)[:, None])
 
     def _place(self, rng: np.random.Generator) -> tuple[Placement, bool]:
         """Some lie far off centre, so that the network learns to ignore what recentring leaves."""
@@ -90,7 +98,7 @@ class ViewMaker:
 
     def _views(
         self, images: Tensor, direction: Tensor, chosen: Tensor, rngs: list[np.random.Generator]
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
         deconvolve, (count, copies) = self._deconvolver, chosen.shape
         clean = deconvolve(images.flatten(0, 1)).stack.unflatten(0, (count, 1, 2))
         bits = np.concatenate(
@@ -107,9 +115,8 @@ class ViewMaker:
         torch.add(clean[:, :, :, 0], noise, out=stack[:, :, :, 0])
         cosine, sine = direction.T[..., None, None, None, None]
         stack[:, :, :, 1] = cosine * clean[:, :, :, 1] + sine * clean[:, :, :, 2]
-        return self.recentre.carry(Prepared(stack.flatten(0, 2)))[0].stack.unflatten(
-            0, (count, copies, 2)
-        )
+        views, centres = self.recentre.carry(Prepared(stack.flatten(0, 2)))
+        return views.stack.unflatten(0, (count, copies, 2)), centres.view(count, copies, 2, 2)
 
 
 class ViewData(StampData):
