@@ -71,7 +71,8 @@ class DirectModule(StampModule):
         biases, responses, counts = self.trainer.strategy.reduce(sums, reduce_op="sum")
         # An untrained network has next to no response, and so no m worth correcting.
         m = biases / torch.maximum(responses, 0.3 * counts).clamp(min=1e-9)
-        moved = self.multipliers + DUAL_RATE * m.clamp(-MAX_M, MAX_M)
+        bound = max(MAX_M, 3 * self.config.max_bias)
+        moved = self.multipliers + DUAL_RATE * m.clamp(-bound, bound)
         shrunk = nn.functional.softshrink(moved, DUAL_RATE * self.config.max_bias)
         self.multipliers = torch.where(counts > 0, shrunk, self.multipliers)
         self.record(
