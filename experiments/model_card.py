@@ -10,10 +10,8 @@ import shearscore
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("model_card", __doc__, arguments)
-    survey, estimators = (
-        study.sky.survey,
-        {"fpfs": shearscore.load("fpfs"), "lsst-i": study.shipped()},
-    )
+    survey = study.sky.survey
+    estimators = {"fpfs": shearscore.load("fpfs"), "lsst-i": study.shipped()}
     study.assess("Y10", estimators, count=44_000)
     elliptical = replace(survey.psf, g1=0.05 / 2**0.5, g2=0.05 / 2**0.5)
     study.assess("PSF ellipticity 0.05", estimators, study.observed(psf=elliptical), 22_000)

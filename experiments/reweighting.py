@@ -164,15 +164,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
         for sources in [each[1:2] for each in groups[:2]] if study.small else groups:
-            fits, tests = (
-                catalogs(each, sources, folder, n) for n, each in enumerate((train, test))
-            )
-            for source in sources:
-                saved = folder / f"{source.replace(', ', '-')}.json"
-                if not saved.exists():
-                    found = judge(source, fits[source], tests[source], len(test), folder)
-                    files.write_text(saved, json.dumps(found))
-                study.add(source, json.loads(saved.read_text()))
+            saved = {each: folder / f"{each.replace(', ', '-')}.json" for each in sources}
+            for source, path in saved.items():
+                if not path.exists():
+                    fit = catalogs(train, sources, folder, 0)[source]
+                    pairs = catalogs(test, sources, folder, 1)[source]
+                    files.write_text(path, json.dumps(judge(source, fit, pairs, len(test), folder)))
+                study.add(source, json.loads(path.read_text()))
 
     figure, axes = new_axes(6.4, 4.6)
     for source, found in study.results.items():

@@ -20,10 +20,9 @@ BATCH, GALAXIES, MAGNITUDE_LIMIT = 256, 37_000, 24.5
 def run(given: Namespace) -> None:
     check_output(given.output, given.psf)
     check_output(given.psf)
-    for path in (
-        each for each in (given.output, given.psf) if SUFFIXES.get(each.suffix.lower()) != "fits"
-    ):
-        raise InputError(f"{path} would hold FITS; end its name in .fits")
+    for path in (given.output, given.psf):
+        if SUFFIXES.get(path.suffix.lower()) != "fits":
+            raise InputError(f"{path} would hold FITS; end its name in .fits")
     check_range("--number", given.number, 1)
     check_range("--seed", given.seed, 0)
     check_range("the shear |g1 + i g2|", math.hypot(given.g1, given.g2), 0, 0.5)

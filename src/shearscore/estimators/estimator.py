@@ -99,9 +99,8 @@ class Estimator(nn.Module):
             self.recentre.carry(deconvolver.prepare(at, along, *also_along))
             for at, along in self.correction.sides(data, draw)
         ]
-        return Prepared(torch.cat([view.stack for view, _ in sides])), torch.cat(
-            [c for _, c in sides]
-        )
+        views, centres = zip(*sides, strict=True)
+        return Prepared(torch.cat([view.stack for view in views])), torch.cat(centres)
 
     def respond(self, view: Prepared, noise: Tensor | None = None) -> Measured:
         """The shape and its slope along each of the view's tangents."""

@@ -74,10 +74,8 @@ class Measurement:
         starts = range(rows.start - rows.start % self._size, rows.stop, self._size) if rows else ()
         for start, result in zip(starts, _in_threads(self._batch, starts), strict=True):
             low, high = max(start, rows.start), min(start + self._size, rows.stop)
-            into, out_of = (
-                slice(low - rows.start, high - rows.start),
-                slice(low - start, high - start),
-            )
+            into = slice(low - rows.start, high - rows.start)
+            out_of = slice(low - start, high - start)
             sides[:, into], flags[into] = result.values[:, out_of], result.flags[out_of]
             for kind in result.problems.keys() - self._told:
                 self._told.add(kind)
