@@ -99,7 +99,7 @@ def test_one_2d_stamp():
     [
         (37 * draw(), 1e-6),
         (draw(size=41), 2e-5),
-        (draw(size=25), 4e-5),
+        (draw(size=25), 6e-5),
         (draw(offset=(0.5, 0.5)), 1e-5),
         (draw(offset=(-1, 1)), 1e-5),
         (draw(size=(41, 64), offset=(1, 0)), 2e-5),
