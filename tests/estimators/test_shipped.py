@@ -174,6 +174,7 @@ def test_the_corners_of_the_range_are_inside_it(profile):
     ("changes", "message"),
     [
         ({"psf": draw(psf=MOFFAT.dilate(0.35))}, "too coarsely sampled.* limit"),
+        ({"psf": draw(psf=MOFFAT.dilate(0.85), scale=0.263), "pixel_scale": 0.263}, "coarsely"),
         ({"psf": draw(psf=galsim.Kolmogorov(fwhm=1.2))}, "too wide.* the limit is 30"),
         ({"pixel_scale": 0.4}, '0.4", too coarse'),
         ({"images": ring(size=24)}, "24 pixels.*at least 32"),

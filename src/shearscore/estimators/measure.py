@@ -153,9 +153,9 @@ class Measurement:
         return stamps
 
     def _optics(self, stamps: Stamps) -> Optics:
-        sized = self.estimator.trained_range is not None
+        ranged = self.estimator.trained_range is not None
         return self._shared or Optics(
-            self.estimator.preparation, stamps, self.arrays.correlation, sized
+            self.estimator.preparation, stamps, self.arrays.correlation, ranged
         )
 
     def _outside(self, stamps: Stamps, optics: Optics) -> Iterator[tuple[Tensor, str]]:

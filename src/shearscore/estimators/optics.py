@@ -15,14 +15,15 @@ PROBE = 0.8 * math.pi
 """The wavenumber, per pixel, at which a PSF's sampling is judged. At pi, phase would matter."""
 MAX_ALIASING = 0.008
 """Aliasing gives FPFS an m of about 18 a^2, where a is the PSF's transfer at ``PROBE`` times the
-cube of the pixel over the smoothing width. That is a fit to Moffat PSFs, and 1e-3 at this limit."""
+cube of the pixel over the smoothing width. That is a fit to Moffat PSFs, and 1e-3 at this limit.
+An estimator with a trained range is allowed half of it, which gives lsst-i the same m."""
 
 
 class Optics:
     """For the one PSF of ``stamps``, or for each."""
 
     def __init__(
-        self, preparation: Preparation, stamps: Stamps, correlation: Tensor | None, sized: bool
+        self, preparation: Preparation, stamps: Stamps, correlation: Tensor | None, ranged: bool
     ) -> None:
         psf = stamps.psf
         self.deconvolve = Deconvolver(preparation, psf, stamps.pixel_scale, stamps.images.shape[1:])
@@ -30,10 +31,11 @@ class Optics:
             self.deconvolve, None if correlation is None else correlation.to(psf)
         )
         self._sharpness = torch.maximum(_transfer(psf.sum(1)), _transfer(psf.sum(2)))
-        self._limit = MAX_ALIASING * (preparation.smoothing / stamps.pixel_scale) ** 3
+        allowed = MAX_ALIASING / 2 if ranged else MAX_ALIASING
+        self._limit = allowed * (preparation.smoothing / stamps.pixel_scale) ** 3
         wide = self.deconvolve.amplification > MAX_AMPLIFICATION
         self.bad = wide | (self._sharpness > self._limit)
-        self.shape = psf_shape(self.deconvolve) if sized else None
+        self.shape = psf_shape(self.deconvolve) if ranged else None
 
     def problem(self, row: int) -> str:
         """Why a PSF is ``bad``."""
