@@ -66,10 +66,10 @@ def test_each_extension_has_its_own_wcs():
     for name, galaxy in (("stamps.fits", GALAXY), ("psf.fits", None)):
         galsim.fits.writeMulti([stamp(galaxy, wcs) for wcs in systems], name)
     catalog = measure()
-    for name in ("e1", "e2", "dflux_dg2", "de1_dg2", "flux"):
-        np.testing.assert_allclose(
-            catalog[name], catalog[name][0], rtol=0.02 if "_" in name else 1e-3
-        )
+    # The last WCS has pixels 0.2% larger, and so a window that holds a little more flux.
+    tolerances = {"e1": 1e-3, "e2": 1e-3, "flux": 3e-3, "dflux_dg2": 0.02, "de1_dg2": 0.02}
+    for name, tolerance in tolerances.items():
+        np.testing.assert_allclose(catalog[name], catalog[name][0], rtol=tolerance)
 
 
 def test_other_celestial_axes_are_turned_to_ra_and_dec():
