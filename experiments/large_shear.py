@@ -7,7 +7,7 @@ from study import Study, legend
 
 from shearscore.report.figures import new_axes
 
-SHEARS = np.array([0.05, 0.1, 0.15, 0.2, 0.3])
+SHEARS = np.array([0.005, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3])
 FITTED = SHEARS <= 0.1
 """Beyond this, higher orders matter."""
 

@@ -8,8 +8,9 @@ model:
   preparation: {view_size: 28, view_scale: 0.2, centroid_window: 0.45, centroid_steps: 5}
 
 direct:
-  epochs: 30
+  epochs: 24
   max_bias: 8.0e-4
+  stiffness: 100.0
   far_offset: 3.0
   range:
     fwhm: [0.6, 1.1]

@@ -68,4 +68,4 @@ def test_one_wild_batch_does_not_wind_a_multiplier_up():
     module = module_for(Radial(), max_bias=1e-3)
     ones = torch.ones(8, 1).double()
     module._update_multipliers(torch.zeros(8, 1).long(), 100 * ones, ones)
-    assert module.multipliers.tolist() == pytest.approx([0.27, 0, 0, 0])
+    assert module.multipliers.tolist() == pytest.approx([0.27, *[0] * 9])

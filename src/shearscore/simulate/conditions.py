@@ -17,8 +17,10 @@ from shearscore.simulate.survey import Survey
 CONDITIONS = 256
 NOISE_FREE = 12
 """So many of a range's conditions have no noise, since users test on such stamps."""
-CLASSES = 4
-"""The bias is limited apart in three bands of noise, and without noise."""
+BANDS = 3
+CLASSES = BANDS**2 + 1
+"""The bias is limited apart in each band of noise and of PSF size, and without noise. A network
+knows its conditions, and would let the bias in good seeing cancel that in bad."""
 
 
 class Conditions(NamedTuple):
@@ -29,6 +31,7 @@ class Conditions(NamedTuple):
     @classmethod
     def draw(cls, survey: Survey, span: Range | None, preparation: Preparation) -> "Conditions":
         surveys, sigma = [survey], np.array([survey.noise_counts])
+        classes = np.zeros(1, int)
         if span is not None:
             rng = np.random.default_rng(0)
             widths = rng.permutation(np.linspace(*span.fwhm, CONDITIONS))
@@ -40,20 +43,15 @@ class Conditions(NamedTuple):
                 for w, g in zip(widths, shapes, strict=True)
             )
             surveys = [replace(survey, psf=psf) for psf in psfs]
-            sigma = (
-                np.pad(np.geomspace(*span.noise, CONDITIONS - NOISE_FREE), (0, NOISE_FREE))
-                * survey.pixel_scale
-            )
+            noisy = CONDITIONS - NOISE_FREE
+            sigma = np.pad(np.geomspace(*span.noise, noisy), (0, NOISE_FREE)) * survey.pixel_scale
+            depth = BANDS * np.arange(CONDITIONS) // noisy
+            classes = BANDS * depth + BANDS * widths.argsort().argsort() // CONDITIONS
         images = torch.from_numpy(np.stack([each.psf_image for each in surveys]))
         deconvolver = Deconvolver(preparation, images, survey.pixel_scale, images.shape[1:])
         if (amplification := deconvolver.amplification.max().item()) > MAX_AMPLIFICATION:
             raise InputError(f"direct.range: {unusable_psf(amplification, preparation)}")
         noise, sigmas = PreparedNoise(deconvolver), torch.from_numpy(sigma).float()
-        level = noise.level(sigmas)
-        edges = (
-            level[sigmas > 0, 0].quantile(torch.tensor([1 / 3, 2 / 3])) if span else level[0, :0]
-        )
-        classes = torch.where(
-            sigmas > 0, torch.bucketize(level[:, 0].contiguous(), edges), CLASSES - 1
-        )
-        return cls(noise.symmetric[0].sqrt() * sigmas[:, None], level, classes)
+        amplitude = noise.symmetric[0].sqrt() * sigmas[:, None]
+        classes[sigma == 0] = CLASSES - 1
+        return cls(amplitude, noise.level(sigmas), torch.from_numpy(classes))

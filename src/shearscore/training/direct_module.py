@@ -20,7 +20,7 @@ SHAPE_NOISE = 0.25
 """The network learns the score times the square of this, and so has a response near 1."""
 STEP = 2e-3
 """Of the central difference along the tangent, which is faster to train through than autodiff."""
-FREE_STIFFNESS = 10.0
+FREE_STIFFNESS = 5.0
 """A factor for noise-free stamps. Their score is the least linear, and they serve in tests on a few
 galaxies, where each one's bias counts and shape noise does not."""
 FAR_STIFFNESS = 0.05
@@ -65,13 +65,14 @@ class DirectModule(StampModule):
         return shapes.square().sum(4).mean((2, 3)), true, estimated
 
     def _update_multipliers(self, classes: Tensor, bias: Tensor, response: Tensor) -> None:
-        """Dual ascent for |m| <= max_bias in each class of noise."""
+        """Dual ascent for |m| <= max_bias in each class of conditions."""
         terms = torch.stack([bias, response, torch.ones_like(bias)]).flatten(1)
         sums = terms.new_zeros(3, CLASSES).index_add_(1, classes.flatten(), terms)
         biases, responses, counts = self.trainer.strategy.reduce(sums, reduce_op="sum")
         # An untrained network has next to no response, and so no m worth correcting.
         m = biases / torch.maximum(responses, 0.3 * counts).clamp(min=1e-9)
-        bound = max(MAX_M, 3 * self.config.max_bias)
+        # The m of a small class scatters more.
+        bound = (MAX_M * (counts.sum() / counts).sqrt()).clamp(min=3 * self.config.max_bias)
         moved = self.multipliers + DUAL_RATE * m.clamp(-bound, bound)
         shrunk = nn.functional.softshrink(moved, DUAL_RATE * self.config.max_bias)
         self.multipliers = torch.where(counts > 0, shrunk, self.multipliers)
