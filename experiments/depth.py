@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             ),
             "lsst-i": study.shipped(),
         }
-        study.assess(f"{level:g} x Y10", estimators, study.observed(noise_sigma=sigma), 5_500)
+        study.assess(f"{level:g} x Y10", estimators, study.observed(noise_sigma=sigma), 4_000)
 
     figure = Figure(figsize=(8.4, 3.8), layout="constrained")
     labels = {"shape_noise": "shape noise", "n_eff_gain": "effective number density / FPFS"}

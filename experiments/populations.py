@@ -19,19 +19,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "rdsm": study.train("synthetic", "quick", "population=synthetic", "renderer=fourier"),
         "encoder": study.train_briefly("synthetic-encoder", "population=synthetic"),
     }
-    study.assess("trained on the synthetic population", synthetic)
+    study.assess("trained on the synthetic population", synthetic, count=5_500)
     study.assess(
         "30% of the flux in 8 knots",
         study.three,
         replace(sky, population=clumpy(sky.population, 0.3, 8)),
-        5_500,
+        3_000,
     )
     if study.given.hst:
         study.assess(
             "real HST images",
             study.three,
             replace(sky, population=read_hst(study.given.hst, limit)),
-            2_000,
+            1_500,
         )
 
     # The split depends on the limit. So only the galaxies beyond it are sure to be new.
@@ -44,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             f"i from {limit:g} to {faint.magnitude.max():.1f}",
             study.three,
             replace(sky, population=faint),
+            5_500,
         )
     study.save(study.bias_figure())
 

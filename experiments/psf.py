@@ -9,7 +9,7 @@ from study import Study
 
 from shearscore.simulate.survey import PSF
 
-FEW = 2_500
+FEW = 1_500
 """Enough pairs where the effect is large, or lies in the non-linear part of m."""
 
 
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "optics with aberrations": PSF("image", path=path),
     }
     for name, psf in psfs.items():
-        study.assess(name, study.three, study.observed(psf=psf), 5_500)
+        study.assess(name, study.three, study.observed(psf=psf), 4_000)
 
     elliptical = study.observed(psf=replace(survey.psf, g1=0.05))
     told = replace(survey, psf=replace(elliptical.survey.psf, fwhm=1.01 * survey.psf.fwhm))

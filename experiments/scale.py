@@ -58,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     commands = {
         "shear": "shear rows.fits",
         "reweight": "reweight rows.fits --on flux -o weighted.fits",
-        "measure": f"measure stamps.npy --psf psf.npy -o measured.fits {settings}",
+        "measure": f"measure stamps.npy --psf psf.npy -o measured.fits --estimator fpfs {settings}",
     }
     results = {}
     for rows in (1000,) if study.small else (10**6, 10**7):

@@ -4,6 +4,7 @@ import pytest
 from astropy.io import fits
 from support import GALAXY, MOFFAT, draw
 
+import shearscore
 from shearscore.simulate.survey import PSF, Survey
 
 
@@ -51,3 +52,15 @@ def test_a_bad_psf_file_is_named(tmp_path, write, message):
 
 def test_noise_follows_the_zero_point():
     assert Survey(noise_sigma=5.0, zero_point=32.5).noise_counts == pytest.approx(0.5)
+
+
+def test_a_psf_image_blurs_without_a_bias(tmp_path):
+    np.save(tmp_path / "psf.npy", draw(psf=galsim.Kolmogorov(fwhm=0.7)))
+    survey = Survey(PSF("image", path=tmp_path / "psf.npy"))
+    galaxy = galsim.Exponential(half_light_radius=0.3, flux=300).shear(g1=0.2)
+    ring = [galaxy.rotate(22.5 * turn * galsim.degrees).shear(g1=0.02) for turn in range(8)]
+    images = [survey.draw(galsim.Convolve(each, survey.blur), (0.5, 0.5)) for each in ring]
+    catalog = shearscore.load("fpfs").measure(
+        images, survey.psf_image, pixel_scale=0.2, noise_sigma=0
+    )
+    assert shearscore.mean_shear(catalog).g[0] == pytest.approx(0.02, rel=5e-4)

@@ -43,7 +43,8 @@ class PSF:
         """The whole blur, pixel response included."""
         if self.path is not None:
             image = galsim.Image(_read_image(self.path.expanduser()), scale=pixel_scale)
-            profile = galsim.InterpolatedImage(image, flux=1.0)
+            # GalSim's default, a quintic, aliases enough to give FPFS an m of several 1e-3.
+            profile = galsim.InterpolatedImage(image, flux=1.0, x_interpolant="lanczos15")
             # An image may be centred anywhere, and its offset must not move the galaxies.
             y, x = (
                 np.indices(image.array.shape) - (np.array(image.array.shape) - 1)[:, None, None] / 2
