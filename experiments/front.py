@@ -8,7 +8,7 @@ import shearscore
 from shearscore.infer.shear import REQUIREMENT
 from shearscore.report.figures import GREEN, new_axes
 
-CNN_GALAXIES = 16_000
+CNN_GALAXIES = 32_000
 """The CNN takes as long to train on these as the encoder takes on its 100,000."""
 LIMITS = {
     "max_bias 1e-4": ("direct.max_bias=1e-4",),
