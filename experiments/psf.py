@@ -11,6 +11,8 @@ from shearscore.simulate.survey import PSF
 
 FEW = 1_500
 """Enough pairs where the effect is large, or lies in the non-linear part of m."""
+MANY = 33_000
+"""For a wide PSF, whose deconvolution makes m noisy."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -32,7 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "optics with aberrations": PSF("image", path=path),
     }
     for name, psf in psfs.items():
-        study.assess(name, study.three, study.observed(psf=psf), 4_000)
+        count = MANY if psf.fwhm > 1 else 4_000
+        study.assess(name, study.three, study.observed(psf=psf), count)
 
     elliptical = study.observed(psf=replace(survey.psf, g1=0.05))
     told = replace(survey, psf=replace(elliptical.survey.psf, fwhm=1.01 * survey.psf.fwhm))
