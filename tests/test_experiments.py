@@ -3,6 +3,7 @@
 import importlib
 import json
 import math
+from statistics import median
 
 import pytest
 from support import ROOT
@@ -37,8 +38,9 @@ def test_a_study_measures_what_its_committed_results_hold(run, name):
         if isinstance(result, dict) and "shape_noise_err" in result
     ]
     assert results
+    # The median, since an estimator whose response vanishes on blends has no finite shape noise.
+    assert 0 < median(full["shape_noise_err"] / full["shape_noise"] for _, full in results) < 0.03
     for small, full in results:
-        assert 0 < full["shape_noise_err"] < 0.2 * full["shape_noise"]
         assert math.isfinite(small["m1"]) and small["n_galaxies"] < full["n_galaxies"]
 
 
