@@ -21,9 +21,8 @@ def test_it_matches_anacal_galaxy_by_galaxy(population):
         np.testing.assert_allclose(
             ours[name], theirs[f"fpfs1_{name}"], atol=2e-3 if "dg" in name else 3e-4
         )
-    # anacal gives fluxes in nJy.
     for name in ("flux", "dflux_dg1", "dflux_dg2"):
-        expected = theirs[name.replace("flux", "flux_fpfs1")] / 10 ** (1.4 / 2.5)
+        expected = theirs[name.replace("flux", "flux_fpfs1")]
         np.testing.assert_allclose(ours[name] / ours["flux"], expected / ours["flux"], atol=4e-3)
     expected = shearscore.mean_shear(theirs).shape_noise
     assert shearscore.mean_shear(ours).shape_noise == pytest.approx(expected, rel=1e-3)

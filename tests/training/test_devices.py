@@ -85,7 +85,7 @@ def test_the_direct_loss(simulator):
     network = Encoder(EncoderArchitecture(6, 4, 8, 1), PREPARATION)
     config = CNNConfig(**FIT, n_galaxies=2, noise_copies=2, accumulate=1)
     module = DirectModule(config, Estimator(network, PREPARATION, CORRECTION), simulator.survey)
-    views = ViewMaker(simulator, PREPARATION, CORRECTION, None, 2, 1)(Job(0, range(2)))
+    views = ViewMaker(simulator, PREPARATION, CORRECTION, None, 2, 1, None)(Job(0, range(2)))
     module.to("meta")
     with OneDevice():
         sum(module.terms(on_meta(views))).sum().backward()

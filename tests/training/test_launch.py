@@ -9,6 +9,11 @@ from shearscore.training.launch import config_folder
 from shearscore.training.sweep.plan import SweepConfig
 
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(config_folder().glob("*/*.yaml"))]
+NEEDS = {
+    "population=cosmos": ["population.path=catalog.fits"],
+    "population=hst": ["population.path=catalog.fits"],
+    "model=encoder": ["experiment=score"],
+}
 
 
 def compose(*overrides):
@@ -20,10 +25,9 @@ def compose(*overrides):
 
 @pytest.mark.parametrize("option", OPTIONS)
 def test_every_option_is_a_valid_config(option):
-    path = ["population.path=catalog.fits"] if option == "population=cosmos" else []
     group, choice = option.split("=")
     is_default = f"{group}: {choice}" in (config_folder() / "train.yaml").read_text()
-    assert (compose(option, *path) == compose()) == is_default
+    assert (compose(option, *NEEDS.get(option, ())) == compose()) == is_default
 
 
 def test_the_default_survey_is_the_library_default():
@@ -36,7 +40,7 @@ def test_the_default_survey_is_the_library_default():
         ("cnn_fpfs.epoch=3", "cnn_fpfs.epoch is not a setting"),
         ("+survey.seeing=3", "survey.seeing is not a setting"),
         ("~seed", "seed is not set"),
-        ("population=kids", "population is 'kids'; choose one of catsim, cosmos, synthetic"),
+        ("population=kids", "population is 'kids'; choose one of catsim, cosmos, hst, synthetic"),
         ("seed", "cannot read the override 'seed'"),
         ("seed=[1", "cannot read the override"),
         ("seed=${nothing}", "nothing"),

@@ -47,13 +47,17 @@ def test_a_training_logs_its_progress_results_and_estimator(study):
     assert logged == (folder / "retrains/seed-1/estimator.pt").read_bytes()
 
 
-def test_every_metric_that_a_panel_names_is_logged(study):
+def test_every_metric_that_a_panel_names_is_logged(study, tmp_path):
     panels = [
         panel for section in dashboard.workspace("e", "p").sections for panel in section.panels
     ]
     named = set(re.findall(r"\w+(?:/\w+)+", repr(panels)))
     assert {"trial/abs_m", "figures/pareto", "test/fpfs/shape_noise", "score/slope"} < named
-    assert named <= {key for run in study[2].values() for key in run.history}
+    runs = list(study[2].values())
+    for model in ("encoder", "compact"):
+        direct = ("experiment=[score,debug]", f"model={model}", "logger=offline")
+        runs += read_runs(train(tmp_path / model, *direct))
+    assert named - {key for run in runs for key in run.history} == set()
 
 
 def test_a_crashed_run_shows_as_failed(tmp_path, monkeypatch):
