@@ -12,6 +12,8 @@ STUDIES = (
     *("depth", "front", "headline", "model_card", "populations", "large_shear", "psf"),
     *("selection", "blends", "reweighting"),
 )
+COLLAPSED = ('2" away, 1 x the flux', "encoder, no neighbours")
+"""Its response vanishes, so its shape noise is not settled."""
 
 
 @pytest.fixture(scope="module")
@@ -31,16 +33,19 @@ def test_a_study_measures_what_its_committed_results_hold(run, name):
     found = run(name)
     committed = json.loads((ROOT / f"experiments/results/{name}.json").read_text())
     shared = [key for key in found if key in committed and isinstance(found[key], dict)]
-    results = [
-        (result, committed[key][estimator])
+    results = {
+        (key, estimator): (result, committed[key][estimator])
         for key in shared
         for estimator, result in found[key].items()
         if isinstance(result, dict) and "shape_noise_err" in result
-    ]
+    }
     assert results
-    # The median, since an estimator whose response vanishes on blends has no finite shape noise.
-    assert 0 < median(full["shape_noise_err"] / full["shape_noise"] for _, full in results) < 0.03
-    for small, full in results:
+    errors = {
+        row: full["shape_noise_err"] / full["shape_noise"] for row, (_, full) in results.items()
+    }
+    assert 0 < median(errors.values()) < 0.03
+    for row, (small, full) in results.items():
+        assert (0 < errors[row] < 0.2) == (row != COLLAPSED), row
         assert math.isfinite(small["m1"]) and small["n_galaxies"] < full["n_galaxies"]
 
 
