@@ -18,8 +18,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     }
     for separation in SEPARATIONS:
         for ratio in FLUX_RATIOS:
-            sky = replace(study.sky, blending=Blending(1, (separation, separation), (ratio, ratio)))
-            study.assess(f'{separation:g}" away, {ratio:g} x the flux', estimators, sky, 1_500)
+            simulator = replace(
+                study.simulator, blending=Blending(1, (separation, separation), (ratio, ratio))
+            )
+            study.assess(
+                f'{separation:g}" away, {ratio:g} x the flux', estimators, simulator, 1_500
+            )
     study.save(study.bias_figure())
 
 

@@ -15,7 +15,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("depth", __doc__, arguments)
     levels = LEVELS[1:] if study.small else LEVELS
     for level in levels:
-        sigma = level * study.sky.survey.noise_sigma
+        sigma = level * study.simulator.survey.noise_sigma
         name = "default" if level == 1 else f"noise-{level:g}"
         changes = () if level == 1 else (f"survey.noise_sigma={sigma}", "renderer=fourier")
         rdsm = study.train(name, "quick", *changes)

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from scipy import optimize, special, stats
 
 from shearscore.estimators import fpfs
-from shearscore.estimators.pairs import measure_pairs
-from shearscore.infer.bias import GROUPS, Terms, summarise
+from shearscore.evaluate.bias import GROUPS, Terms, summarise
+from shearscore.evaluate.pairs import measure_pairs
+from shearscore.measure.estimator import Estimator
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.simulate.catalogs import read_cosmos
 from shearscore.simulate.population import Population
@@ -80,7 +81,10 @@ def fit(sample: Population) -> dict[str, Any]:
 
 
 def fpfs_figures(population: Population) -> dict[str, float]:
-    simulator, estimator = Simulator(population, Survey(), 0, Stream.TEST), fpfs.baseline()
+    simulator, estimator = (
+        Simulator(population, Survey(), 0, Stream.TEST),
+        Estimator.of(fpfs.baseline()),
+    )
     sums = torch.zeros(GROUPS, Terms.WIDTH, dtype=torch.float64)
     for numbers in torch.arange(len(population)).split(64):
         pairs = simulator.shear_pairs(numbers.tolist(), SHEAR)

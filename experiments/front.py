@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from study import Study, figure_of, legend
 
 import shearscore
-from shearscore.infer.shear import REQUIREMENT
+from shearscore.conventions import REQUIREMENT
 from shearscore.report.figures import GREEN, new_axes
 
 CNN_GALAXIES = 32_000

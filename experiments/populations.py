@@ -7,14 +7,14 @@ import numpy as np
 from study import Study
 
 from shearscore.simulate.pictured import clumpy, read_hst
-from shearscore.training.inputs import read_population
+from shearscore.training.run.inputs import read_population
 
 FAINT_LIMIT = 25.3
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("populations", __doc__, arguments, hst="a galsim.RealGalaxyCatalog")
-    sky, limit = study.sky, study.config.population.magnitude_limit
+    simulator, limit = study.simulator, study.config.population.magnitude_limit
     synthetic = {
         "rdsm": study.train("synthetic", "quick", "population=synthetic", "renderer=fourier"),
         "encoder": study.train_briefly("synthetic-encoder", "population=synthetic"),
@@ -23,14 +23,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     study.assess(
         "30% of the flux in 8 knots",
         study.three,
-        replace(sky, population=clumpy(sky.population, 0.3, 8)),
+        replace(simulator, population=clumpy(simulator.population, 0.3, 8)),
         3_000,
     )
     if study.given.hst:
         study.assess(
             "real HST images",
             study.three,
-            replace(sky, population=read_hst(study.given.hst, limit)),
+            replace(simulator, population=read_hst(study.given.hst, limit)),
             1_500,
         )
 
@@ -43,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         study.assess(
             f"i from {limit:g} to {faint.magnitude.max():.1f}",
             study.three,
-            replace(sky, population=faint),
+            replace(simulator, population=faint),
             5_500,
         )
     study.save(study.bias_figure())

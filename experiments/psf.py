@@ -17,7 +17,7 @@ MANY = 33_000
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("psf", __doc__, arguments)
-    survey = study.sky.survey
+    survey = study.simulator.survey
     # LSST's aperture, with aberrations of a fifth of a wave.
     optics = galsim.OpticalPSF(
         lam=750, diam=8.36, obscuration=0.61, defocus=0.2, astig1=0.2, coma2=0.2, trefoil1=0.2

@@ -20,12 +20,13 @@ from study import Study, legend
 import shearscore
 from shearscore import files
 from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.catalog.columns import SIDES
 from shearscore.errors import InputWarning
 from shearscore.estimators import fpfs
-from shearscore.infer.bias import GROUPS, Terms, summarise
-from shearscore.infer.columns import SIDES
+from shearscore.evaluate.bias import GROUPS, Terms, summarise
 from shearscore.infer.reweight import COLUMNS
-from shearscore.io.tables import write_catalog
+from shearscore.io.tables.files import write_catalog
+from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import new_axes
 from shearscore.simulate.placement import Placement
 from shearscore.simulate.population import Population
@@ -72,7 +73,7 @@ def measure(source: str, images: NDArray, noise: NDArray, seed: int) -> Table:
     """Rows run over galaxy, axis, sign of the noise and sign of the shear."""
     sigma = 0.0 if source.endswith("noise-free") else SURVEY.noise_counts
     settings = {"best": BEST, "large": (fpfs.SHAPELET_SCALE, LARGE_C)}
-    estimator = fpfs.baseline(*settings.get(source.split()[0], ()))
+    estimator = Estimator.of(fpfs.baseline(*settings.get(source.split()[0], ())))
     if "two-sided" in source:
         estimator.correction = NoiseCorrection(0.2, True)
     psf, parts = SURVEY.draw(SURVEY.blur, ON_PIXEL), []

@@ -18,7 +18,7 @@ from astropy.table import Table
 from study import Study
 
 from shearscore.infer.reweight import COLUMNS
-from shearscore.io.tables import write_catalog
+from shearscore.io.tables.files import write_catalog
 
 POOL = 1000
 
@@ -52,9 +52,11 @@ def cost(folder: str, command: str) -> dict[str, float]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("scale", __doc__, arguments)
-    sky = replace(study.sky, renderer="fourier")
-    pool = sky.observed(range(10 if study.small else POOL), (0, 0)).numpy().astype(np.float16)
-    settings = f"--pixel-scale 0.2 --zero-point 30 --noise-sigma {sky.survey.noise_counts} --quiet"
+    simulator = replace(study.simulator, renderer="fourier")
+    pool = simulator.observed(range(10 if study.small else POOL), (0, 0)).numpy().astype(np.float16)
+    settings = (
+        f"--pixel-scale 0.2 --zero-point 30 --noise-sigma {simulator.survey.noise_counts} --quiet"
+    )
     commands = {
         "shear": "shear rows.fits",
         "reweight": "reweight rows.fits --on flux -o weighted.fits",
@@ -64,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for rows in (1000,) if study.small else (10**6, 10**7):
         with tempfile.TemporaryDirectory(dir=study.folder) as folder:
             write_catalog(Path(folder, "rows.fits"), catalog(rows))
-            np.save(Path(folder, "psf.npy"), sky.survey.psf_image)
+            np.save(Path(folder, "psf.npy"), simulator.survey.psf_image)
             shape = (rows // 10, *pool.shape[1:])
             stamps = np.lib.format.open_memmap(Path(folder, "stamps.npy"), "w+", pool.dtype, shape)
             stamps.reshape(-1, *pool.shape)[:] = pool

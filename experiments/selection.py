@@ -10,7 +10,7 @@ from shearscore.simulate.batches import Simulator, Stream
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("selection", __doc__, arguments)
-    survey = study.sky.survey
+    survey = study.simulator.survey
     stamps = Simulator(study.split.validation, survey, 0, Stream.VALIDATION).unsheared(
         range(32 if study.small else 3000), 1
     )

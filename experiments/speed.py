@@ -41,7 +41,7 @@ def side_by_side(tasks: Sequence[Task]) -> Task:
 
 
 def measuring(study: Study, images: NDArray, psf: NDArray, cores: int) -> dict[str, Task]:
-    sigma, rng = study.sky.survey.noise_counts, np.random.default_rng(0)
+    sigma, rng = study.simulator.survey.noise_counts, np.random.default_rng(0)
 
     def ours(estimator: Any) -> None:
         torch.set_num_threads(cores)
@@ -57,16 +57,19 @@ def measuring(study: Study, images: NDArray, psf: NDArray, cores: int) -> dict[s
     }
 
 
-def drawing(sky: Simulator, count: int, cores: int) -> dict[str, Task]:
+def drawing(simulator: Simulator, count: int, cores: int) -> dict[str, Task]:
     rng = np.random.default_rng(0)
-    placements = [sky.place(rng) for _ in range(count)]
+    placements = [simulator.place(rng) for _ in range(count)]
 
     def draw(simulator: Simulator, numbers: NDArray) -> None:
         for batch in np.array_split(numbers, max(1, len(numbers) // BATCH)):
-            galaxies, shears = sky.population.take(sky.rows(batch)), np.zeros((len(batch), 1, 2))
+            galaxies, shears = (
+                simulator.population.take(simulator.rows(batch)),
+                np.zeros((len(batch), 1, 2)),
+            )
             simulator.draw(galaxies, [placements[each] for each in batch], shears)
 
-    simulators = {"galsim": sky, "fourier": replace(sky, renderer="fourier")}
+    simulators = {"galsim": simulator, "fourier": replace(simulator, renderer="fourier")}
     return {
         name: side_by_side([partial(draw, each, n) for n in np.split(np.arange(count), cores)])
         for name, each in simulators.items()
@@ -88,20 +91,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("speed", __doc__, arguments)
     count, drawn, rounds = (8, 8, 1) if study.small else (STAMPS, DRAWN, ROUNDS)
     torch.set_num_threads(1)
-    sky = study.sky
-    tabulate_profiles(sky.population)
-    images = replace(sky, renderer="fourier").observed(range(count), (0, 0)).numpy()
+    simulator = study.simulator
+    tabulate_profiles(simulator.population)
+    images = replace(simulator, renderer="fourier").observed(range(count), (0, 0)).numpy()
     pool = [
-        replace(sky.survey, psf=replace(sky.survey.psf, fwhm=fwhm, g1=0.02)).psf_image
+        replace(simulator.survey, psf=replace(simulator.survey.psf, fwhm=fwhm, g1=0.02)).psf_image
         for fwhm in np.linspace(0.7, 0.9, 8)
     ]
-    psfs = {"one PSF": sky.survey.psf_image, "a PSF each": np.tile(pool, (count // 8, 1, 1))}
+    psfs = {"one PSF": simulator.survey.psf_image, "a PSF each": np.tile(pool, (count // 8, 1, 1))}
 
     results = {}
     for cores in (1, 2):
         for name, psf in psfs.items():
             results[f"{name}, {cores}"] = timed(measuring(study, images, psf, cores), count, rounds)
-        results[f"drawing, {cores}"] = timed(drawing(sky, drawn, cores), drawn, rounds)
+        results[f"drawing, {cores}"] = timed(drawing(simulator, drawn, cores), drawn, rounds)
     print("task, cores: time for each stamp (over the peer's)")
     for task, times in results.items():
         peer = next(iter(times.values()))

@@ -16,14 +16,15 @@ from omegaconf import OmegaConf
 
 import shearscore
 from shearscore import files
-from shearscore.estimators.estimator import Estimator
-from shearscore.infer.shear import REFERENCE_SHEAR, REQUIREMENT
+from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
+from shearscore.evaluate.assessment import assess
+from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import GREEN, new_axes
 from shearscore.simulate.batches import Simulator, Stream
-from shearscore.training import evaluation, launch
+from shearscore.training import launch
 from shearscore.training.config import Config, parse
-from shearscore.training.inputs import read_population
-from shearscore.training.runtime import Runtime
+from shearscore.training.run.inputs import read_population
+from shearscore.training.run.runtime import Runtime
 
 PAIRS, SMALL_PAIRS = 11_000, 8
 FIGURES = (
@@ -55,7 +56,9 @@ class Study:
         (self.folder / "sums").mkdir(parents=True, exist_ok=True)
         self.config = self.compose()
         self.split = read_population(self.config.population)
-        self.sky = Simulator(self.split.test, self.config.survey, self.config.seed, Stream.TEST)
+        self.simulator = Simulator(
+            self.split.test, self.config.survey, self.config.seed, Stream.TEST
+        )
         self.results: Results = {}
 
     def overrides(self, experiment: str, *more: str) -> list[str]:
@@ -108,7 +111,7 @@ class Study:
         self,
         condition: str,
         estimators: Mapping[str, Estimator],
-        sky: Simulator | None = None,
+        simulator: Simulator | None = None,
         count: int = PAIRS,
         shear: float = REFERENCE_SHEAR,
         **options: Any,
@@ -123,7 +126,7 @@ class Study:
         runtime = Runtime(self.config.trainer)
         self.add(
             condition,
-            evaluation.assess(runtime, sky or self.sky, estimators, count, shear, sums, **options),
+            assess(runtime, simulator or self.simulator, estimators, count, shear, sums, **options),
         )
 
     def key(self, *more: object) -> str:
@@ -145,7 +148,7 @@ class Study:
 
     def observed(self, **changes: Any) -> Simulator:
         """The test galaxies, through a survey with these changes."""
-        return replace(self.sky, survey=replace(self.sky.survey, **changes))
+        return replace(self.simulator, survey=replace(self.simulator.survey, **changes))
 
     def save(self, figure: Figure, **more: Any) -> None:
         lines = (

@@ -14,7 +14,7 @@ from support import GALAXY, ROOT, draw
 import shearscore
 from shearscore.cli import main
 from shearscore.commands.arguments import parser
-from shearscore.training.inputs import flatten
+from shearscore.training.run.inputs import flatten
 
 PAGES = {path: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
 TEXT = "".join(PAGES.values())

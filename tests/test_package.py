@@ -18,5 +18,11 @@ def test_measuring_needs_no_training_library():
 
 def test_public_names():
     assert {"load", "mean_shear"} <= set(dir(shearscore))
-    with pytest.raises(AttributeError, match="measure"):
-        _ = shearscore.measure
+    with pytest.raises(AttributeError, match="calibration"):
+        _ = shearscore.calibration
+
+
+def test_evaluating_needs_no_training_library():
+    code = "import sys, shearscore.evaluate.assessment; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert not loaded & {"lightning", "hydra", "optuna", "wandb", "escnn"}

@@ -8,17 +8,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from shearscore.estimators.storage import load
     from shearscore.infer.reweight import reweight
     from shearscore.infer.shear import mean_shear
-    from shearscore.io.tables import read_catalog
+    from shearscore.io.tables.files import read_catalog
+    from shearscore.measure.loading import load
 
 __all__ = ["load", "mean_shear", "read_catalog", "reweight"]
 
 _HOMES = {
-    "load": "shearscore.estimators.storage",
+    "load": "shearscore.measure.loading",
     "mean_shear": "shearscore.infer.shear",
-    "read_catalog": "shearscore.io.tables",
+    "read_catalog": "shearscore.io.tables.files",
     "reweight": "shearscore.infer.reweight",
 }
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from numbers import Real
 
 
@@ -38,3 +39,8 @@ def check_interval(name: str, ends: tuple[float, float], high: float = math.inf)
     first, second = (check_range(name, end, 0, high, above=True) for end in ends)
     if first > second:
         raise InputError(f"{name} is [{first:g}, {second:g}]; give the lower end first")
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    shown = ", ".join(map(repr, names[:most])) or "no columns"
+    return shown + (f" and {len(names) - most} more" if names[most:] else "")

@@ -6,7 +6,7 @@ from support import GALAXY, PREPARATION, draw, values
 
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators.cnn import D4CNN, Architecture
-from shearscore.estimators.estimator import Estimator
+from shearscore.measure.estimator import Estimator
 
 
 def estimator():

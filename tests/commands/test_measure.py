@@ -12,11 +12,11 @@ from astropy.table import Table
 from support import GALAXY, draw, kill_when, values
 
 import shearscore
+from shearscore.catalog import chunks as catalog_module
 from shearscore.cli import main
 from shearscore.commands import measure as command
-from shearscore.estimators import measure as measure_module
 from shearscore.estimators.storage import SHIPPED
-from shearscore.infer import catalog as catalog_module
+from shearscore.measure import stamps as measure_module
 
 IMAGES = np.stack([draw(GALAXY.rotate(25 * i * galsim.degrees)) for i in range(7)])
 IMAGES = np.round(64 * (IMAGES + np.random.default_rng(0).normal(0, 0.6, IMAGES.shape))) / 64

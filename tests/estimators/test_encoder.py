@@ -9,7 +9,7 @@ from shearscore.estimators.encoder import Encoder, EncoderArchitecture
 
 
 @pytest.mark.parametrize("element", D4)
-@pytest.mark.parametrize("noise", [None, torch.tensor([[3.0, 9.0]] * 5)])
+@pytest.mark.parametrize("noise", [torch.zeros(5, 2), torch.tensor([[3.0, 9.0]] * 5)])
 def test_any_encoder_is_equivariant_under_d4(element, noise):
     encoder = Encoder(EncoderArchitecture(8, 6, 16, 2), PREPARATION)
     views = 100 * torch.randn(5, 16, 16)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import galsim
 import numpy as np
@@ -8,6 +9,7 @@ from support import COLUMNS, GALAXY, MOFFAT, draw, tensor
 import shearscore
 from shearscore.calibrate.response import respond
 from shearscore.estimators.shapelets import MODES, Shapelets
+from shearscore.measure.kernel import StampKernel
 from shearscore.simulate.render import profile
 
 
@@ -30,12 +32,10 @@ def test_it_matches_anacal_galaxy_by_galaxy(population):
 
 def modes_and_responses(galaxy):
     """About the stamp's centre, since recentring would remove the odd modes."""
-    estimator = shearscore.load("fpfs")
-    preparation = estimator.preparation
-    still = type(estimator.recentre)(type(preparation)(**vars(preparation) | {"centroid_steps": 0}))
-    images, shapelets = tensor(draw(galaxy)), Shapelets(preparation)
-    prepared = estimator.deconvolver(tensor(draw()), 0.2, images)(images)
-    value, response = respond(shapelets, still.carry(prepared)[0])
+    preparation = replace(shearscore.load("fpfs").preparation, centroid_steps=0)
+    kernel = StampKernel(preparation, tensor(draw()), 0.2, (64, 64))
+    modes = kernel.modes(tensor(draw(galaxy)))
+    value, response = respond(Shapelets(preparation), kernel.view(modes, modes)[0])
     return (dict(zip(MODES, part[0].numpy(), strict=True)) for part in (value, response))
 
 

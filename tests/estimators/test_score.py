@@ -6,7 +6,7 @@ from support import PREPARATION
 
 from shearscore.estimators.fpfs import FPFS
 from shearscore.estimators.score import Scored
-from shearscore.infer.score_net import ScoreArchitecture, ScoreNet
+from shearscore.estimators.score_net import ScoreArchitecture, ScoreNet
 
 
 @pytest.mark.parametrize("shared_weight", [True, False])
@@ -28,4 +28,4 @@ def test_intrinsic_inputs_label_stamps_but_cannot_measure_them():
         network.label(view, torch.zeros(3, 2)), network.label(view, torch.ones(3, 2))
     )
     with pytest.raises(ValueError, match="intrinsic magnitude"):
-        network(view)
+        network(view, torch.zeros(3, 2))

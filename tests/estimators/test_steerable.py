@@ -7,10 +7,10 @@ import pytest
 import torch
 from support import D4, GALAXY, PREPARATION, act_on_image, act_on_shape, draw, tensor
 
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators.cnn import Architecture, PixelNorm
-from shearscore.estimators.estimator import Estimator
+from shearscore.estimators.network import noise_free
 from shearscore.estimators.steerable import SPACE, FieldType, SteerableCNN, SteerableConv
+from shearscore.measure.kernel import StampKernel
 
 ARCHITECTURES = [
     Architecture(fields=2, halvings=2, blocks=1, layer_norm=False, pool_width=1.5),
@@ -30,14 +30,12 @@ def random_network(architecture):
 @pytest.mark.parametrize("exported", [False, True])
 def test_the_estimator_is_equivariant_from_the_stamp_on(architecture, exported):
     network = random_network(architecture)
-    estimator = Estimator(
-        network.export() if exported else network, PREPARATION, NoiseCorrection(0, False)
-    )
+    network = network.export() if exported else network
     stamps = tensor(draw(GALAXY, offset=(0.3, -0.4))) + torch.randn(3, 64, 64)
-    deconvolver = estimator.deconvolver(tensor(draw()), 0.2, stamps)
+    kernel = StampKernel(PREPARATION, tensor(draw()), 0.2, (64, 64))
 
     def measure(stamps):
-        return estimator.network(estimator.recentre(deconvolver.pixels(stamps)))
+        return network(kernel.view(kernel.modes(stamps))[0].pixels, noise_free(stamps))
 
     shapes = measure(stamps)
     assert shapes.abs().amax(0).min() > 1e-4
@@ -76,7 +74,9 @@ def test_the_basis_spans_every_d4_filter(size):
 def test_the_export_is_the_same_function_in_plain_torch(architecture):
     network, views = random_network(architecture), 30 * torch.randn(5, 16, 16)
     exported = network.export()
-    torch.testing.assert_close(exported(views), network(views))
+    torch.testing.assert_close(
+        exported(views, noise_free(views)), network(views, noise_free(views))
+    )
     assert not any("escnn" in type(module).__module__ for module in exported.modules())
 
 
@@ -84,7 +84,7 @@ def test_weights_loaded_in_eval_mode_take_effect():
     source, target = (random_network(ARCHITECTURES[0]) for _ in range(2))
     target.eval().load_state_dict(copy.deepcopy(source.state_dict()))
     views = 30 * torch.randn(5, 16, 16)
-    torch.testing.assert_close(target(views), source(views))
+    torch.testing.assert_close(target(views, noise_free(views)), source(views, noise_free(views)))
 
 
 def test_buffers_have_one_order_in_every_process():

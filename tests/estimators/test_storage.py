@@ -9,8 +9,8 @@ import shearscore
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators import storage
 from shearscore.estimators.cnn import D4CNN, Architecture
-from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.score import ScoreArchitecture, Scored
+from shearscore.measure.estimator import Estimator
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ from astropy.table import MaskedColumn, Table
 from catalogs import COLUMNS, mobius
 
 from shearscore import mean_shear, read_catalog
-from shearscore.infer import catalog as catalog_module
-from shearscore.io import csv_table, parquet_table
-from shearscore.io.tables import open_catalog, write_catalog
+from shearscore.catalog import chunks as catalog_module
+from shearscore.io.tables import csv_table, parquet_table
+from shearscore.io.tables.files import open_catalog, write_catalog
 
 SUFFIXES = ("fits", "parquet", "hdf5", "ecsv", "csv")
 CLEAN = mobius(30)

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import shearscore
-from shearscore.estimators.pairs import measure_pairs
-from shearscore.infer.bias import summarise
+from shearscore.evaluate.bias import summarise
+from shearscore.evaluate.pairs import measure_pairs
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.simulate.catalogs import read_catsim, read_cosmos
 from shearscore.simulate.placement import Blending

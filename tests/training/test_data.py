@@ -3,7 +3,8 @@ from itertools import chain
 import pytest
 
 from shearscore.simulate.batches import Stream
-from shearscore.training.data import InOrder, Rank, Shuffled
+from shearscore.simulate.loading import InOrder, Rank
+from shearscore.training.data import Shuffled
 
 
 @pytest.mark.parametrize(("count", "ranks"), [(1, 3), (24, 2), (25, 2), (101, 7)])

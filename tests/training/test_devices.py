@@ -10,18 +10,18 @@ from torch.utils._pytree import tree_leaves
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.estimators.encoder import Encoder, EncoderArchitecture
-from shearscore.estimators.estimator import Estimator
 from shearscore.estimators.score import ScoreArchitecture, Scored
+from shearscore.estimators.score_net import Shapes
 from shearscore.estimators.steerable import SteerableCNN
-from shearscore.infer.score_net import Shapes
+from shearscore.measure.estimator import Estimator
 from shearscore.simulate.batches import Simulator, Stream
-from shearscore.training.cnn_module import CNNModule
+from shearscore.simulate.loading import Batch, Job
 from shearscore.training.config import CNNConfig, ScoreConfig
-from shearscore.training.data import Batch, Job
-from shearscore.training.direct_module import DirectModule
-from shearscore.training.score_module import ScoreModule
-from shearscore.training.shapes import ShapeMeasurer
-from shearscore.training.views import ViewMaker
+from shearscore.training.direct.module import DirectModule
+from shearscore.training.direct.views import PairMaker
+from shearscore.training.paper.cnn_module import CNNModule
+from shearscore.training.paper.score_module import ScoreModule
+from shearscore.training.paper.shapes import ShapeMeasurer
 
 ARCHITECTURE = Architecture(1, 2, 1, True, 1.5)
 CORRECTION = NoiseCorrection(0.2, True)
@@ -78,14 +78,18 @@ def test_training_and_evaluating_the_cnn(teacher, simulator, monkeypatch):
         module.validation_step(Batch(None, on_meta(pairs)), 0)
     assert all(parameter.grad.is_meta for parameter in network.parameters())
     # escnn shares its bases among networks, and moving one must not have moved them all.
-    assert SteerableCNN(ARCHITECTURE, PREPARATION)(torch.randn(2, 16, 16)).isfinite().all()
+    assert (
+        SteerableCNN(ARCHITECTURE, PREPARATION)(torch.randn(2, 16, 16), torch.zeros(2, 2))
+        .isfinite()
+        .all()
+    )
 
 
 def test_the_direct_loss(simulator):
     network = Encoder(EncoderArchitecture(6, 4, 8, 1), PREPARATION)
     config = CNNConfig(**FIT, n_galaxies=2, noise_copies=2, accumulate=1)
     module = DirectModule(config, Estimator(network, PREPARATION, CORRECTION), simulator.survey)
-    views = ViewMaker(simulator, PREPARATION, CORRECTION, None, 2, 1, None)(Job(0, range(2)))
+    views = PairMaker(simulator, PREPARATION, CORRECTION, None, 2, 1, None)(Job(0, range(2)))
     module.to("meta")
     with OneDevice():
         sum(module.terms(on_meta(views))).sum().backward()

@@ -6,9 +6,9 @@ import pytest
 import torch
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from shearscore.training.data import Batch
-from shearscore.training.direct_module import SHAPE_NOISE, DirectModule
-from shearscore.training.views import Views
+from shearscore.simulate.loading import Batch
+from shearscore.training.direct.module import SHAPE_NOISE, DirectModule
+from shearscore.training.direct.views import ViewPairs
 
 COUNT, SHEAR = 4000, 0.02
 
@@ -20,7 +20,7 @@ class Radial(torch.nn.Module):
         super().__init__()
         self.weights = torch.nn.Parameter(torch.tensor([0.5, 0.0], dtype=torch.float64))
 
-    def forward(self, view, noise=None):
+    def forward(self, view, noise_level):
         e = view[:, 0]
         return e * (self.weights[0] + self.weights[1] * torch.exp(-50 * e.square().sum(1, True)))
 
@@ -42,7 +42,7 @@ def fit(widths, max_bias):
     pairs = [torch.stack([shapes + g * direction, direction], 1) for g in (SHEAR, -SHEAR)]
     stack = torch.stack(pairs, 1)[:, None, :, :, None]
     classes = torch.zeros(COUNT, 1).long()
-    views = Views(stack, direction, torch.ones(COUNT, 1, 2), classes, classes == 0, classes > 0)
+    views = ViewPairs(stack, direction, torch.ones(COUNT, 1, 2), classes, classes == 0, classes > 0)
     network = Radial()
     module = module_for(network, max_bias)
     optimizer = torch.optim.SGD(network.parameters(), 0.2, momentum=0.7)

@@ -14,8 +14,9 @@ import yaml
 from support import GALAXY, draw, kill_when, results, run_script, train
 
 import shearscore
-from shearscore.training import launch, runtime
-from shearscore.training.stages import Stages
+from shearscore.evaluate import accumulate
+from shearscore.training import launch
+from shearscore.training.run.stages import Stages
 
 ESTIMATORS = ["fpfs", "d4cnn_fpfs", "d4cnn_rdsm"]
 
@@ -91,15 +92,15 @@ def test_a_run_killed_after_its_last_epoch_keeps_the_trained_weights(reference, 
 
 def test_an_interrupted_evaluation_goes_on(reference, copy, monkeypatch, caplog):
     shutil.rmtree(copy / "stages/evaluate")
-    monkeypatch.setattr(runtime, "SAVE_SECONDS", 0)
-    write = runtime.files.write_tensors
+    monkeypatch.setattr(accumulate, "SAVE_SECONDS", 0)
+    write = accumulate.files.write_tensors
 
     def write_and_stop(*arguments):
         write(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runtime.files, "write_tensors", write_and_stop)
+        patch.setattr(accumulate.files, "write_tensors", write_and_stop)
         train(copy)
     with caplog.at_level(logging.INFO, "shearscore"):
         assert results(train(copy)) == results(reference[0])

@@ -3,11 +3,11 @@
 import pytest
 import torch
 
-from shearscore.infer.score_net import ScoreArchitecture, ScoreNet, Shapes
+from shearscore.estimators.score_net import ScoreArchitecture, ScoreNet, Shapes
 from shearscore.training.config import ScoreConfig, TrainerConfig
-from shearscore.training.data import ShapeData, Sky
-from shearscore.training.runtime import Runtime
-from shearscore.training.score_module import ScoreModule
+from shearscore.training.data import ShapeData, Simulations
+from shearscore.training.paper.score_module import ScoreModule
+from shearscore.training.run.runtime import Runtime
 
 COUNT, SIGMA, RESPONSE = 100_000, 0.5, 0.4
 CONFIG = ScoreConfig(
@@ -34,7 +34,7 @@ def learn(folder, features, response, **changes):
     trainer = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "workers": 0, "threads": 1}
     Runtime(TrainerConfig(**trainer, progress=False)).fit(
         ScoreModule(config, network, COUNT),
-        ShapeData(Sky(None, None, seed=0), shapes, held_out, config.batch_size),
+        ShapeData(Simulations(None, None, seed=0), shapes, held_out, config.batch_size),
         folder,
         logger=None,
     )

@@ -10,8 +10,8 @@ import pytest
 from support import ENTRY_POINT, free_port, kill_when, results, run_script, sweep, train
 from wandb_log import read_runs
 
-from shearscore.training import dashboard
-from shearscore.training.stages import Stages
+from shearscore.training.run import dashboard
+from shearscore.training.run.stages import Stages
 
 ONE_STEP = ("stages=cnn_fpfs", "cnn_fpfs.n_galaxies=16", "cnn_fpfs.epochs=1")
 

@@ -13,16 +13,17 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from shearscore.calibrate.modes import Band, Filter
+from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
 from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.preparation import Preparation, centred_coordinates
 from shearscore.errors import InputError
 
-MIN_BAND = 3.7
+MIN_NYQUIST = 3.7
 """The least Nyquist wavenumber, times the smoothing width. The kernel is 1e-3 there."""
 MAX_AMPLIFICATION = 30.0
 """The most that any Fourier mode may be amplified. LSST's PSF needs 1.6."""
@@ -47,6 +48,15 @@ class Prepared:
         return self.stack[:, 1:]
 
 
+class Operators(NamedTuple):
+    """Matrices along one axis, from modes to the grid. d is the derivative along that axis."""
+
+    plain: Tensor  # 1
+    slope: Tensor  # d
+    lever: Tensor  # s^2 d + x
+    stretch: Tensor  # (s^2 d + x) d
+
+
 class Deconvolver:
     """Prepares images of one ``shape`` that share ``psf``: (1 or n, py, px)."""
 
@@ -55,7 +65,7 @@ class Deconvolver:
         self, preparation: Preparation, psf: Tensor, pixel_scale: float, shape: Sequence[int]
     ) -> None:
         smoothing = preparation.smoothing
-        coarsest = math.pi * smoothing / MIN_BAND
+        coarsest = math.pi * smoothing / MIN_NYQUIST
         if pixel_scale > coarsest:
             raise InputError(
                 f'pixel_scale is {pixel_scale:g}", too coarse for a smoothing of {smoothing:.3g}"; '
@@ -63,10 +73,10 @@ class Deconvolver:
             )
         self.preparation = preparation
         size = max(*shape, math.ceil(preparation.grid_size * preparation.grid_scale / pixel_scale))
-        self.band, self._kernel, self._y, self._x = _plan(
+        self.fourier, self._kernel, self._y, self._x = _plan(
             preparation, size, pixel_scale, psf.device, psf.dtype
         )
-        self.transfer = _psf_transfer(psf, self.band)
+        self.transfer = _psf_transfer(psf, self.fourier)
 
         gain = torch.where(self._kernel > 0, self._kernel / _abs2(self.transfer), 0)
         self.gain_squared = gain * self._kernel
@@ -82,27 +92,28 @@ class Deconvolver:
     @full_precision()
     def modes(self, images: Tensor) -> Tensor:
         """(n, ny, nx) -> the modes of the deconvolved and smoothed images."""
-        return self._filter(self.band.transform(images))
+        return self._filter(self.fourier.transform(images))
 
     @full_precision()
-    def prepare(self, at: Tensor, *along: Tensor, axes: Sequence[int] = (0, 1)) -> Prepared:
-        """The pixels of the modes ``at``, and the tangents of each of ``along`` for ``axes``."""
-        count, grid, width = at.shape[2], self.preparation.grid_size, 2 * self.band.count
-        out = self._y.new_empty(1 + len(along) * len(axes), grid * count, grid)
+    def prepare(self, at: Tensor, *along: Tensor) -> Prepared:
+        """The pixels of the modes ``at``, and the tangents to g1 and g2 of each of ``along``."""
+        count, grid = at.shape[STAMP_AXIS], self.preparation.grid_size
+        y, x, width = self._y, self._x, 2 * self.fourier.count
+        out = y.plain.new_empty(1 + 2 * len(along), grid * count, grid)
 
-        def rows(operators: Tensor, modes: Tensor) -> Tensor:
+        def in_y(operator: Tensor, modes: Tensor) -> Tensor:
             flat = torch.view_as_real(modes).reshape(width, count * width)
-            return (operators.flatten(0, 1) @ flat).view(len(operators), grid * count, width)
+            return (operator @ flat).view(grid * count, width)
 
-        x_plain, x_slope, x_lever, x_stretch = self._x
-        torch.mm(rows(self._y[:1], at)[0], x_plain, out=out[0])
-        # Along g1: stretch(y) plain(x) - plain(y) stretch(x). Along g2: -slope lever - lever slope.
-        pairs = ((self._y[::3], -x_stretch, x_plain), (self._y[1:3], -x_lever, -x_slope))
-        targets = iter(out[1:])
-        for modes in along:
-            for operators, first, second in (pairs[axis] for axis in axes):
-                parts = rows(operators, modes)
-                torch.mm(parts[0], first, out=next(targets)).addmm_(parts[1], second)
+        torch.mm(in_y(y.plain, at), x.plain, out=out[0])
+        for number, modes in enumerate(along):
+            by_g1, by_g2 = out[1 + 2 * number], out[2 + 2 * number]
+            # dJ/dg1 = stretch(y) plain(x) - plain(y) stretch(x)
+            torch.mm(in_y(y.plain, modes), -x.stretch, out=by_g1)
+            by_g1.addmm_(in_y(y.stretch, modes), x.plain)
+            # dJ/dg2 = -slope(y) lever(x) - lever(y) slope(x)
+            torch.mm(in_y(y.slope, modes), -x.lever, out=by_g2)
+            by_g2.addmm_(in_y(y.lever, modes), -x.slope)
         return Prepared(out.view(len(out), grid, count, grid).permute(2, 0, 1, 3))
 
     def pixels(self, images: Tensor) -> Tensor:
@@ -133,24 +144,26 @@ def _plan(
     pixel_scale: float,
     device: torch.device,
     dtype: torch.dtype,
-) -> tuple[Band, Tensor, Tensor, Tensor]:
-    """All that does not depend on the PSF: the band, the kernel, and the operators in y and x."""
+) -> tuple[FourierGrid, Tensor, Operators, Operators]:
+    """All that does not depend on the PSF: the modes, the kernel, and the operators in y and x."""
     limit = preparation.max_wavenumber
     # Nyquist's own mode is left out: it has no mirror image, so it would break the symmetry.
     count = 1 + min(int(limit * size * pixel_scale / (2 * math.pi)), (size - 1) // 2)
-    band = Band(size, pixel_scale, count, torch.empty(0, device=device, dtype=dtype))
-    kernel = torch.exp(-0.5 * preparation.smoothing**2 * band.k2) * (band.k2 <= limit**2)
-    # Along one axis, from modes to the grid: 1, d, s^2 d + x, (s^2 d + x) d. (4, grid, K)
-    x, slope = preparation.grid()[:, None], 1j * band.k
-    plain = torch.exp(slope * x) * band.multiplicity / (size * pixel_scale)
+    fourier = FourierGrid(size, pixel_scale, count, torch.empty(0, device=device, dtype=dtype))
+    kernel = torch.exp(-0.5 * preparation.smoothing**2 * fourier.k2) * (fourier.k2 <= limit**2)
+    x, slope = preparation.grid()[:, None], 1j * fourier.k
+    plain = torch.exp(slope * x) * fourier.multiplicity / (size * pixel_scale)
     lever = preparation.smoothing**2 * slope + x
-    waves = torch.stack([plain, slope * plain, lever * plain, lever * slope * plain])
+    waves = torch.stack(
+        [plain, slope * plain, lever * plain, lever * slope * plain]
+    )  # (4, grid, K)
     in_y = torch.cat([waves.real, waves.imag], 2)
     in_x = torch.stack([waves.real, -waves.imag], 3).flatten(2).mT.contiguous()
-    return band, *map(band.cast, (kernel, in_y, in_x))  # type: ignore[return-value]
+    cast = fourier.cast
+    return fourier, cast(kernel), Operators(*cast(in_y)), Operators(*cast(in_x))
 
 
-def _psf_transfer(psf: Tensor, band: Band) -> Tensor:
+def _psf_transfer(psf: Tensor, fourier: FourierGrid) -> Tensor:
     """The spectrum of the unit-flux PSF about its own centre."""
     flux = psf.sum((1, 2))
     psf = psf / torch.where(flux > 0, flux, math.nan)[:, None, None]
@@ -158,11 +171,11 @@ def _psf_transfer(psf: Tensor, band: Band) -> Tensor:
     weight = psf**2
     y, x = (
         profile
-        @ band.cast(centred_coordinates(profile.shape[1], band.pixel_scale))
+        @ fourier.cast(centred_coordinates(profile.shape[1], fourier.pixel_scale))
         / profile.sum(1)
         for profile in (weight.sum(2), weight.sum(1))
     )
-    return band.shift(band.spectrum(psf), -y, -x)
+    return fourier.shift(fourier.spectrum(psf), -y, -x)
 
 
 def _abs2(spectrum: Tensor) -> Tensor:

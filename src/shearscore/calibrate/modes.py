@@ -1,6 +1,6 @@
 """The Fourier modes of stamps, in a layout that makes every transform one large matrix product.
 
-Only a band of modes is needed, and on a grid that is not the stamp's, so products beat FFTs. A
+Only the low modes are needed, and on a grid that is not the stamp's, so products beat FFTs. A
 tensor of *modes* is complex, (2, K, n, K): the cosine and sine parts along y, then ky, the stamp
 and kx, with both wavenumbers running up from 0. A *spectrum* multiplies modes. It has the same
 shape, with +ky and -ky on the first axis, and may have 1 in place of n.
@@ -13,8 +13,10 @@ from torch import Tensor
 
 from shearscore.calibrate.preparation import centred_coordinates
 
+STAMP_AXIS = 2
 
-class Band:
+
+class FourierGrid:
     """The first ``count`` wavenumbers of a square of ``size`` pixels. Lengths are in arcsec."""
 
     def __init__(self, size: int, pixel_scale: float, count: int, like: Tensor) -> None:

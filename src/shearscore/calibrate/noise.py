@@ -10,6 +10,7 @@ stays out of the tangent.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.deconvolve import Deconvolver
-from shearscore.calibrate.modes import Band, Filter
+from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
 from shearscore.errors import InputError, check_range
 
 MIN_EPS = 0.01
@@ -35,6 +36,13 @@ class Draw(NamedTuple):
 
     copy: Tensor  # z, with the spectrum of the stamp's own noise
     addition: Tensor | None  # what makes that spectrum symmetric, unless it already is
+
+    @classmethod
+    def join(cls, draws: Sequence["Draw"]) -> "Draw":
+        """Draws for the same PSF, one after the other."""
+        additions = [each.addition for each in draws if each.addition is not None]
+        copy = torch.cat([each.copy for each in draws], STAMP_AXIS)
+        return cls(copy, torch.cat(additions, STAMP_AXIS) if additions else None)
 
     def negated(self) -> "Draw":
         return Draw(-self.copy, None if self.addition is None else -self.addition)
@@ -82,20 +90,20 @@ class PreparedNoise:
     """
 
     def __init__(self, deconvolver: Deconvolver, correlation: Tensor | None = None) -> None:
-        self.band = band = deconvolver.band
+        self.fourier = fourier = deconvolver.fourier
         power = deconvolver.gain_squared
         if correlation is not None:
-            power = power * band.spectrum(correlation[None]).real.clamp(min=0)
+            power = power * fourier.spectrum(correlation[None]).real.clamp(min=0)
         largest = power.amax(0)
         self.symmetric = torch.maximum(largest, largest.permute(2, 1, 0)).expand_as(power)
 
-        smoothed_again = torch.exp(-(deconvolver.preparation.smoothing**2) * band.k2)
-        weights = torch.stack([smoothed_again, torch.ones_like(band.k2)], 3)
-        variances = band.total(self.symmetric, weights)
-        self._level = variances.sqrt() / (band.size * band.pixel_scale**2)
+        smoothed_again = torch.exp(-(deconvolver.preparation.smoothing**2) * fourier.k2)
+        weights = torch.stack([smoothed_again, torch.ones_like(fourier.k2)], 3)
+        variances = fourier.total(self.symmetric, weights)
+        self._level = variances.sqrt() / (fourier.size * fourier.pixel_scale**2)
         self._copy = Filter(power.sqrt())
         missing = self.symmetric - power
-        needed = band.total(missing, weights)[:, 1] > MIN_ANISOTROPY * variances[:, 1]
+        needed = fourier.total(missing, weights)[:, 1] > MIN_ANISOTROPY * variances[:, 1]
         self._addition = None
         if needed.is_meta or needed.any():
             self._addition = Filter(missing.sqrt_() * needed[:, None])
@@ -109,28 +117,28 @@ class PreparedNoise:
 
         def white(stream: int) -> Tensor:
             bits = np.random.PCG64(np.random.SeedSequence(int(seed), spawn_key=(STREAM, stream)))
-            count = words(self.band)
+            count = words(self.fourier)
             return white_modes(
-                self.band, sigma, bits.advance(first_row * count).random_raw(len(sigma) * count)
+                self.fourier, sigma, bits.advance(first_row * count).random_raw(len(sigma) * count)
             )
 
         return Draw(self._copy(white(0)), self._addition(white(1)) if self._addition else None)
 
 
-def words(band: Band) -> int:
+def words(fourier: FourierGrid) -> int:
     """The 64-bit words that one stamp's noise takes. The count is fixed, because the normal
     distribution is inverted, and so a generator can skip to any row."""
-    return 2 * band.count**2
+    return 2 * fourier.count**2
 
 
-def white_modes(band: Band, sigma: Tensor, bits: NDArray) -> Tensor:
+def white_modes(fourier: FourierGrid, sigma: Tensor, bits: NDArray) -> Tensor:
     """The modes of white noise of ``sigma`` (n,) per pixel, drawn without the pixels."""
-    uniform = band.cast(torch.from_numpy(bits.view(np.int32))).mul_((1 - 2**-23) / 2**31)
-    normal = uniform.erfinv_().view(len(sigma), 2, band.count, band.count, 2)
+    uniform = fourier.cast(torch.from_numpy(bits.view(np.int32))).mul_((1 - 2**-23) / 2**31)
+    normal = uniform.erfinv_().view(len(sigma), 2, fourier.count, fourier.count, 2)
     # The sine of wavenumber 0 vanishes, and its cosine has twice the variance of the others.
-    factor = torch.ones(2, band.count, dtype=torch.float64)
+    factor = torch.ones(2, fourier.count, dtype=torch.float64)
     factor[:, 0] = torch.tensor([math.sqrt(2), 0])
-    scale = band.cast(factor[..., None, None] * factor.T * band.size / math.sqrt(2))
+    scale = fourier.cast(factor[..., None, None] * factor.T * fourier.size / math.sqrt(2))
     normal.mul_(scale).mul_(sigma.view(-1, 1, 1, 1, 1))
     return torch.view_as_complex(normal).permute(1, 2, 0, 3)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from shearscore.errors import check_range
 
 # Saved estimators depend on these two constants.
-BAND_LIMIT = 4.6
+WAVENUMBER_LIMIT = 4.6
 """The highest wavenumber kept, times the smoothing width. The kernel is 2.5e-5 there."""
 MAX_OFFSET = 1.2
 """How far, in arcsec, the view may move from the stamp's centre and stay on the prepared grid."""
@@ -38,7 +38,7 @@ class Preparation:
 
     @property
     def max_wavenumber(self) -> float:
-        return BAND_LIMIT / self.smoothing
+        return WAVENUMBER_LIMIT / self.smoothing
 
     @property
     def grid_scale(self) -> float:

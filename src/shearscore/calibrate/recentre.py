@@ -8,13 +8,14 @@ carried through by hand, which is several times faster than autograd.
 
 import math
 from itertools import cycle, islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.precision import full_precision
-from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
+from shearscore.calibrate.preparation import Preparation
 
 STEP_GAINS = (2.0, 2.0, 2.0, 4.0, 3.0)
 """A plain step covers half the way to a compact galaxy, and a quarter of the way to a large one.
@@ -22,9 +23,22 @@ So the first three steps find the one, and the next two, with little left to ove
 Further steps repeat these. Saved estimators depend on them."""
 
 
-def off_centre(centres: Tensor, count: int) -> Tensor:
-    """Which of ``count`` stamps lost the galaxy, on any side of the noise correction."""
-    return (centres.norm(dim=1) > MAX_OFFSET).view(-1, count).any(0)
+class _Moments(NamedTuple):
+    """Sums over an image under W = exp(-|u|^2 / 2), with u = (position - centre) / width.
+
+    Vectors are in the order (y, x). The last axis holds the image, and then its tangents.
+    """
+
+    total: Tensor  # of W: (n, 1, images)
+    dipole: Tensor  # of W u: (n, 2, images)
+    quadrupole: Tensor  # of W u u^T, for the image alone: (n, 2, 2)
+
+    @classmethod
+    def of(cls, sums: Tensor) -> "_Moments":
+        """From the sums of W u_y^i u_x^j: (n, i, j, images)."""
+        yy, xy, xx = sums[:, 2, 0, 0], sums[:, 1, 1, 0], sums[:, 0, 2, 0]
+        dipole = torch.stack([sums[:, 1, 0], sums[:, 0, 1]], 1)
+        return cls(sums[:, :1, 0], dipole, torch.stack([yy, xy, xy, xx], 1).view(-1, 2, 2))
 
 
 class Recentre(nn.Module):
@@ -52,62 +66,72 @@ class Recentre(nn.Module):
 
     @full_precision()
     def carry(self, prepared: Prepared) -> tuple[Prepared, Tensor]:
-        """The view with its tangents, and the centroid (y, x) from the stamp's centre: (n, 2)."""
-        count, depth, size = (
-            len(prepared.stack),
-            prepared.stack.shape[1],
-            self.preparation.view_size,
-        )
+        """The view with its tangents, and the centroid (y, x) from the stamp's centre: (n, 2).
+
+        The view of an image J is Y J X^T, where Y and X interpolate about the centroid. Along a
+        tangent T the centroid moves by (dy, dx), and so the view changes by
+
+            Y T X^T + dx Y J X'^T + dy Y' J X^T
+        """
+        (count, depth), size = prepared.stack.shape[:2], self.preparation.view_size
         # The pixels and their tangents, then each of those times the pixels.
         both = prepared.stack.new_empty(count, 2, *prepared.stack.shape[1:])
-        both[:, 0] = prepared.stack
-        torch.mul(both[:, 0], both[:, 0, :1], out=both[:, 1])
+        images, products = both.unbind(1)
+        images.copy_(prepared.stack)
+        torch.mul(images, images[:, :1], out=products)
         centre, motion = self._centroid(both.flatten(1, 3))
+        dy, dx = motion[..., None, None].unbind(1)
 
         phase = centre[..., None] * self.wavenumbers
         cos, sin = phase.cos(), phase.sin()
         waves = torch.cat([cos, sin, -sin * self.wavenumbers, cos * self.wavenumbers], 2)
-        # For each axis, the matrix that interpolates, and below it its slope with the centre.
         matrices = waves.view(count, 2, 2, -1) @ self.shift_basis
-        y, x = matrices.view(count, 2, 2 * size, -1).unbind(1)
-        columns = both[:, 0].flatten(1, 2) @ x[:, :size].mT
-        columns = columns.view(count, depth, -1, size)
+        y, y_slope, x, x_slope = matrices.view(count, 4, size, -1).unbind(1)
+        columns = (images.flatten(1, 2) @ x.mT).view(count, depth, -1, size)
         if depth > 1:
-            slope = both[:, 0, 0] @ x[:, size:].mT
-            columns[:, 1:].addcmul_(slope[:, None], motion[:, 1, :, None, None])
-        views = (y[:, :size] @ columns.transpose(1, 2).flatten(2)).view(count, size, depth, size)
+            columns[:, 1:].addcmul_((images[:, 0] @ x_slope.mT)[:, None], dx)
+        views = (y @ columns.transpose(1, 2).flatten(2)).view(count, size, depth, size)
         views = views.transpose(1, 2).contiguous()
         if depth > 1:
-            slope = y[:, size:] @ columns[:, 0]
-            views[:, 1:].addcmul_(slope[:, None], motion[:, 0, :, None, None])
+            views[:, 1:].addcmul_((y_slope @ columns[:, 0])[:, None], dy)
         return Prepared(views), centre
 
     def _centroid(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Gaussian-weighted steps. Returns the centre, (n, 2), and its tangents, (n, 2, d)."""
+        """The centre, (n, 2), and its motion along each of d tangents, (n, 2, d).
+
+        Each step moves the centre c, in units of the window's width, by
+
+            factor D / sqrt(area P),    with the dipole D = sum W u J and the power P = sum W J^2.
+
+        The root bounds the windowed flux from above and, unlike that flux, stays away from zero in
+        pure noise. So a step is smooth, bounded and the same at any brightness. Along a tangent T,
+
+            dD     = sum W u T + (sum W (u u^T - 1) J) dc
+            dP / 2 = sum W J T + (sum W u J^2) . dc / 2
+        """
         count, depth = len(rows), rows.shape[1] // (2 * len(self.grid))
         width = self.preparation.centroid_window
         area = 2 * math.pi * (width / self.preparation.grid_scale) ** 2
         identity = torch.eye(2, device=rows.device)
         centre, motion = rows.new_zeros(count, 2), rows.new_zeros(count, 2, depth - 1)
         for factor in islice(cycle(STEP_GAINS), self.preparation.centroid_steps):
-            distance = self.grid / width - centre[..., None]
-            window = torch.exp(-0.5 * distance**2)
-            first = window * distance
-            y, x = torch.stack([window, first, first * distance], 2).unbind(1)
-            # By order in x, by image, and by order in y.
-            m = ((x @ rows.mT).view(count, 6 * depth, -1) @ y.mT).view(count, 3, 2 * depth, 3)
-            dipoles = torch.stack([m[:, 0, :, 1], m[:, 1, :, 0]], 1)
-            # This bounds the windowed flux from above and, unlike that flux, stays away from zero
-            # in pure noise. So a step is smooth, bounded and the same at any brightness.
-            power = m[:, :1, depth, :1] + 1e-20
-            gain, dipole = factor * torch.rsqrt(area * power), dipoles[..., :1]
+            light, squares = self._moments(rows, self.grid / width - centre[..., None], depth)
+            dipole, power = light.dipole[..., :1], squares.total[..., :1] + 1e-20
+            gain = factor * torch.rsqrt(area * power)
             if depth > 1:
-                second = torch.stack(
-                    [m[:, 0, 0, 2], m[:, 1, 0, 1], m[:, 1, 0, 1], m[:, 2, 0, 0]], 1
-                )
-                slope = second.view(count, 2, 2) - m[:, :1, 0, :1] * identity
-                power_change = m[:, :1, depth + 1 :, 0] + 0.5 * dipoles[:, None, :, depth] @ motion
-                change = dipoles[..., 1:depth] + slope @ motion - dipole * power_change / power
-                motion = motion + gain * change
+                slope = light.quadrupole - light.total[..., :1] * identity
+                d_dipole = light.dipole[..., 1:] + slope @ motion
+                half_d_power = squares.total[..., 1:] + 0.5 * squares.dipole[..., :1].mT @ motion
+                motion = motion + gain * (d_dipole - dipole * half_d_power / power)
             centre = centre + (gain * dipole)[..., 0]
         return width * centre, width * motion
+
+    @staticmethod
+    def _moments(rows: Tensor, u: Tensor, depth: int) -> tuple[_Moments, _Moments]:
+        """Those of J and each T, and those of J^2 and each J T. ``u`` is (n, 2 axes, grid)."""
+        window = torch.exp(-0.5 * u**2)
+        first = window * u
+        y, x = torch.stack([window, first, first * u], 2).unbind(1)
+        sums = (x @ rows.mT).view(len(rows), 6 * depth, -1) @ y.mT
+        light, squares = sums.view(len(rows), 3, 2, depth, 3).permute(2, 0, 4, 1, 3)
+        return _Moments.of(light), _Moments.of(squares)

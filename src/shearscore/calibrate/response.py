@@ -21,6 +21,10 @@ class Measured(NamedTuple):
         """Join ``parts`` by ``torch.cat`` or ``torch.stack``."""
         return cls(*(how(each, dim) for each in zip(*parts, strict=True)))
 
+    def by_side(self, sides: int) -> "Measured":
+        """Rows that hold one side of the noise correction after the other -> (sides, n, ...)."""
+        return Measured(*(each.unflatten(0, (sides, -1)) for each in self))
+
 
 @full_precision()
 def respond(function: Callable[[Tensor], Tensor], prepared: Prepared) -> Measured:

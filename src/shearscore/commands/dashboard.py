@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from shearscore.training.dashboard import save
+from shearscore.training.run.dashboard import save
 
 
 def run(given: Namespace) -> None:

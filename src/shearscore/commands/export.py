@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
+from shearscore.catalog.columns import Layout
 from shearscore.errors import InputError
 from shearscore.files import check_output
-from shearscore.infer.columns import Layout
 from shearscore.infer.export import for_treecorr
-from shearscore.io.tables import check_name, open_catalog, write_catalog
+from shearscore.io.tables.files import check_name, open_catalog, write_catalog
 
 
 def run(given: Namespace) -> None:

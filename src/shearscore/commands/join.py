@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
+from shearscore.catalog.shards import join
 from shearscore.files import check_output
-from shearscore.infer.shards import join
-from shearscore.io.tables import check_name, open_catalog, write_catalog
+from shearscore.io.tables.files import check_name, open_catalog, write_catalog
 
 
 def run(given: Namespace) -> None:

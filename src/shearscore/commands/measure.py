@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from shearscore.catalog.chunks import CHUNK_ROWS
+from shearscore.catalog.columns import Names
+from shearscore.catalog.frames import decompose, to_sky
+from shearscore.catalog.shards import SHARD_KEY, TOTAL_KEY, shard_rows
 from shearscore.commands.observation import Observation
+from shearscore.conventions import Flag
 from shearscore.errors import InputError, note
-from shearscore.estimators.measure import Measurement
 from shearscore.estimators.shapelets import Photometry
-from shearscore.estimators.storage import SHIPPED, load
+from shearscore.estimators.storage import SHIPPED
 from shearscore.files import check_output, printable
-from shearscore.infer.catalog import CHUNK_ROWS
-from shearscore.infer.columns import Names
-from shearscore.infer.frames import decompose, to_sky
-from shearscore.infer.shards import SHARD_KEY, TOTAL_KEY, shard_rows
-from shearscore.io.images import split_name
-from shearscore.io.tables import check_name, write_catalog
+from shearscore.io.images.files import split_name
+from shearscore.io.tables.files import check_name, write_catalog
+from shearscore.measure.loading import load
+from shearscore.measure.stamps import Measurement
 from shearscore.progress import progress_bar
-from shearscore.stamps import Flag
 
 FILES = ("stamps", "psf", "mask", "noise_image", "noise_power", "estimator")
 

@@ -7,13 +7,14 @@ from contextlib import ExitStack
 import numpy as np
 from numpy.typing import NDArray
 
-from shearscore.calibrate import pixel_noise
 from shearscore.commands.stated import Settings
+from shearscore.conventions import SIDE_RANGE
 from shearscore.errors import InputError, check_range, note
-from shearscore.io import cutouts
-from shearscore.io.images import Images, open_images
-from shearscore.io.tables import open_catalog
-from shearscore.stamps import SIDE_RANGE, Stack, StampArrays
+from shearscore.images import pixel_noise
+from shearscore.images.stamps import Stack, StampArrays
+from shearscore.io.images import cutouts
+from shearscore.io.images.files import Images, open_images
+from shearscore.io.tables.files import open_catalog
 
 STAMP_WIDTH = 12.8
 """Of a cut-out, in arcsec, unless the user gives a size."""

@@ -5,7 +5,7 @@ from argparse import Namespace
 from shearscore.commands.shear import print_json
 from shearscore.files import check_output
 from shearscore.infer.reweight import Reweighting
-from shearscore.io.tables import check_name, open_catalog, write_catalog
+from shearscore.io.tables.files import check_name, open_catalog, write_catalog
 
 OPTIONS = ("variance", "as_printed", "max_bias", "sigma")
 

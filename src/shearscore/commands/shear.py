@@ -6,7 +6,7 @@ from typing import Any
 
 from shearscore.errors import InputError
 from shearscore.infer.shear import Shear, mean_shear
-from shearscore.io.tables import open_catalog
+from shearscore.io.tables.files import open_catalog
 
 
 def run(given: Namespace) -> None:

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from shearscore.errors import InputError, check_range
 from shearscore.files import atomic, check_output
-from shearscore.io.tables import SUFFIXES
+from shearscore.io.tables.files import SUFFIXES
 from shearscore.progress import progress_bar
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.simulate.survey import PSF, Survey

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError, check_range, note
-from shearscore.io import headers
-from shearscore.io.headers import Projection, Stated
-from shearscore.io.images import Images
-from shearscore.stamps import ZERO_POINT
+from shearscore.io.images import headers
+from shearscore.io.images.files import Images
+from shearscore.io.images.headers import Projection, Stated
 
 SCALE_TOLERANCE = 0.02
 """The scale sets only the width of the smoothing, so stamps may differ by this much."""

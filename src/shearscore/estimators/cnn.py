@@ -95,7 +95,7 @@ class D4CNN(Network):
         channels = {Field.INPUT: 2, Field.HIDDEN: 8 * self.architecture.fields, Field.SHAPE: 2}
         return nn.Conv2d(channels[source], channels[target], **geometry(target, size))
 
-    def forward(self, view: Tensor, noise: Tensor | None = None) -> Tensor:
+    def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
         # The rms, unlike the flux, cannot come near zero in noise.
         brightness = ((view**2 * self.window).sum((1, 2), keepdim=True) + 1).sqrt()
         # Dividing by it hides the signal-to-noise ratio, so a second channel gives that back.

@@ -71,12 +71,12 @@ class Encoder(Network):
         for parameter in self.weights.parameters():
             parameter.data *= 0.03
 
-    def forward(self, view: Tensor, noise: Tensor | None = None) -> Tensor:
+    def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
         modes = self.shapelets(view)
-        noise = modes.new_zeros(len(modes), 2) if noise is None else noise
-        free = noise[:, :1] == 0
-        level = torch.where(free, REFERENCE_NOISE, noise[:, :1])
-        ratio = torch.where(free, REFERENCE_RATIO, noise[:, 1:] / level)
+        in_m00, in_pixel = noise_level.split(1, 1)
+        free = in_m00 == 0
+        level = torch.where(free, REFERENCE_NOISE, in_m00)
+        ratio = torch.where(free, REFERENCE_RATIO, in_pixel / level)
         # Unlike the flux, this cannot come near zero.
         brightness = torch.sqrt(modes[:, :1] ** 2 + 9 * level**2)
         log_snr = torch.log(brightness / level) - 3

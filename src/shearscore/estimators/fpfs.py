@@ -7,7 +7,7 @@ from torch import Tensor
 
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
-from shearscore.estimators.estimator import Estimator
+from shearscore.estimators.model import Model
 from shearscore.estimators.network import Network
 from shearscore.estimators.shapelets import Shapelets
 
@@ -26,7 +26,7 @@ class FPFS(Network):
         self.flux_offset = flux_offset
         self.shapelets = Shapelets(preparation, ("m00", "m22c", "m22s"))
 
-    def forward(self, view: Tensor, noise: Tensor | None = None) -> Tensor:
+    def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
         modes = self.shapelets(view)
         return modes[:, 1:] / (modes[:, :1] + self.flux_offset)
 
@@ -38,7 +38,7 @@ class FPFS(Network):
         return cls(preparation, settings["flux_offset"])
 
 
-def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) -> Estimator:
+def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) -> Model:
     """FPFS with AnaCal's doubled noise and, by default, its settings."""
     preparation = Preparation(
         smoothing=scale / math.sqrt(2),
@@ -48,4 +48,4 @@ def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) ->
         centroid_steps=3,
     )
     correction = NoiseCorrection(eps=1.0, both_sides=False)
-    return Estimator(FPFS(preparation, flux_offset), preparation, correction)
+    return Model(FPFS(preparation, flux_offset), preparation, correction)

@@ -8,6 +8,11 @@ from torch import Tensor, nn
 from shearscore.calibrate.preparation import Preparation
 
 
+def noise_free(view: Tensor) -> Tensor:
+    """The noise level of views that hold no noise."""
+    return view.new_zeros(len(view), 2)
+
+
 class Network(nn.Module, ABC):
     """A smooth map from the recentred view (n, view, view) to a shape (n, 2)."""
 
@@ -15,8 +20,8 @@ class Network(nn.Module, ABC):
     """The name of a direct subclass in estimator files."""
 
     @abstractmethod
-    def forward(self, view: Tensor, noise: Tensor | None = None) -> Tensor:
-        """``noise`` is ``PreparedNoise.level``, (n, 2). None, like 0, means noise-free."""
+    def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
+        """``noise_level`` is ``PreparedNoise.level``, (n, 2), or ``noise_free(view)``."""
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -27,8 +32,8 @@ class Network(nn.Module, ABC):
     def from_settings(cls, settings: dict[str, Any], preparation: Preparation) -> Self: ...
 
     def label(self, view: Tensor, intrinsic: Tensor) -> Tensor:
-        """The shape as a training label, which may also use the simulation's truth (n, 2)."""
-        return self(view)
+        """The shape of a noise-free view, as a label. It may use the simulation's truth (n, 2)."""
+        return self(view, noise_free(view))
 
     def export(self) -> "Network":
         """The same function, in the form that is saved."""

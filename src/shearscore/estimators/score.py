@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError
 from shearscore.estimators.fpfs import FLUX_OFFSET
-from shearscore.estimators.network import Network
+from shearscore.estimators.network import Network, noise_free
+from shearscore.estimators.score_net import ScoreArchitecture, ScoreNet
 from shearscore.estimators.shapelets import Shapelets
-from shearscore.infer.score_net import ScoreArchitecture, ScoreNet
 
 Spin0 = Literal["none", "intrinsic", "measured"]
 
@@ -44,16 +44,19 @@ class Scored(Network):
         self.flux_and_size = FluxAndSize(preparation)
         self.register_buffer("gain", torch.ones(()))
 
-    def forward(self, view: Tensor, noise: Tensor | None = None) -> Tensor:
+    def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
         if self.spin0 == "intrinsic":
             raise InputError(
                 "this score net takes each galaxy's intrinsic magnitude and size, which stamps do "
                 "not carry; measure with the CNN that was trained on it, the run's estimator.pt"
             )
-        return self.label(view, view.new_empty(len(view), 0))
+        return self._score(view, noise_level, view.new_empty(len(view), 0))
 
     def label(self, view: Tensor, intrinsic: Tensor) -> Tensor:
-        features = [self.base(view)]
+        return self._score(view, noise_free(view), intrinsic)
+
+    def _score(self, view: Tensor, noise_level: Tensor, intrinsic: Tensor) -> Tensor:
+        features = [self.base(view, noise_level)]
         if self.spin0 != "none":
             features.append(intrinsic if self.spin0 == "intrinsic" else self.flux_and_size(view))
         return self.gain * self.score(torch.cat(features, 1))

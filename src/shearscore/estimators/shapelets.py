@@ -48,18 +48,31 @@ class Photometry(nn.Module):
         self.shapelets = Shapelets(preparation, ("m00", "m20"))
         self.variance = 2 * preparation.smoothing**2
 
-    def forward(self, view: Prepared, noise: Tensor) -> Measured:
-        """The flux, which is whole for a point; the mean r^2; and the flux over its noise."""
-        m00, m20 = (view.stack.flatten(2) @ self.shapelets.kernels).unbind(2)
-        moment, level, flux = self.variance * (m00 + m20), noise[:, :1], m00[:, :1]
-        # A plain ratio would have a pole where noise cancels the flux.
-        norm = flux**2 + level**2
-        size = moment * flux / norm
-        size[:, 1:] += moment[:, :1] * m00[:, 1:] * (level**2 - flux**2) / norm / norm
-        snr = torch.where(level > 0, m00 / level, 0)
-        snr[:, :1] = torch.where(level > 0, snr[:, :1], math.inf)
-        columns = torch.stack([2 * math.pi * self.variance * m00, size, snr], 1)
-        return Measured(columns[..., 0], columns[..., 1:])
+    def forward(self, view: Prepared, noise_level: Tensor) -> Measured:
+        modes = view.stack.flatten(2) @ self.shapelets.kernels  # (n, value and tangents, 2)
+        return self.of_modes(Measured(modes[:, 0], modes[:, 1:].mT), noise_level)
+
+    def of_modes(self, modes: Measured, noise_level: Tensor) -> Measured:
+        """From m00 and m20, with sigma the shapelet scale and N the noise in m00:
+
+            flux = 2 pi sigma^2 m00, which is the whole flux of a point
+            size = sigma^2 (m00 + m20) m00 / (m00^2 + N^2), the mean r^2
+            snr  = m00 / N
+
+        A plain ratio for the size would have a pole where noise cancels the flux.
+        """
+        (m00, m20), (dm00, dm20) = modes.value.split(1, 1), modes.response.unbind(1)
+        noise = noise_level[:, :1]
+        moment, dmoment = self.variance * (m00 + m20), self.variance * (dm00 + dm20)
+        norm = m00**2 + noise**2
+        size = moment * m00 / norm
+        dsize = dmoment * m00 / norm + moment * dm00 * (noise**2 - m00**2) / norm / norm
+        snr = torch.where(noise > 0, m00 / noise, math.inf)
+        dsnr = torch.where(noise > 0, dm00 / noise, 0)
+        area = 2 * math.pi * self.variance
+        return Measured(
+            torch.cat([area * m00, size, snr], 1), torch.stack([area * dm00, dsize, dsnr], 1)
+        )
 
 
 @cache

@@ -4,8 +4,9 @@ import copy
 import math
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
-from unittest import mock
 
 import joblib
 import torch
@@ -13,14 +14,24 @@ from torch import Tensor, nn
 
 from shearscore.estimators.cnn import D4CNN, Field, geometry
 
-# As it is imported, escnn makes a disk cache inside site-packages, which may be read-only. So it
-# gets a temporary one. It also warns about py3nj, which D4 never calls.
 _CACHE = tempfile.TemporaryDirectory(prefix="shearscore-escnn-")
-with (
-    warnings.catch_warnings(),
-    mock.patch("joblib.Memory", return_value=joblib.Memory(_CACHE.name, verbose=0)),
-):
-    warnings.filterwarnings("ignore", message="`py3nj` package not found")
+
+
+@contextmanager
+def _importing_escnn() -> Iterator[None]:
+    """escnn makes a disk cache inside site-packages, which may be read-only, so it gets a temporary
+    one. It also warns about py3nj, which D4 never calls."""
+    memory_class, temporary = joblib.Memory, joblib.Memory(_CACHE.name, verbose=0)
+    joblib.Memory = lambda *arguments, **options: temporary
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="`py3nj` package not found")
+            yield
+    finally:
+        joblib.Memory = memory_class
+
+
+with _importing_escnn():
     from escnn import gspaces
     from escnn.nn import FieldType, R2Conv
 

@@ -3,18 +3,15 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from astropy import units
 from astropy.table import Table
 
-from shearscore.errors import InputError, note
-from shearscore.infer.catalog import Catalog
-from shearscore.infer.columns import FORMAT, FORMAT_KEY, FRAME_KEY, Layout, Names, listed
-from shearscore.infer.frames import SIGNS
-from shearscore.infer.rows import RowReader, numbers
+from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.columns import FORMAT, FORMAT_KEY, FRAME_KEY, Layout, Names
+from shearscore.catalog.coordinates import FLAT, SKY, coordinate
+from shearscore.catalog.rows import RowReader
+from shearscore.conventions import SIGNS
+from shearscore.errors import InputError, listed, note
 from shearscore.infer.shear import solve
-
-SKY = (("ra", "dec"), ("coord_ra", "coord_dec"), ("alpha_j2000", "delta_j2000"))
-FLAT = (("x", "y"), ("x_image", "y_image"))
 
 
 def for_treecorr(
@@ -79,10 +76,3 @@ def _positions(
             "its second north, as in GalSim; if the first points east, add --flip-g2"
         )
     return "sky" if sky else "pixels", list(map(names.require, chosen))
-
-
-def coordinate(chunk: Table, name: str, kind: str, first_row: int) -> np.ndarray:
-    values, unit = numbers(chunk, name, first_row), getattr(chunk[name], "unit", None)
-    if kind == "sky" and unit is not None and unit.is_equivalent(units.deg):
-        return values * unit.to(units.deg)
-    return values

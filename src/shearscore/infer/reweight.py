@@ -11,10 +11,8 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from shearscore.errors import InputError, note
-from shearscore.files import check_output
-from shearscore.infer.catalog import Catalog
-from shearscore.infer.columns import (
+from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.columns import (
     AUTO,
     FORMAT,
     FORMAT_KEY,
@@ -24,8 +22,10 @@ from shearscore.infer.columns import (
     Layout,
     Names,
 )
-from shearscore.infer.rows import RowReader, Rows
-from shearscore.infer.shear import REFERENCE_SHEAR, REQUIREMENT
+from shearscore.catalog.rows import RowReader, Rows
+from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
+from shearscore.errors import InputError, note
+from shearscore.files import check_output
 from shearscore.infer.weighting import crossfit
 from shearscore.infer.weighting.fitted import HIERARCHY, Method, Weighting
 from shearscore.infer.weighting.gain import GainSums

@@ -7,15 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.columns import AUTO, Layout
+from shearscore.catalog.rows import RowReader, Rows
 from shearscore.errors import InputError, check_range
-from shearscore.infer.catalog import Catalog
-from shearscore.infer.columns import AUTO, Layout
-from shearscore.infer.rows import RowReader, Rows
-
-REQUIREMENT = 2e-3
-"""The largest |m| that a Stage IV survey allows."""
-REFERENCE_SHEAR = 0.02
-"""The |g| at which m is quoted."""
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Files of catalogues and of stamps, read and written a piece at a time."""
+"""Files in and out."""

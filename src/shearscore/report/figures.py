@@ -5,9 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from shearscore.estimators.estimator import Estimator
-from shearscore.infer.score_net import ScoreNet
-from shearscore.infer.shear import REQUIREMENT
+from shearscore.conventions import REQUIREMENT
+from shearscore.estimators.model import Model
+from shearscore.estimators.score_net import ScoreNet
+from shearscore.measure.kernel import StampKernel
 from shearscore.report.table import Results, defined
 from shearscore.simulate.batches import Unsheared
 from shearscore.simulate.survey import Survey
@@ -94,14 +95,14 @@ def radial_score(score: ScoreNet, features: Tensor) -> Figure:
 
 
 @torch.no_grad()
-def example_stamps(examples: Unsheared, estimator: Estimator, survey: Survey) -> Figure:
+def example_stamps(examples: Unsheared, estimator: Model, survey: Survey) -> Figure:
     noisy = examples.images + examples.noise[:, 0]
     psf = torch.from_numpy(survey.psf_image)[None]
-    pixels = estimator.deconvolver(psf, survey.pixel_scale, noisy).pixels(noisy)
+    kernel = StampKernel(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
     rows = {
         "no noise": examples.images,
         "observed": noisy,
-        "network's view": estimator.recentre(pixels),
+        "network's view": kernel.view(kernel.modes(noisy))[0].pixels,
     }
     figure = Figure(figsize=(10.6, 4.3), layout="constrained")
     grid = figure.subplots(len(rows), len(noisy), subplot_kw={"xticks": [], "yticks": []})

@@ -8,8 +8,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from shearscore.infer.bias import verdict
-from shearscore.infer.shear import REQUIREMENT
+from shearscore.conventions import REQUIREMENT
+from shearscore.evaluate.bias import verdict
 
 Results = Mapping[str, Mapping[str, Any]]
 """Figures by name, by estimator. One that is undefined is None."""

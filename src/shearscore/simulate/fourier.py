@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from scipy.special import gammaincinv, gammaln
 from torch import Tensor
 
-from shearscore.calibrate.modes import Band
+from shearscore.calibrate.modes import FourierGrid
+from shearscore.conventions import ZERO_POINT
 from shearscore.simulate.placement import Placement
 from shearscore.simulate.population import Population
 from shearscore.simulate.render import rounded_index
 from shearscore.simulate.survey import Survey
-from shearscore.stamps import ZERO_POINT
 
 TABLE_SIZE, KNEE = 1024, 2.0
 """A transform is tabulated evenly in k / (k + KNEE), with k in units of 1 / half-light radius."""
@@ -58,8 +58,8 @@ def render_batch(
 
     images = torch.empty(count * per_galaxy, survey.stamp_size, survey.stamp_size)
     for period in classes.unique().tolist():
-        band, blur = _blur(survey, round(PERIODS[period] * survey.stamp_size))
-        k = band.cast(band.k)
+        fourier, blur = _blur(survey, round(PERIODS[period] * survey.stamp_size))
+        k = fourier.cast(fourier.k)
         for block in (classes == period).nonzero()[:, 0].split(1 + BLOCK_MODES // blur.numel()):
             spectrum = _spectrum(k, metric[block, 0], table, starts[block, 0], fluxes[block, 0])
             if len(double := (fluxes[block, 1] > 0).nonzero()[:, 0]):
@@ -72,8 +72,8 @@ def render_batch(
                 )
                 spectrum.index_add_(2, double, _spectrum(k, *second))
             spectrum += fluxes[block, 2, None]
-            moved = band.shift(spectrum * blur, *offsets[block].T.flip(0))
-            images[block] = band.synthesise(moved, survey.stamp_size)
+            moved = fourier.shift(spectrum * blur, *offsets[block].T.flip(0))
+            images[block] = fourier.synthesise(moved, survey.stamp_size)
     return images.unflatten(0, (count, per_galaxy))
 
 
@@ -110,8 +110,8 @@ def _table(index: float) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-def _blur(survey: Survey, size: int) -> tuple[Band, Tensor]:
-    """The band that the PSF passes, for a period of ``size`` pixels, and the PSF's spectrum."""
+def _blur(survey: Survey, size: int) -> tuple[FourierGrid, Tensor]:
+    """The modes that the PSF passes, for a period of ``size`` pixels, and the PSF's spectrum."""
     step = 2 * np.pi / (size * survey.pixel_scale)
     reach = int(1.3 * survey.blur.maxk / step)
     side = 2 * reach + 1
@@ -121,9 +121,9 @@ def _blur(survey: Survey, size: int) -> tuple[Band, Tensor]:
     count = 1 + int(np.searchsorted(inside, (1 - TRUNCATION) * inside[-1]))
     right = transfer[:, reach : reach + count]
     halves = np.stack([right[reach:][:count], right[reach::-1][:count]])[:, :, None]
-    return Band(size, survey.pixel_scale, count, torch.empty(0)), torch.from_numpy(halves).to(
-        torch.complex64
-    )
+    return FourierGrid(size, survey.pixel_scale, count, torch.empty(0)), torch.from_numpy(
+        halves
+    ).to(torch.complex64)
 
 
 def _periods(

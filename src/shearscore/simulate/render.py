@@ -6,10 +6,10 @@ import galsim
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.conventions import ZERO_POINT
 from shearscore.simulate.placement import Placement
 from shearscore.simulate.population import SERSIC_RANGE, Pictured, Population
 from shearscore.simulate.survey import Survey
-from shearscore.stamps import ZERO_POINT
 
 INDICES_PER_OCTAVE = 8
 """GalSim tabulates each new Sersic index at the cost of 50 stamps, so indices are rounded."""

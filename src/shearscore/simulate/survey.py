@@ -12,8 +12,8 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
 
+from shearscore.conventions import SIDE_RANGE, ZERO_POINT
 from shearscore.errors import InputError, check_range
-from shearscore.stamps import SIDE_RANGE, ZERO_POINT
 
 
 @dataclass(frozen=True)

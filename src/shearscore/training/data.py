@@ -1,79 +1,34 @@
-"""The LightningDataModules, and the loaders that stream their batches from worker processes."""
+"""The LightningDataModules, and the order in which they take their galaxies."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Sampler
 
-from shearscore.infer.score_net import Shapes
-from shearscore.infer.shear import REFERENCE_SHEAR
-from shearscore.simulate.batches import Renderer, Simulator, Stream, Unsheared, generator
+from shearscore.conventions import REFERENCE_SHEAR
+from shearscore.estimators.score_net import Shapes
+from shearscore.evaluate.accumulate import BATCH_GALAXIES
+from shearscore.simulate.batches import Renderer, Simulator, Stream, generator
+from shearscore.simulate.loading import (
+    ALONE,
+    InOrder,
+    Job,
+    Rank,
+    draw_pairs,
+    draw_unsheared,
+    stream,
+)
 from shearscore.simulate.population import Split
 from shearscore.simulate.render import tabulate_profiles
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import CNNConfig
-
-PAIR_BATCH = 64
-"""Galaxies that one rank measures at a time."""
-
-
-class Rank(NamedTuple):
-    """This process among those of the run."""
-
-    number: int = 0
-    total: int = 1
-
-    def share(self, items: Any) -> Any:
-        """This rank's part of a sequence. The ranks' parts are disjoint and cover it."""
-        return items[self.number :: self.total]
-
-
-ALONE = Rank()
-
-
-class Job(NamedTuple):
-    """One batch's worth of work for a loader's worker."""
-
-    epoch: int
-    numbers: Sequence[int]
-
-
-class Batch(NamedTuple):
-    numbers: Tensor  # (n,), of the galaxies in `content`
-    content: Any  # None if this rank's share is empty
-
-
-@dataclass
-class _Drawn(Dataset):
-    draw: Callable[[Job], Any]
-
-    def __getitem__(self, job: Job) -> Batch:
-        numbers = torch.as_tensor(job.numbers, dtype=torch.int64)
-        return Batch(numbers, self.draw(job) if len(numbers) else None)
-
-
-@dataclass
-class InOrder(Sampler[Job]):
-    """Each of ``numbers`` once, ``size`` at a time on each rank. Ranks take equally many steps."""
-
-    numbers: range
-    size: int
-    rank: Rank
-
-    def __len__(self) -> int:
-        return math.ceil(len(self.numbers) / (self.size * self.rank.total))
-
-    def __iter__(self) -> Iterator[Job]:
-        stride = self.size * self.rank.total
-        for start in range(0, len(self.numbers), stride):
-            yield Job(0, self.rank.share(self.numbers[start : start + stride]))
 
 
 @dataclass
@@ -100,28 +55,8 @@ class Shuffled(Sampler[Job]):
             yield Job(epoch, self.rank.share(numbers))
 
 
-def stream(draw: Callable[[Job], Any], jobs: Sampler[Job], workers: int) -> DataLoader:
-    """``Batch``es in the order of ``jobs``, drawn ahead by ``workers`` processes, or here if 0."""
-    return DataLoader(
-        _Drawn(draw),
-        batch_size=None,
-        sampler=jobs,
-        num_workers=workers,
-        prefetch_factor=8 if workers else None,
-        persistent_workers=workers > 0,
-    )
-
-
-def draw_unsheared(simulator: Simulator, copies: int, job: Job) -> Unsheared:
-    return simulator.unsheared(job.numbers, copies, job.epoch)
-
-
-def draw_pairs(simulator: Simulator, shear: float, job: Job) -> Any:
-    return simulator.shear_pairs(job.numbers, shear)
-
-
 @dataclass(frozen=True)
-class Sky:
+class Simulations:
     """What every stage simulates, and how this process takes part."""
 
     split: Split
@@ -152,8 +87,10 @@ class _SeededData(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._epochs_saved = state_dict["epochs_done"]
 
-    def shuffled(self, count: int, batch_size: int, sky: Sky, stream: Stream) -> Shuffled:
-        return Shuffled(count, batch_size, sky.rank, sky.seed, stream, self._epoch)
+    def shuffled(
+        self, count: int, batch_size: int, simulations: Simulations, stream: Stream
+    ) -> Shuffled:
+        return Shuffled(count, batch_size, simulations.rank, simulations.seed, stream, self._epoch)
 
     def _epoch(self) -> int:
         return max(self._epochs_saved, self.trainer.current_epoch if self.trainer else 0)
@@ -163,37 +100,59 @@ class StampData(_SeededData):
     """Training galaxies with a new rotation, offset and noise each epoch, and fixed shear pairs
     of validation galaxies."""
 
-    def __init__(self, sky: Sky, stream: Stream, config: CNNConfig, n_validation: int) -> None:
+    def __init__(
+        self, simulations: Simulations, stream: Stream, config: CNNConfig, n_validation: int
+    ) -> None:
         super().__init__()
-        self.sky, self.stream, self.config, self.n_validation = sky, stream, config, n_validation
+        self.simulations, self.stream, self.config, self.n_validation = (
+            simulations,
+            stream,
+            config,
+            n_validation,
+        )
 
     def train_dataloader(self) -> DataLoader:
-        sky, config = self.sky, self.config
-        simulator = sky.simulator("train", self.stream)
+        simulations, config = self.simulations, self.config
+        simulator = simulations.simulator("train", self.stream)
         chosen = np.arange(min(config.n_galaxies, len(simulator.population)))
         simulator = replace(simulator, population=simulator.population.take(chosen))
-        jobs = self.shuffled(config.n_galaxies, config.batch_size, sky, self.stream)
-        return stream(self.drawer(simulator), jobs, sky.workers)
+        jobs = self.shuffled(config.n_galaxies, config.batch_size, simulations, self.stream)
+        return stream(self.drawer(simulator), jobs, simulations.workers)
 
     def drawer(self, simulator: Simulator) -> Callable[[Job], Any]:
         return partial(draw_unsheared, simulator, self.config.noise_copies)
 
     def val_dataloader(self) -> DataLoader:
-        sky = self.sky
-        draw = partial(draw_pairs, sky.simulator("validation", Stream.VALIDATION), REFERENCE_SHEAR)
-        return stream(draw, InOrder(range(self.n_validation), PAIR_BATCH, sky.rank), sky.workers)
+        simulations = self.simulations
+        draw = partial(
+            draw_pairs, simulations.simulator("validation", Stream.VALIDATION), REFERENCE_SHEAR
+        )
+        return stream(
+            draw,
+            InOrder(range(self.n_validation), BATCH_GALAXIES, simulations.rank),
+            simulations.workers,
+        )
 
 
 class ShapeData(_SeededData):
-    """Batches of (``Shapes``, unit normal noise (n, k)), with fresh noise each epoch."""
+    """Batches of (``Shapes``, unit normal perturbations (n, k)), drawn afresh each epoch."""
 
-    def __init__(self, sky: Sky, train: Shapes, validation: Shapes, batch_size: int) -> None:
+    def __init__(
+        self, simulations: Simulations, train: Shapes, validation: Shapes, batch_size: int
+    ) -> None:
         super().__init__()
-        self.sky, self.train, self.validation, self.batch_size = sky, train, validation, batch_size
-        self._noise: tuple[int, Tensor] | None = None
+        self.simulations, self.train, self.validation, self.batch_size = (
+            simulations,
+            train,
+            validation,
+            batch_size,
+        )
+        self._perturbations: tuple[int, Tensor] | None = None
 
     def train_dataloader(self) -> DataLoader:
-        jobs = self.shuffled(len(self.train.features), self.batch_size, self.sky, Stream.SCORE)
+        jobs = self.shuffled(
+            len(self.train.features), self.batch_size, self.simulations, Stream.SCORE
+        )
         return stream(self._draw_train, jobs, workers=0)
 
     def val_dataloader(self) -> DataLoader:
@@ -203,16 +162,18 @@ class ShapeData(_SeededData):
 
     def _draw_train(self, job: Job) -> tuple[Shapes, Tensor]:
         features, response = self.train
-        if self._noise is None or self._noise[0] != job.epoch:
+        if self._perturbations is None or self._perturbations[0] != job.epoch:
             count = math.ceil(len(features) / self.batch_size) * self.batch_size
-            self._noise = job.epoch, self._normal(count, Stream.SCORE, job.epoch, 0)
+            self._perturbations = job.epoch, self._normal(count, Stream.SCORE, job.epoch, 0)
         numbers = torch.as_tensor(job.numbers)
         rows = numbers % len(features)
-        return Shapes(features[rows], response[rows]), self._noise[1][numbers]
+        return Shapes(features[rows], response[rows]), self._perturbations[1][numbers]
 
     def _draw_validation(self, job: Job) -> tuple[Shapes, Tensor]:
         return self.validation, self._normal(len(job.numbers), Stream.VALIDATION)
 
     def _normal(self, count: int, *key: int) -> Tensor:
         shape = (count, self.train.features.shape[1])
-        return torch.from_numpy(generator(self.sky.seed, *key).standard_normal(shape, np.float32))
+        return torch.from_numpy(
+            generator(self.simulations.seed, *key).standard_normal(shape, np.float32)
+        )

@@ -4,14 +4,12 @@ The imports inside functions are each slower than the checks before them. Bad in
 """
 
 import logging
-import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -21,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from shearscore.errors import InputError
+from shearscore.training.environment import variables
 
 STORAGE_VARIABLE = "SHEARSCORE_STORAGE"
 """The default of ``sweep.storage``."""
@@ -51,14 +50,14 @@ def sweep(arguments: Sequence[str]) -> None:
     if any(each.startswith("${") for each in given):
         return _launch(_sweep, arguments)
     sys.argv[1:] = [each for each in sys.argv[1:] if not is_storage(each)]
-    with mock.patch.dict(os.environ, {STORAGE_VARIABLE: given[-1]} if given else {}):
+    with variables({STORAGE_VARIABLE: given[-1]} if given else {}):
         _launch(_sweep, [each for each in arguments if not is_storage(each)])
 
 
 def _train(values: dict[str, Any], path: Path) -> None:
     from shearscore.training.config import Config, parse
-    from shearscore.training.folder import RunFolder
-    from shearscore.training.inputs import read_inputs
+    from shearscore.training.run.folder import RunFolder
+    from shearscore.training.run.inputs import read_inputs
 
     values.pop("sweep", None)
     inputs = read_inputs(parse(Config, values))
@@ -66,8 +65,8 @@ def _train(values: dict[str, Any], path: Path) -> None:
         raise InputError("--multirun runs its jobs in one process; start each DDP run by itself")
     RunFolder(path, inputs).check_plan()
 
-    from shearscore.training import pipeline
-    from shearscore.training.runtime import Runtime
+    from shearscore.training.run import pipeline
+    from shearscore.training.run.runtime import Runtime
 
     runtime = Runtime(inputs.config.trainer)
     # Ranks that torchrun or SLURM started have each made up a folder name from their own clock.
@@ -113,7 +112,7 @@ def _launch(job: Callable[[dict[str, Any], Path], None], arguments: Sequence[str
     # Hydra takes no override after a flag that follows another, and Lightning appends some.
     sys.argv = [command_line[0], *sorted(arguments, key=_is_override)]
     try:
-        with mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"), _explained():
+        with variables({"HYDRA_FULL_ERROR": "1"}), _explained():
             hydra.main(str(config_folder()), "train", version_base="1.3")(task)()
             if failures:
                 raise failures[0]

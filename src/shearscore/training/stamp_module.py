@@ -2,19 +2,19 @@
 
 import torch
 
+from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.estimators import fpfs
-from shearscore.estimators.estimator import Estimator
-from shearscore.estimators.pairs import measure_pairs
-from shearscore.infer.bias import Terms, summarise
-from shearscore.infer.shear import REFERENCE_SHEAR, REQUIREMENT
+from shearscore.estimators.model import Model
+from shearscore.evaluate.bias import Terms, summarise
+from shearscore.evaluate.pairs import measure_pairs
+from shearscore.simulate.loading import Batch
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import CNNConfig
-from shearscore.training.data import Batch
 from shearscore.training.module import FitModule
 
 
 class StampModule(FitModule):
-    def __init__(self, stage: str, config: CNNConfig, student: Estimator, survey: Survey) -> None:
+    def __init__(self, stage: str, config: CNNConfig, student: Model, survey: Survey) -> None:
         super().__init__(stage, config, config.n_galaxies, config.accumulate)
         self.student, self.baseline, self.survey = student, fpfs.baseline(), survey
         self._baseline_noise: float | None = None  # the validation pairs never change

@@ -11,7 +11,7 @@ import yaml
 from support import kill_when, results, run_script, sweep, train
 
 from shearscore.simulate.batches import Simulator, Stream
-from shearscore.training.stages import Stages
+from shearscore.training.run.stages import Stages
 
 
 @pytest.fixture(scope="module")

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from scipy import linalg
 from scipy.interpolate import BSpline
 
-from shearscore.infer.rows import Rows
-from shearscore.infer.shear import REQUIREMENT
+from shearscore.catalog.rows import Rows
+from shearscore.conventions import REQUIREMENT
 from shearscore.infer.weighting.nonlinearity import forecast, shifted
 from shearscore.infer.weighting.weight import Axis, Weight, invariants
 

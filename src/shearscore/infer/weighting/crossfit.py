@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.columns import Layout
+from shearscore.catalog.rows import RowReader, Rows
 from shearscore.errors import InputError
-from shearscore.infer.catalog import Catalog
-from shearscore.infer.columns import Layout
-from shearscore.infer.rows import RowReader, Rows
 from shearscore.infer.shear import ShearSums
 from shearscore.infer.weighting.fitted import Method, Weighting
 from shearscore.infer.weighting.nonlinearity import forecast, shifted

@@ -8,8 +8,8 @@ from typing import Any, get_args
 import numpy as np
 
 from shearscore import files
+from shearscore.catalog.rows import Rows
 from shearscore.errors import InputError, check_range
-from shearscore.infer.rows import Rows
 from shearscore.infer.weighting import basis, hierarchy
 from shearscore.infer.weighting.weight import Weight
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from shearscore.infer.rows import Rows
+from shearscore.catalog.rows import Rows
 from shearscore.infer.shear import ShearSums
 from shearscore.infer.weighting.crossfit import RUN
 

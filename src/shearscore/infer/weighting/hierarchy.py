@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy import optimize
 from scipy.interpolate import BSpline, CubicSpline, make_lsq_spline
 
-from shearscore.infer.rows import Rows
+from shearscore.catalog.rows import Rows
 from shearscore.infer.weighting.weight import Axis, Weight
 
 Variance = Literal["spline", "power"]

@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from shearscore.infer.rows import Rows
-from shearscore.infer.shear import REFERENCE_SHEAR
+from shearscore.catalog.rows import Rows
+from shearscore.conventions import REFERENCE_SHEAR
 
 STEP = REFERENCE_SHEAR * 1.2**0.5
 """With this step, the forecast is right for a term in g^5 as well."""

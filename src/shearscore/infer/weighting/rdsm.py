@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from shearscore.infer.rows import Rows
-from shearscore.infer.score_net import ScoreArchitecture, ScoreNet, Shapes
+from shearscore.catalog.rows import Rows
+from shearscore.estimators.score_net import ScoreArchitecture, ScoreNet, Shapes
 from shearscore.infer.weighting.weight import Axis, Weight
 
 ARCHITECTURE = ScoreArchitecture(width=32, depth=2, head_depth=2, shared_weight=True)

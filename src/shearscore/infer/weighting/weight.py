@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from shearscore.infer.rows import Rows
+from shearscore.catalog.rows import Rows
 
 
 class Weight(ABC):

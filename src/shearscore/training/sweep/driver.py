@@ -8,12 +8,12 @@ from optuna.trial import Trial, TrialState
 
 from shearscore import files
 from shearscore.estimators import storage
-from shearscore.infer.monotonicity import monotonicity
+from shearscore.evaluate.monotonicity import monotonicity
 from shearscore.report import figures
-from shearscore.training import pipeline
-from shearscore.training.folder import CONFIG, REPORT, RunFolder
-from shearscore.training.runtime import Runtime
-from shearscore.training.stages import read_results
+from shearscore.training.run import pipeline
+from shearscore.training.run.folder import CONFIG, REPORT, RunFolder
+from shearscore.training.run.runtime import Runtime
+from shearscore.training.run.stages import read_results
 from shearscore.training.sweep import summary
 from shearscore.training.sweep.plan import Plan
 from shearscore.training.sweep.queue import TrialQueue
@@ -73,7 +73,7 @@ def _measure(
     config = plan.config
     with pipeline.after_stages(folder, runtime, "trial") as (stages, tracker):
         path = folder.require("cnn_rdsm" if config.retrain_cnn else "score")
-        estimators = {"trial": storage.load(path)}
+        estimators = {"trial": storage.read(path)}
         result = stages.assess(estimators, "validation", config.n_galaxies, None)["trial"]
         scored, features = pipeline.learned_score(folder)
         rho, slope = monotonicity(scored.score, features)

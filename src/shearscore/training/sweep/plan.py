@@ -11,8 +11,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from shearscore.errors import InputError
 from shearscore.training.config import RECIPES, Config, SampleSize, Section, StageName, parse
-from shearscore.training.folder import RunFolder
-from shearscore.training.inputs import Inputs, flatten, read_inputs
+from shearscore.training.run.folder import RunFolder
+from shearscore.training.run.inputs import Inputs, flatten, read_inputs
 from shearscore.training.sweep.space import Dimension, as_overrides, read_space
 from shearscore.training.sweep.store import Store
 

@@ -26,7 +26,7 @@ from optuna.trial import FrozenTrial, Trial, TrialState
 
 from shearscore.errors import InputError
 from shearscore.files import check_format
-from shearscore.training.folder import brief, differences
+from shearscore.training.run.folder import brief, differences
 from shearscore.training.sweep.store import Store
 
 FORMAT = 1

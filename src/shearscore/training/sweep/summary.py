@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from shearscore import files
 from shearscore.report.pareto import Point, pareto
 from shearscore.report.table import Results, cells, defined, print_table
+from shearscore.training.run.tracking import track
 from shearscore.training.sweep.plan import Plan
 from shearscore.training.sweep.trials import Outcome, front, nearest
-from shearscore.training.tracking import track
 
 FORMAT = 1
 HEADER = f"# shearscore sweep, format {FORMAT}\n"

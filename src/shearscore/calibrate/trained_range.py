@@ -1,0 +1,74 @@
+"""The observing conditions of a stamp, and the range of them that an estimator was trained on."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from shearscore.calibrate.deconvolve import Deconvolver
+from shearscore.calibrate.modes import FourierGrid
+from shearscore.calibrate.preparation import centred_coordinates
+from shearscore.errors import check_interval, check_range
+
+SLACK = 1.06
+"""The factor by which a range is widened, since what it is compared with is an estimate."""
+CORE_POWER, CORE_SAMPLES = 6, 24
+"""The moments of this power of a Gaussian, Kolmogorov or Moffat PSF give its FWHM to 3%."""
+
+
+class Limit(NamedTuple):
+    what: str  # with {} for the value
+    low: float
+    high: float
+
+    def excludes(self, values: Tensor) -> Tensor:
+        return (values > 0) & ((values < self.low / SLACK) | (values > self.high * SLACK))
+
+    def explain(self, value: float) -> str:
+        return (
+            f"{self.what.format(f'{value:.3g}')}, outside the {self.low:.3g} to {self.high:.3g} "
+            "that the estimator was trained on"
+        )
+
+
+@dataclass(frozen=True)
+class Range:
+    fwhm: tuple[float, float]  # of the PSF, in arcsec
+    ellipticity: float  # the PSF's largest, as a shear
+    noise: tuple[float, float]  # the rms of the counts in one square arcsec, at zero point 30
+
+    def __post_init__(self) -> None:
+        check_range("ellipticity", self.ellipticity, 0, 0.5)
+        check_interval("fwhm", self.fwhm)
+        check_interval("noise", self.noise)
+
+    def limits(self, noise_unit: float) -> tuple[Limit, Limit, Limit]:
+        """On the FWHM, the ellipticity and a pixel's noise, in units of ``noise_unit``."""
+        return (
+            Limit('the PSF has a FWHM of {}"', *self.fwhm),
+            Limit("the PSF has an ellipticity of {}", 0, max(self.ellipticity, 0.002)),
+            Limit("the noise is {} per pixel", *(each / noise_unit for each in self.noise)),
+        )
+
+
+def psf_shape(deconvolver: Deconvolver) -> tuple[Tensor, Tensor]:
+    """The FWHM in arcsec and the ellipticity of each PSF's core, without the pixel's response."""
+    fourier = deconvolver.fourier
+    factor = math.ceil(3 * fourier.pixel_scale / deconvolver.preparation.smoothing)
+    fine = FourierGrid(
+        factor * fourier.size, fourier.pixel_scale / factor, fourier.count, deconvolver.gain_squared
+    )
+    pixel = torch.sinc(fourier.k * fourier.pixel_scale / (2 * math.pi))
+    core = fine.synthesise(
+        deconvolver.transfer * fourier.cast(1 / (pixel[:, None, None] * pixel)), CORE_SAMPLES
+    )
+    weight = (core / core.amax((1, 2), keepdim=True)).clamp(min=0.01) ** CORE_POWER
+    x = fourier.cast(centred_coordinates(CORE_SAMPLES, fine.pixel_scale))
+    powers = torch.stack([torch.ones_like(x), x, x**2], 1)
+    moments = powers.T @ weight @ powers
+    xx, xy, yy = (moments[:, i, 2 - i] / moments[:, 0, 0] for i in range(3))
+    area = (xx * yy - xy**2).sqrt()
+    fwhm = (8 * math.log(2) * CORE_POWER * area).sqrt()
+    return fwhm, torch.hypot(xx - yy, 2 * xy) / (xx + yy + 2 * area)

@@ -1,0 +1,1 @@
+"""Catalogues in memory: their columns, rows, chunks, frames and shards."""

@@ -1,0 +1,35 @@
+"""A network with the preparation and the noise correction that it was trained for."""
+
+import torch
+from torch import Tensor, nn
+
+from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.trained_range import Range
+from shearscore.estimators.network import Network
+
+
+class Model(nn.Module):
+    """All that an estimator's file holds. The kernels in ``measure`` run it on images."""
+
+    _anchor: Tensor
+
+    def __init__(
+        self,
+        network: Network,
+        preparation: Preparation,
+        correction: NoiseCorrection,
+        trained_range: Range | None = None,
+    ) -> None:
+        super().__init__()
+        self.network = network
+        self.preparation = preparation
+        self.correction = correction
+        self.trained_range = trained_range
+        self.origin: dict[str, str] = {}  # its name and hash, for the catalogue
+        self.register_buffer("_anchor", torch.empty(0), persistent=False)
+
+    @property
+    def device(self) -> torch.device:
+        """Where ``to`` last put it."""
+        return self._anchor.device

@@ -1,0 +1,1 @@
+"""Files of images, read a few stamps or cut-outs at a time."""

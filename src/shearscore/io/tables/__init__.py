@@ -1,0 +1,1 @@
+"""Files of catalogues, read and written a chunk at a time."""

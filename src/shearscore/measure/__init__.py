@@ -1,0 +1,1 @@
+"""The estimator, and the kernels that run it on images."""

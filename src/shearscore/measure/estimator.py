@@ -1,0 +1,62 @@
+"""The estimator that users call."""
+
+from typing import Any, Self
+
+from astropy.table import Table
+
+from shearscore.conventions import ZERO_POINT
+from shearscore.estimators.model import Model
+from shearscore.images import pixel_noise
+from shearscore.images.stamps import StampArrays
+from shearscore.measure.stamps import Measurement
+
+
+class Estimator(Model):
+    """A calibrated shear estimator. Get one from ``shearscore.load``, and call ``measure``."""
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        return cls(model.network, model.preparation, model.correction, model.trained_range)
+
+    def measure(
+        self,
+        images: Any,
+        psf: Any,
+        *,
+        pixel_scale: float,
+        noise_sigma: Any = None,
+        zero_point: float = ZERO_POINT,
+        seed: int = 0,
+        noise_image: Any = None,
+        noise_power: Any = None,
+        extrapolate: bool = False,
+    ) -> Table:
+        """Measure the shape and the shear response of the galaxy at the centre of each stamp.
+
+        Args:
+            images: Sky-subtracted stamps, (n, ny, nx), indexed [y, x].
+            psf: The PSF, pixel response included, on the stamps' pixel scale: one image, or one
+                per stamp. Its size, flux and centring are free.
+            pixel_scale: Arcsec per pixel.
+            noise_sigma: The standard deviation of a pixel's noise, in the images' units: one
+                number, or one per stamp. 0 means noise-free. Without it, the noise is that of
+                ``noise_image`` or ``noise_power``, or else is estimated from each stamp's edge.
+            zero_point: The magnitude of a flux of 1 in the images.
+            seed: Seeds the noise correction. A row's draw depends on this and the row's number.
+            noise_image: For correlated noise, one or more images of it, with no sources.
+            noise_power: Or its spectrum, the mean of ``abs(fft2(noise)) ** 2 / noise.size``.
+            extrapolate: Measure stamps whose PSF or noise lies outside the trained range.
+
+        Returns:
+            One row per stamp, in order, with ``e1``, ``e2``, ``de1_dg1``, ``de1_dg2``,
+            ``de2_dg1``, ``de2_dg2`` and ``flags``, and with ``flux``, ``size`` and ``snr`` and
+            their responses. A row whose flags are not 0 holds NaN.
+            g1 > 0 stretches along x, and g2 > 0 along x = y.
+
+        Raises:
+            ValueError: For a bad argument, and for a PSF or noise that all stamps share and that
+                the estimator cannot work with.
+        """
+        sigma, correlation = pixel_noise.resolve(noise_sigma, noise_image, noise_power)
+        arrays = StampArrays(images, psf, pixel_scale, sigma, zero_point, correlation)
+        return Measurement(self, arrays, seed, extrapolate).table(range(len(arrays)))

@@ -1,0 +1,120 @@
+"""The one path from stamps to shapes and responses: for users, for training and for bias tests.
+
+stamps -> Fourier modes -> each side of the noise correction -> prepared pixels and tangents
+       -> the view about the centroid -> shape and photometry, each with its response
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from shearscore.calibrate.deconvolve import Deconvolver, Prepared
+from shearscore.calibrate.noise import Draw, PreparedNoise
+from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
+from shearscore.calibrate.recentre import Recentre
+from shearscore.calibrate.response import Measured, respond
+from shearscore.estimators.model import Model
+from shearscore.estimators.shapelets import Photometry
+
+GRAPH_PIXELS = 2**16
+"""View pixels differentiated at a time. A large network keeps 15 kB of activations for each."""
+
+
+class Results(NamedTuple):
+    """Of n stamps. Each side of the noise correction comes first: (sides, n, ...)."""
+
+    shape: Measured  # e1 and e2
+    photometry: Measured  # ``Photometry.NAMES``
+    off_centre: Tensor  # (n,), true where the centroid lost the galaxy on any side
+
+
+class StampKernel:
+    """For stamps of one ``shape``, seen through ``psf``: (1 or n, py, px).
+
+    Args:
+        correlation: Of the pixel noise, if it is not white, as ``PreparedNoise`` takes it.
+    """
+
+    def __init__(
+        self,
+        preparation: Preparation,
+        psf: Tensor,
+        pixel_scale: float,
+        shape: Sequence[int],
+        correlation: Tensor | None = None,
+    ) -> None:
+        self.deconvolver = Deconvolver(preparation, psf, pixel_scale, shape)
+        self._correlation = None if correlation is None else correlation.to(psf)
+        self._recentre, self._photometry = _operators(preparation, psf.device)
+
+    @cached_property
+    def noise(self) -> PreparedNoise:
+        return PreparedNoise(self.deconvolver, self._correlation)
+
+    def modes(self, stamps: Tensor) -> Tensor:
+        """(n, ny, nx) -> the Fourier modes of the deconvolved and smoothed stamps."""
+        return self.deconvolver.modes(stamps)
+
+    def view(self, at: Tensor, *along: Tensor) -> tuple[Prepared, Tensor]:
+        """The view of the modes ``at``, with tangents to g1 and g2 for each of the modes ``along``,
+        and its centroid (y, x) in arcsec: (n, 2)."""
+        return self._recentre.carry(self.deconvolver.prepare(at, *along))
+
+    def view_in_noise(
+        self, galaxies: Tensor, noise: Tensor, direction: Tensor
+    ) -> tuple[Prepared, Tensor]:
+        """As ``view(galaxy + noise, galaxy)``, for every image of a galaxy in every copy of its
+        noise, with one tangent. Preparing is linear, so each of them is prepared only once.
+
+        Args:
+            galaxies: The modes of n * images noise-free stamps.
+            noise: The modes of n * copies stamps of pure noise.
+            direction: Each galaxy's unit vector (g1, g2) for the tangent: (n, 2).
+
+        Returns:
+            n * copies * images views, and their centroids.
+        """
+        count = len(direction)
+        clean = self.deconvolver.prepare(galaxies, galaxies)
+        pixels = clean.pixels.unflatten(0, (count, 1, -1))
+        pixels = pixels + self.deconvolver.prepare(noise).pixels.unflatten(0, (count, -1, 1))
+        by_g1, by_g2 = clean.tangents.unflatten(0, (count, 1, -1)).unbind(3)
+        cosine, sine = direction.T[..., None, None, None, None]
+        tangent = (cosine * by_g1 + sine * by_g2).expand_as(pixels)
+        return self._recentre.carry(Prepared(torch.stack([pixels, tangent], 3).flatten(0, 2)))
+
+    def measure(
+        self, model: Model, data: Tensor, draw: Draw, sigma: Tensor, *also_along: Tensor
+    ) -> Results:
+        """Measure the modes ``data``, whose pixels have noise of ``sigma`` (n,).
+
+        The responses are to g1 and g2, with the noise correction. Two more directions follow for
+        each of the modes ``also_along``, which a simulation takes from the noise-free stamps.
+        """
+        sides = model.correction.sides(data, draw)
+        views, centres = zip(*(self.view(*side, *also_along) for side in sides), strict=True)
+        view = Prepared(torch.cat([each.stack for each in views]))
+        noise_level = self.noise.level(sigma).repeat(len(sides), 1)
+        shape = differentiate(model.network, view, noise_level)
+        photometry = self._photometry(view, noise_level)
+        off_centre = (torch.stack(centres).norm(dim=2) > MAX_OFFSET).any(0)
+        return Results(shape.by_side(len(sides)), photometry.by_side(len(sides)), off_centre)
+
+
+def differentiate(network: Callable[..., Tensor], view: Prepared, noise_level: Tensor) -> Measured:
+    """A network's shape and its slope along each of the view's tangents."""
+    size = max(1, GRAPH_PIXELS // view.pixels[0].numel())
+    parts = [
+        respond(partial(network, noise_level=level), Prepared(stack))
+        for stack, level in zip(view.stack.split(size), noise_level.split(size), strict=True)
+    ]
+    return Measured.join(torch.cat, parts)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _operators(preparation: Preparation, device: torch.device) -> tuple[Recentre, Photometry]:
+    return Recentre(preparation).to(device), Photometry(preparation).to(device)

@@ -1,0 +1,46 @@
+"""Estimators by name or by path."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+from shearscore import files
+from shearscore.errors import InputError
+from shearscore.estimators import fpfs, storage
+from shearscore.estimators.model import Model
+from shearscore.estimators.storage import SHIPPED
+from shearscore.measure.estimator import Estimator
+
+
+def load(source: str | os.PathLike[str]) -> Estimator:
+    """Load ``"lsst-i"``, ``"fpfs"`` or a training run's ``estimator.pt``. No code in it is run.
+
+    Raises:
+        ValueError: If the file is missing, is not an estimator, or is from a newer shearscore.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"the estimator is {source!r}; give a name or a path")
+    if source == "fpfs":
+        model = fpfs.baseline()
+        return _named(model, "fpfs", json.dumps(storage.content(model)).encode())
+    if source in SHIPPED:
+        path = SHIPPED[name := str(source)]
+    else:
+        path = Path(source).expanduser()
+        name = "/".join(path.resolve().parts[-2:])
+    if not path.is_file():
+        raise InputError(
+            f"{str(source)!r} is neither a file nor the name of an estimator; give the path of an "
+            f"estimator.pt, or one of: {', '.join(SHIPPED)}, fpfs"
+        )
+    return _named(storage.read(path), name, path.read_bytes())
+
+
+def _named(model: Model, name: str, content: bytes) -> Estimator:
+    estimator = Estimator.of(model)
+    estimator.origin = {
+        "estimator": files.printable(name),
+        "sha256": hashlib.sha256(content).hexdigest(),
+    }
+    return estimator.requires_grad_(False).eval()

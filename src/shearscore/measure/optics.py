@@ -1,0 +1,53 @@
+"""All that a measurement takes from the PSF, and whether an estimator can work through it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
+from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.trained_range import psf_shape
+from shearscore.images.stamps import Stamps
+from shearscore.measure.kernel import StampKernel
+
+PROBE = 0.8 * math.pi
+"""The wavenumber, per pixel, at which a PSF's sampling is judged. At pi, phase would matter."""
+MAX_ALIASING = 0.008
+"""Aliasing gives FPFS an m of about 18 a^2, where a is the PSF's transfer at ``PROBE`` times the
+cube of the pixel over the smoothing width. That is a fit to Moffat PSFs, and 1e-3 at this limit.
+An estimator with a trained range is allowed half of it, which gives lsst-i the same m."""
+
+
+class Optics:
+    """For the one PSF of ``stamps``, or for each."""
+
+    def __init__(
+        self, preparation: Preparation, stamps: Stamps, correlation: Tensor | None, ranged: bool
+    ) -> None:
+        psf = stamps.psf
+        shape = stamps.images.shape[1:]
+        self.kernel = StampKernel(preparation, psf, stamps.pixel_scale, shape, correlation)
+        self._deconvolver = self.kernel.deconvolver
+        self._sharpness = torch.maximum(_transfer(psf.sum(1)), _transfer(psf.sum(2)))
+        allowed = MAX_ALIASING / 2 if ranged else MAX_ALIASING
+        self._limit = allowed * (preparation.smoothing / stamps.pixel_scale) ** 3
+        wide = self._deconvolver.amplification > MAX_AMPLIFICATION
+        self.bad = wide | (self._sharpness > self._limit)
+        self.shape = psf_shape(self._deconvolver) if ranged else None
+
+    def problem(self, row: int) -> str:
+        """Why a PSF is ``bad``."""
+        amplification = self._deconvolver.amplification[row].item()
+        if amplification > MAX_AMPLIFICATION:
+            return unusable_psf(amplification, self._deconvolver.preparation)
+        return (
+            f"the PSF is too coarsely sampled, or too noisy: it passes {self._sharpness[row]:.2g} "
+            f"of a wave 2.5 pixels long, and the limit for these pixels is {self._limit:.2g}; "
+            "check the pixel scale, or use finer pixels"
+        )
+
+
+def _transfer(profile: Tensor) -> Tensor:
+    phase = PROBE * torch.arange(profile.shape[1], device=profile.device)
+    return torch.hypot(profile @ phase.cos(), profile @ phase.sin()) / profile.sum(1)

@@ -1,0 +1,196 @@
+"""Run an estimator over a user's arrays, flag the stamps it cannot measure, and build the table."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from importlib.metadata import version
+from threading import Lock
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from astropy.table import Table
+from numpy.typing import NDArray
+from torch import Tensor
+
+from shearscore.calibrate.precision import full_precision
+from shearscore.catalog.columns import FORMAT, FORMAT_KEY
+from shearscore.catalog.frames import frame_meta
+from shearscore.conventions import Flag
+from shearscore.errors import InputError, note
+from shearscore.estimators.model import Model
+from shearscore.images import pixel_noise
+from shearscore.images.stamps import StampArrays, Stamps
+from shearscore.measure.optics import Optics
+from shearscore.measure.table import COLUMNS, as_columns, as_table
+
+BATCH_PIXELS = 2**19
+MAX_THREADS = 4
+"""Each takes its own batches. More would mostly wait for Python's lock."""
+MIN_SIDE = 17.0
+"""The least side of a stamp, in smoothing widths. The edge does not shear, so it must lie clear."""
+REMEDY = 'check the units, or use the estimator "fpfs", or extrapolate and test the bias yourself'
+
+
+class _Result(NamedTuple):
+    values: NDArray  # (sides, n, len(COLUMNS))
+    flags: NDArray
+    problems: dict[str, str]  # one example of each kind
+
+
+class Measurement:
+    """Checks all that it can when it is made. ``table`` then measures any run of rows."""
+
+    def __init__(self, estimator: Model, arrays: StampArrays, seed: int, extrapolate: bool) -> None:
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
+        self.estimator, self.arrays = estimator, arrays
+        self.seed, self.extrapolate = seed, extrapolate
+        side = max(
+            *arrays.images.shape[1:], *arrays.psf.shape[1:], round(12.8 / arrays.pixel_scale), 64
+        )
+        self._size = max(1, BATCH_PIXELS // side**2)
+        self._reading, self._told = Lock(), set[str]()
+        self._shared: Optics | None = None
+        self._check_side()
+        if len(arrays):
+            self._check_first_batch()
+
+    def table(self, rows: range, progress: Callable[[int], Any] = int) -> Table:
+        two_sided = self.estimator.correction.two_sided
+        sides = np.empty((1 + two_sided, len(rows), len(COLUMNS)))
+        flags = np.empty(len(rows), np.int32)
+        # Batches always start at the same rows, so that a shard has the very bits of a whole run.
+        starts = range(rows.start - rows.start % self._size, rows.stop, self._size) if rows else ()
+        for start, result in zip(starts, _in_threads(self._batch, starts), strict=True):
+            low, high = max(start, rows.start), min(start + self._size, rows.stop)
+            into = slice(low - rows.start, high - rows.start)
+            out_of = slice(low - start, high - start)
+            sides[:, into], flags[into] = result.values[:, out_of], result.flags[out_of]
+            for kind in result.problems.keys() - self._told:
+                self._told.add(kind)
+                note(result.problems[kind])
+            progress(high - low)
+        return as_table(sides, flags, self._meta())
+
+    def _meta(self) -> dict[str, Any]:
+        arrays, correction = self.arrays, self.estimator.correction
+        sigma = arrays.noise_sigma
+        stated = "from each stamp's edge" if sigma is None else arrays.shared_sigma
+        return {
+            FORMAT_KEY: FORMAT,
+            "version": version("shearscore"),
+            **self.estimator.origin,
+            "pixel_scale": arrays.pixel_scale,
+            "zero_point": arrays.zero_point,
+            "noise_sigma": "one for each stamp" if stated is None else stated,
+            "correlated_noise": arrays.correlation is not None,
+            "seed": int(self.seed),
+            "eps": correction.eps,
+            "smoothing": self.estimator.preparation.smoothing,
+            "extrapolate": bool(self.extrapolate),
+            **frame_meta("pixels"),
+        }
+
+    def _check_side(self) -> None:
+        side, scale = min(self.arrays.images.shape[1:]), self.arrays.pixel_scale
+        if side * scale < (least := MIN_SIDE * self.estimator.preparation.smoothing):
+            raise InputError(
+                f'the stamps are {side} pixels or {side * scale:.3g}" across, and the estimator '
+                f'needs {least:.3g}"; check the pixel scale, or cut at least '
+                f"{math.ceil(least / scale)} pixels"
+            )
+
+    @full_precision()
+    def _check_first_batch(self) -> None:
+        """What all stamps share is refused if it is bad. What they do not is flagged later."""
+        arrays, stamps = self.arrays, self._read(0)
+        optics, shared_psf = self._optics(stamps), len(arrays.psf) == 1
+        if shared_psf:
+            self._shared = optics
+            if optics.bad.item():
+                raise InputError(optics.problem(0))
+        shared = (shared_psf, shared_psf, arrays.shared_sigma is not None)
+        for (_, problem), same in zip(self._outside(stamps, optics), shared, strict=False):
+            if problem and same and not self.extrapolate:
+                raise InputError(f"{problem}; {REMEDY}")
+        if arrays.noise_sigma is None:
+            sigma = stamps.noise_sigma.nanmedian().item() / arrays.to_counts
+            note(
+                f"the noise is not given, so it is estimated from each stamp's edge: about "
+                f"{sigma:.3g} per pixel. For noise-free stamps, give a noise sigma of 0"
+            )
+        stated = None if arrays.noise_sigma is None else stamps.noise_sigma
+        pixel_noise.check_against_edges(stamps.images, stated, arrays.correlation)
+
+    def _read(self, start: int) -> Stamps:
+        with self._reading:
+            stamps = self.arrays.batch(start, start + self._size, self.estimator.device)
+        if self.arrays.noise_sigma is None:
+            return replace(
+                stamps, noise_sigma=pixel_noise.edge_sigma(stamps.images, self.arrays.correlation)
+            )
+        return stamps
+
+    def _optics(self, stamps: Stamps) -> Optics:
+        ranged = self.estimator.trained_range is not None
+        return self._shared or Optics(
+            self.estimator.preparation, stamps, self.arrays.correlation, ranged
+        )
+
+    def _outside(self, stamps: Stamps, optics: Optics) -> Iterator[tuple[Tensor, str]]:
+        """For each limit of the trained range, the stamps beyond it and one of them in words."""
+        if (span := self.estimator.trained_range) is None or optics.shape is None:
+            return
+        arrays = self.arrays
+        power = 1.0 if arrays.correlation is None else max(arrays.correlation.sum().item(), 1e-3)
+        limits = span.limits(arrays.to_counts * math.sqrt(power) / arrays.pixel_scale)
+        sigma = stamps.noise_sigma / arrays.to_counts
+        for limit, values in zip(limits, (*optics.shape, sigma), strict=True):
+            beyond = limit.excludes(values) & ~optics.bad
+            found = values.expand_as(beyond)[beyond]
+            yield beyond, limit.explain(found[0].item()) if len(found) else ""
+
+    @full_precision()
+    def _batch(self, start: int) -> _Result:
+        estimator, stamps = self.estimator, self._read(start)
+        optics, images, sigma = self._optics(stamps), stamps.images, stamps.noise_sigma
+        kernel = optics.kernel
+        draw = kernel.noise.draw(sigma, self.seed, start)
+        results = kernel.measure(estimator, kernel.modes(images), draw, sigma)
+        values = as_columns(results.shape, results.photometry)
+
+        low, high = images.flatten(1).amin(1), images.flatten(1).amax(1)
+        bad_pixel = ~(low.isfinite() & high.isfinite())
+        flags = Flag.BAD_PIXEL * bad_pixel + Flag.BLANK * (low == high) + Flag.BAD_PSF * optics.bad
+        # Finite pixels can still be large enough to overflow. Without noise, snr is infinite.
+        overflowed = ~values[..., : COLUMNS.index("snr")].isfinite().all(2).all(0)
+        flags += Flag.BAD_PIXEL * (overflowed & (flags == 0))
+        unusable = flags != 0
+        problems = {}
+        if len(bad := optics.bad.nonzero()):
+            problems["psf"] = (
+                f"some stamps get flag {Flag.BAD_PSF}; in one, {optics.problem(int(bad[0]))}"
+            )
+        for kind, (beyond, problem) in enumerate(self._outside(stamps, optics)):
+            if problem and self.extrapolate:
+                problems[str(kind)] = f"{problem}, so the bias there is unchecked"
+            elif problem and (beyond := beyond & ~unusable).any():
+                flags |= Flag.OUT_OF_RANGE * beyond
+                problems[str(kind)] = f"some stamps get flag {Flag.OUT_OF_RANGE}; in one, {problem}"
+        flags += Flag.OFF_CENTRE * (results.off_centre & (flags == 0))
+        return _Result(values.cpu().numpy(), flags.cpu().numpy(), problems)
+
+
+def _in_threads(work: Callable[[int], _Result], starts: Sequence[int]) -> Iterator[_Result]:
+    """A batch fits one core's cache, so threads do better with a batch each than sharing one."""
+    threads = torch.get_num_threads()
+    count = max(1, min(threads, MAX_THREADS, len(starts)))
+    pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+    with full_precision():  # its switches are global, so they are set once around all threads
+        try:
+            yield from pool.map(work, starts)
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(threads)

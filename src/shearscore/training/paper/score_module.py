@@ -1,0 +1,40 @@
+"""The LightningModule for response-weighted denoising score matching (RDSM)."""
+
+import torch
+from torch import Tensor
+
+from shearscore.estimators.score_net import ScoreNet, Shapes
+from shearscore.evaluate.monotonicity import monotonicity
+from shearscore.simulate.loading import Batch
+from shearscore.training.config import ScoreConfig
+from shearscore.training.module import FitModule
+
+
+class ScoreModule(FitModule):
+    perturbed: Tensor
+
+    def __init__(self, config: ScoreConfig, network: ScoreNet, n_galaxies: int) -> None:
+        super().__init__("score", config, n_galaxies)
+        self.config = config
+        self.network = network
+        joint = config.spin0 == "measured" and config.case == 1
+        perturbed = [True, config.noise_on == "both", *[joint] * (len(network.scale) - 2)]
+        self.register_buffer("perturbed", torch.tensor(perturbed).float(), persistent=False)
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        shapes, perturbation = batch.content
+        warmup = self.config.warmup_fraction * self.total_steps
+        blend = min(1.0, self.global_step / warmup) if warmup else 1.0
+        return self.batch_loss(self.losses(shapes, perturbation, blend))
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        shapes, perturbation = batch.content
+        figures = monotonicity(self.network, shapes.features)._asdict()
+        self.record(
+            {"validation_loss": self.losses(shapes, perturbation, blend=1.0).mean(), **figures}
+        )
+
+    def losses(self, shapes: Shapes, perturbation: Tensor, blend: float) -> Tensor:
+        """Each galaxy's loss: (n,). ``blend`` goes from 0, for the warm-up's proxy, to 1."""
+        sigma, project = self.config.sigma, self.config.project_target
+        return self.network.losses(shapes, perturbation, sigma, self.perturbed, project, blend)

@@ -1,0 +1,1 @@
+"""A run: its folder, its stages, its devices and its tracking."""

@@ -1,0 +1,81 @@
+"""Read and check all that a run takes from outside, before any work starts."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
+from shearscore.errors import InputError
+from shearscore.estimators import fpfs
+from shearscore.measure.kernel import StampKernel
+from shearscore.simulate.catalogs import read_catsim, read_cosmos
+from shearscore.simulate.pictured import read_hst
+from shearscore.simulate.population import Split
+from shearscore.simulate.synthetic import synthetic
+from shearscore.training.config import Config, PopulationConfig, StageName
+from shearscore.training.direct.noise_pool import NoisePool
+from shearscore.training.run import networks
+
+SHARED_SECTIONS = ("seed", "recipe", "renderer", "population", "survey", "model", "calibration")
+"""Every stage depends on these. It also depends on its own section, and on earlier stages'."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    config: Config
+    split: Split
+    digests: dict[str, str]  # of each input file's content, by the config key of its path
+
+    def settings(self, stage: StageName) -> dict[str, Any]:
+        """By dotted key, all that the output of ``stage`` depends on."""
+        chain = self.config.chain
+        sections = {*SHARED_SECTIONS, *chain[: chain.index(stage) + 1]}
+        # A file counts by its content: it may be moved, and it must not change unseen.
+        return flatten(self.config.model_dump(mode="json", include=sections)) | self.digests
+
+
+def read_inputs(config: Config) -> Inputs:
+    split = read_population(config.population)
+    survey = config.survey
+    psf = torch.from_numpy(survey.psf_image)[None]
+    for preparation in (config.model.preparation, fpfs.baseline().preparation):
+        kernel = StampKernel(preparation, psf, survey.pixel_scale, psf.shape[1:])
+        if (amplification := kernel.deconvolver.amplification.item()) > MAX_AMPLIFICATION:
+            raise InputError(f"survey.psf: {unusable_psf(amplification, preparation)}")
+    paths = {"population.path": config.population.path, "survey.psf.path": survey.psf.path}
+    if config.recipe == "direct":
+        NoisePool.draw(survey, config.direct.range, config.model.preparation)  # which checks them
+        if start := config.direct.start_from:
+            paths["direct.start_from"] = networks.weights_of(start)
+            networks.build(config.model, paths["direct.start_from"])
+    return Inputs(config, split, {key: _digest(path) for key, path in paths.items() if path})
+
+
+def read_population(config: PopulationConfig) -> Split:
+    """The split depends on the population's seed alone, so runs share their test galaxies."""
+    rng = np.random.default_rng(config.seed)
+    if config.path is None:
+        assert config.size is not None
+        population = synthetic(config.size, config.magnitude_limit, rng)
+    else:
+        read = {"cosmos": read_cosmos, "catsim": read_catsim, "hst": read_hst}[config.name]
+        population = read(config.path.expanduser(), config.magnitude_limit)
+    return population.split(config.validation_fraction, config.test_fraction, rng)
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested sections as one mapping with dotted keys."""
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        key = prefix + name
+        flat |= flatten(value, f"{key}.") if isinstance(value, dict) else {key: value}
+    return flat
+
+
+def _digest(path: Path) -> str:
+    with path.expanduser().open("rb") as stream:
+        return f"sha256:{hashlib.file_digest(stream, 'sha256').hexdigest()[:16]}"

@@ -1,0 +1,112 @@
+"""A training run, from checked inputs to its report."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import cast
+
+from torch import Tensor
+
+from shearscore import files
+from shearscore.conventions import REQUIREMENT
+from shearscore.estimators import storage
+from shearscore.estimators.score import Scored
+from shearscore.report import figures
+from shearscore.report.page import render_page
+from shearscore.report.table import caption, cells, print_table
+from shearscore.simulate.batches import Stream
+from shearscore.training.data import Simulations
+from shearscore.training.paper.shapes import ShapeCatalog
+from shearscore.training.run.folder import CONFIG, OUTPUTS, REPORT, RunFolder
+from shearscore.training.run.runtime import Runtime
+from shearscore.training.run.stages import Stages, read_results
+from shearscore.training.run.tracking import Tracker, track
+
+log = logging.getLogger(__name__)
+
+
+def train(folder: RunFolder, runtime: Runtime, job_type: str = "train") -> None:
+    """Run the stages that the folder's config asks for and it lacks, then report."""
+    log.info(
+        "%s: %d training, %d validation and %d test galaxies. Writing to %s",
+        *(folder.inputs.config.population.name, *map(len, folder.inputs.split), folder.path),
+    )
+    with after_stages(folder, runtime, job_type) as (stages, tracker):
+        if runtime.writes:
+            _report(stages, tracker)
+
+
+@contextmanager
+def after_stages(
+    folder: RunFolder, runtime: Runtime, job_type: str
+) -> Iterator[tuple[Stages, Tracker]]:
+    """Run the stages, then the block, with the folder locked and one W&B run open."""
+    config, once = folder.inputs.config, runtime.once
+    simulations = Simulations(
+        folder.inputs.split,
+        config.survey,
+        config.seed,
+        runtime.config.workers,
+        runtime.rank,
+        config.renderer,
+    )
+    with folder.locked() if runtime.writes else nullcontext():
+        once(folder.begin)
+        with track(config, folder.path, job_type, runtime.writes) as tracker:
+            stages = Stages(config, simulations, folder, runtime, tracker.logger)
+            for stage in (stage for stage in config.chain if stage in config.stages):
+                if finished := once(folder.output, stage):
+                    # A trial takes its first stages from the sweep, which is no news.
+                    level = logging.DEBUG if job_type == "trial" else logging.INFO
+                    log.log(level, "%s: done already, in %s", stage, finished.parent)
+                else:
+                    workspace = once(folder.workspace, stage)
+                    getattr(stages, stage)(workspace / OUTPUTS[stage])
+                    once(_drop_partial_sums, workspace)
+                if stage in folder.published:
+                    once(folder.publish)
+            yield stages, tracker
+
+
+def learned_score(folder: RunFolder) -> tuple[Scored, Tensor]:
+    """A run's score net, and its inputs for the held-out catalogue."""
+    scored = cast(Scored, storage.read(folder.require("score")).network)
+    catalog = ShapeCatalog.load(folder.require("catalog"))
+    return scored, catalog.shapes("validation", scored.spin0).features
+
+
+def _drop_partial_sums(workspace: Path) -> None:
+    for path in workspace.glob("*partial.pt"):
+        path.unlink()
+
+
+def _report(stages: Stages, tracker: Tracker) -> None:
+    folder, config = stages.folder, stages.config
+    if estimator := folder.output(config.chain[-2]):
+        tracker.estimator(estimator)
+    if (path := folder.output("evaluate")) is None:
+        return
+    results = read_results(path)
+    examples = stages.simulations.simulator("test", Stream.TEST).unsheared(range(8), copies=1)
+    final = storage.read(folder.require(config.chain[-2]))
+    drawn = {
+        "shape_noise": figures.shape_noise(results),
+        "bias": figures.bias(results),
+        "stamps": figures.example_stamps(examples, final, config.survey),
+    }
+    if config.recipe == "paper":
+        scored, features = learned_score(folder)
+        drawn["radial_score"] = figures.radial_score(scored.score, features)
+    settings = (folder.path / CONFIG).read_text(encoding="utf-8")
+    page = render_page(folder.path.resolve().name, config.population.name, settings, results, drawn)
+    files.write_text(folder.path / REPORT, page)
+    print_table(cells(results), caption(results))
+    log.info("Estimator: %s\nReport:    %s", folder.path / "estimator.pt", folder.path / REPORT)
+
+    for name, result in results.items():
+        tracker.metrics(f"test/{name}", result)
+    tracker.metrics("test", {"requirement": REQUIREMENT})
+    tracker.figures(drawn)
+    header, *rows = cells(results)
+    tracker.table("results", ["figure", *header[1:]], rows)

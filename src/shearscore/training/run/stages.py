@@ -1,0 +1,174 @@
+"""The stages of both recipes. Each reads earlier outputs and writes one of its own."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.loggers import Logger
+
+from shearscore import files
+from shearscore.calibrate.precision import full_precision
+from shearscore.estimators import fpfs, storage
+from shearscore.estimators.model import Model
+from shearscore.estimators.score import Scored
+from shearscore.evaluate.accumulate import accumulate
+from shearscore.evaluate.assessment import assess
+from shearscore.simulate.batches import Stream, generator
+from shearscore.simulate.loading import draw_unsheared
+from shearscore.training.config import CNNConfig, Config, StageName
+from shearscore.training.data import ShapeData, Simulations, StampData
+from shearscore.training.direct.module import DirectModule
+from shearscore.training.direct.views import PairData
+from shearscore.training.paper.cnn_module import CNNModule
+from shearscore.training.paper.score_module import ScoreModule
+from shearscore.training.paper.shapes import ROW_SHAPE, ShapeCatalog, ShapeMeasurer
+from shearscore.training.run import networks
+from shearscore.training.run.folder import RunFolder
+from shearscore.training.run.runtime import Runtime
+
+RESULTS_FORMAT = 1
+
+
+def read_results(path: Path) -> dict[str, dict[str, Any]]:
+    document = json.loads(path.read_text(encoding="utf-8"))
+    files.check_format(path, document["format"], RESULTS_FORMAT)
+    return document["estimators"]
+
+
+@dataclass(frozen=True)
+class Stages:
+    """One method for each stage, named as in the config. It is given the path of its output."""
+
+    config: Config
+    simulations: Simulations
+    folder: RunFolder
+    runtime: Runtime
+    logger: Logger | None
+
+    def cnn_fpfs(self, output: Path) -> None:
+        """Train the CNN on noisy stamps to give the noise-free FPFS ellipticity."""
+        self._train_cnn(Stream.CNN_FPFS, self.config.cnn_fpfs, fpfs.baseline(), None, output)
+
+    def catalog(self, output: Path) -> None:
+        """Measure that CNN's shapes and responses on noise-free stamps."""
+        estimator = storage.read(self.folder.require("cnn_fpfs"))
+        measurer = ShapeMeasurer(estimator, self.simulations.survey).to(self.runtime.device)
+        config = self.config.catalog
+        rows = {
+            subset: accumulate(
+                self.runtime,
+                "catalog" if subset == "train" else "held out",
+                count,
+                partial(draw_unsheared, self.simulations.simulator(subset, stream), 0),
+                measurer,
+                bins=lambda numbers: numbers,
+                shape=(count, *ROW_SHAPE),
+                partial=output.with_name(f"{subset}.partial.pt"),
+            ).float()
+            for subset, stream, count in (
+                ("train", Stream.CATALOG, config.n_galaxies),
+                ("validation", Stream.VALIDATION, config.n_validation),
+            )
+        }
+        self.runtime.once(lambda: ShapeCatalog(**rows).save(output))
+
+    def score(self, output: Path) -> None:
+        """Learn the score of that catalogue by RDSM, and put it on top of the CNN."""
+        config = self.config.score
+        base = storage.read(self.folder.require("cnn_fpfs"))
+        catalog = ShapeCatalog.load(self.folder.require("catalog"))
+        train, validation = (catalog.shapes(name, config.spin0) for name in ("train", "validation"))
+        with self._seeded(Stream.SCORE):
+            scored = Scored(base.network, config.architecture, config.spin0, base.preparation)
+        scored.score.fit_normalisation(train.features)
+        self.runtime.fit(
+            ScoreModule(config, scored.score, len(train.features)),
+            ShapeData(self.simulations, train, validation, config.batch_size),
+            output.parent,
+            self.logger,
+        )
+        with torch.no_grad():
+            # Labels as large as the first CNN's shapes let the second start from its weights.
+            scores = torch.cat([scored.score(part) for part in train.features.split(8192)])
+            scored.gain.copy_(train.features[:, :2].norm() / scores.norm())
+        estimator = Model(scored, base.preparation, base.correction)
+        self.runtime.once(lambda: storage.save(estimator, output))
+
+    def cnn_rdsm(self, output: Path) -> None:
+        """Train the CNN again on noisy stamps, to give the noise-free score."""
+        config = self.config.cnn_rdsm
+        teacher = storage.read(self.folder.require("score"))
+        start = (
+            self.folder.require("cnn_fpfs").with_name(networks.TRAINABLE)
+            if config.warm_start
+            else None
+        )
+        self._train_cnn(Stream.CNN_RDSM, config, teacher, start, output)
+
+    def direct(self, output: Path) -> None:
+        """Train a network on the score of noisy stamps, under a limit on its bias."""
+        config = self.config.direct
+        student = self._student(
+            Stream.DIRECT, config.start_from and networks.weights_of(config.start_from)
+        )
+        student.trained_range = config.range
+        module = DirectModule(config, student, self.simulations.survey)
+        with full_precision():  # the loss takes differences that TF32 would swamp
+            self.runtime.fit(
+                module, PairData(self.simulations, self.config), output.parent, self.logger
+            )
+        self.runtime.once(networks.save, student, output)
+
+    def evaluate(self, output: Path) -> None:
+        """Measure shape noise and bias of FPFS and what was trained, on the same test galaxies."""
+        estimators = {"fpfs": fpfs.baseline()}
+        trained: dict[str, StageName] = {"d4cnn_fpfs": "cnn_fpfs", "d4cnn_rdsm": "cnn_rdsm"}
+        if self.config.recipe == "direct":
+            estimators["fpfs_same_eps"] = fpfs.baseline()
+            estimators["fpfs_same_eps"].correction = self.config.calibration
+            trained = {f"{self.config.model.network}_score": "direct"}
+        estimators |= {
+            name: storage.read(self.folder.require(stage)) for name, stage in trained.items()
+        }
+        config = self.config.evaluate
+        results = self.assess(estimators, "test", config.n_galaxies, output.with_name("partial.pt"))
+        document = {"format": RESULTS_FORMAT, "estimators": results}
+        self.runtime.once(lambda: files.write_text(output, json.dumps(document, indent=2) + "\n"))
+
+    def assess(
+        self, estimators: dict[str, Model], subset: str, count: int, partial_sums: Path | None
+    ) -> dict[str, dict[str, Any]]:
+        simulator = self.simulations.simulator(subset, Stream[subset.upper()])
+        shear = self.config.evaluate.shear
+        return assess(self.runtime, simulator, estimators, count, shear, partial_sums)
+
+    def _train_cnn(
+        self,
+        stream: Stream,
+        config: CNNConfig,
+        teacher: Model,
+        start: Path | None,
+        output: Path,
+    ) -> None:
+        student = self._student(stream, start)
+        module = CNNModule(stream.name.lower(), config, student, teacher, self.simulations.survey)
+        data = StampData(self.simulations, stream, config, self.config.validation.n_galaxies)
+        self.runtime.fit(module, data, output.parent, self.logger)
+        self.runtime.once(networks.save, student, output)
+
+    def _student(self, stream: Stream, start: Path | None) -> Model:
+        with self._seeded(stream):
+            network = networks.build(self.config.model, start)
+        return Model(network, self.config.model.preparation, self.config.calibration)
+
+    @contextmanager
+    def _seeded(self, stream: Stream) -> Iterator[None]:
+        """Initial weights that depend on the seed and the stage, and not on what ran before."""
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(int(generator(self.config.seed, stream).integers(2**63)))
+            yield
