@@ -103,3 +103,14 @@ def test_buffers_have_one_order_in_every_process():
         for seed in ("6", "1")
     )
     assert first != second and one == other
+
+
+def test_it_builds_beside_scikit_learn():
+    pytest.importorskip("sklearn")
+    code = (
+        "import sklearn.utils.extmath as before;"
+        "from shearscore.estimators.steerable import SPACE, FieldType, SteerableConv;"
+        "SteerableConv(*[FieldType(SPACE, [SPACE.regular_repr])] * 2, kernel_size=3);"
+        "import sklearn.utils.extmath as after; assert after is before"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

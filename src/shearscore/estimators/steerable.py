@@ -2,6 +2,7 @@
 
 import copy
 import math
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -14,13 +15,17 @@ from torch import Tensor, nn
 
 from shearscore.estimators.cnn import D4CNN, Field, geometry
 
+SVD_MODULE = "sklearn.utils.extmath"
 _CACHE = tempfile.TemporaryDirectory(prefix="shearscore-escnn-")
 
 
 @contextmanager
 def _importing_escnn() -> Iterator[None]:
     """escnn makes a disk cache inside site-packages, which may be read-only, so it gets a temporary
-    one. It also warns about py3nj, which D4 never calls."""
+    one. It warns about py3nj, which D4 never calls. And where scikit-learn is installed, it takes
+    a randomised SVD from there and calls it in a way that fails, so that module is hidden."""
+    svd_module = sys.modules.pop(SVD_MODULE, None)
+    sys.modules[SVD_MODULE] = None  # type: ignore[assignment]
     memory_class, temporary = joblib.Memory, joblib.Memory(_CACHE.name, verbose=0)
     joblib.Memory = lambda *arguments, **options: temporary
     try:
@@ -29,6 +34,9 @@ def _importing_escnn() -> Iterator[None]:
             yield
     finally:
         joblib.Memory = memory_class
+        del sys.modules[SVD_MODULE]
+        if svd_module:
+            sys.modules[SVD_MODULE] = svd_module
 
 
 with _importing_escnn():
