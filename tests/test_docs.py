@@ -1,7 +1,6 @@
 """The examples of the README and the docs work, and the docs cover the config and the commands."""
 
 import re
-import shlex
 
 import numpy as np
 import pytest
@@ -9,10 +8,10 @@ import yaml
 from astropy.io import fits
 from astropy.table import Table
 from catalogs import gaussian_marginal
+from examples import run_examples
 from support import GALAXY, ROOT, draw
 
 import shearscore
-from shearscore.cli import main
 from shearscore.commands.arguments import parser
 from shearscore.training.run.inputs import flatten
 
@@ -23,16 +22,6 @@ TEXT = "".join(PAGES.values())
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-def run_examples(page):
-    names = {}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", PAGES[ROOT / page], re.DOTALL):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall(r"^shearscore (.*)", code, re.MULTILINE) * (language == "sh"):
-            main(shlex.split(line, comments=True))
-    return names
 
 
 def test_the_readme_gives_back_its_shear():

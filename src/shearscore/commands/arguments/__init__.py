@@ -1,0 +1,36 @@
+"""Every command's arguments. This imports nothing slow, so ``--help`` answers at once."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+
+from shearscore.commands.arguments import catalogs, images, simulations
+
+HYDRA_COMMANDS = {
+    "train": "simulate, train, calibrate and report; takes key=value overrides",
+    "sweep": "search for the best score net with Optuna, and retrain it; takes the same",
+}
+
+
+def parser() -> ArgumentParser:
+    main = ArgumentParser(
+        prog="shearscore", description="Learned, analytically calibrated shear estimators."
+    )
+    commands = main.add_subparsers(dest="command", required=True)
+    for name, summary, add_arguments in (
+        ("measure", "measure the galaxy at the centre of each stamp", images.measure),
+        ("shear", "the mean shear of a catalogue", catalogs.shear),
+        ("reweight", "lower the shape noise of a catalogue", catalogs.reweight),
+        ("export", "write calibrated shears for TreeCorr", catalogs.export),
+        ("join", "join the shards of a measurement", images.join),
+        ("simulate", "write stamps and a PSF with a known shear", simulations.simulate),
+        *((name, summary, None) for name, summary in HYDRA_COMMANDS.items()),
+        ("dashboard", "save the dashboard to your W&B project", _dashboard),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if add_arguments:
+            add_arguments(command)
+    return main
+
+
+def _dashboard(command: ArgumentParser) -> None:
+    command.add_argument("--entity", required=True, help="your W&B user or team")
+    command.add_argument("--project", default="shearscore", help="default: %(default)s")

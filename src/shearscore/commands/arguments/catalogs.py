@@ -1,0 +1,115 @@
+"""The arguments of the commands that read a catalogue."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+
+from shearscore.commands.arguments.common import add_output, path
+
+
+def shear(command: ArgumentParser) -> None:
+    _catalog(command)
+    _cut(command)
+    add = command.add_argument
+    add(
+        "--cubic",
+        type=float,
+        default=0.0,
+        metavar="A",
+        help="for a large shear: undo a bias of m = A |g|^2",
+    )
+    add(
+        "--prior-sigma",
+        type=float,
+        metavar="S",
+        help="also give the posterior, for a Gaussian prior this wide in each component",
+    )
+    add("--prior-mean", type=float, nargs=2, metavar=("G1", "G2"), help="default: 0 0")
+    add("--json", action="store_true", help="print JSON")
+
+
+def reweight(command: ArgumentParser) -> None:
+    _catalog(command)
+    add = command.add_argument
+    add_output(command)
+    add(
+        "--method",
+        choices=("iv", "jacobian", "flux", "full", "basis", "rdsm"),
+        help="default: basis",
+    )
+    add(
+        "--on",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="spin-0 columns, such as flux or size",
+    )
+    add("--save", type=path, metavar="FILE", help="also save the weighting, as JSON")
+    add("--weighting", type=path, metavar="FILE", help="apply a saved weighting, and fit none")
+    add("--max-bias", type=float, metavar="M", help="basis: the largest forecast |m| at |g| = 0.02")
+    add(
+        "--sigma",
+        type=float,
+        help="rdsm: its noise, in units of each input's scatter; default: 0.5",
+    )
+    add(
+        "--variance",
+        choices=("spline", "power"),
+        help="closed forms: the fit of the shapes' variance; default: spline",
+    )
+    add(
+        "--as-printed",
+        action="store_true",
+        help="closed forms: as the paper prints them, without the Jacobian",
+    )
+    add("--json", action="store_true", help="print the gain as JSON")
+
+
+def export(command: ArgumentParser) -> None:
+    _catalog(command)
+    _cut(command)
+    command.add_argument("-o", "--output", type=path, required=True, help=".fits or .parquet")
+    add = command.add_mutually_exclusive_group().add_argument
+    add(
+        "--ra-dec",
+        nargs=2,
+        metavar=("RA", "DEC"),
+        help="columns in degrees, unless they state a unit",
+    )
+    add("--xy", nargs=2, metavar=("X", "Y"), help="columns of flat coordinates")
+    command.add_argument(
+        "--flip-g2", action="store_true", help="for shapes whose first axis points east"
+    )
+
+
+def _catalog(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("catalog", type=path, help="FITS, Parquet, HDF5, ECSV or CSV")
+    add("--table", metavar="NAME", help="the FITS extension or HDF5 path, if the file has several")
+    add(
+        "--column",
+        type=_role,
+        action="append",
+        default=[],
+        metavar="ROLE=NAME",
+        help="another name for e1, e2, de1_dg1 ... de2_dg2 or flags; may be repeated",
+    )
+    add(
+        "--weight",
+        type=lambda name: None if name == "none" else name,
+        default="auto",
+        metavar="COLUMN",
+        help="or none; default: wsel, fpfs_w, weight or w, if there is one",
+    )
+
+
+def _cut(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--min-snr", type=float, metavar="S", help="a smooth cut on snr, corrected for its response"
+    )
+
+
+def _role(text: str) -> tuple[str, str]:
+    role, equals, name = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} has no =; write it as e1=NAME")
+    return role.strip().lower(), name
