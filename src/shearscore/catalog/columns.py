@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from shearscore.errors import InputError, check_range, listed, note
 
@@ -24,6 +24,11 @@ KNOWN_WEIGHTS = ("wsel", "fpfs_w", "weight", "w")
 ROLES = (*SHAPE_COLUMNS, *RESPONSE_COLUMNS, "flags")
 """The names that a user may map other columns onto."""
 AUTO = "auto"
+
+
+def meta_value(meta: Mapping[str, Any], key: str) -> Any:
+    """An entry of the metadata in any case, since FITS writes keys as capitals. None if absent."""
+    return next((value for name, value in meta.items() if str(name).lower() == key), None)
 
 
 class Quantity(NamedTuple):

@@ -1,17 +1,243 @@
-"""The columns that hold positions, and their units."""
+"""Which of a table's columns hold positions, and in which units, origin and frame."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
+from astropy.coordinates import FK4, FK5, SkyCoord
 from astropy.table import Table
+from astropy.time import Time
+from numpy.typing import NDArray
 
+from shearscore.catalog import angles
+from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.columns import FORMAT_KEY, Names, meta_value
 from shearscore.catalog.rows import numbers
+from shearscore.errors import InputError, listed, note
+
+Pair = tuple[str, str]
 
 SKY = (("ra", "dec"), ("coord_ra", "coord_dec"), ("alpha_j2000", "delta_j2000"))
 FLAT = (("x", "y"), ("x_image", "y_image"))
 
+_CENTROIDS = ("", "win", "model", "psf", "peak")  # SExtractor's
+FROM_ONE = (*((f"x{c}_image", f"y{c}_image") for c in _CENTROIDS), ("x_image_dbl", "y_image_dbl"))
+"""SExtractor's columns count from 1, as FITS does."""
+IN_PARENT = tuple(
+    (f"{stem}_x", f"{stem}_y")
+    for stem in ("slot_centroid", "base_sdsscentroid", "base_naivecentroid")
+)
+"""Rubin's columns count from the corner of the parent image, and not from that of a cut-out."""
+IN_ARCSEC = (("x1", "x2"), ("x1_det", "x2_det"))
+"""AnaCal's columns are the pixel's place times the pixel scale."""
+PHOTUTILS = (("xcentroid", "ycentroid"), ("x_centroid", "y_centroid"), ("x_fit", "y_fit"))
+PIXEL_PAIRS = (("x", "y"), *FROM_ONE, *IN_PARENT, *PHOTUTILS, *IN_ARCSEC)
 
-def coordinate(chunk: Table, name: str, kind: str, first_row: int) -> np.ndarray:
-    values, unit = numbers(chunk, name, first_row), getattr(chunk[name], "unit", None)
-    if kind == "sky" and unit is not None and unit.is_equivalent(units.deg):
-        return values * unit.to(units.deg)
-    return values
+SKY_PAIRS: dict[Pair, str | None] = {
+    ("ra", "dec"): None,
+    ("coord_ra", "coord_dec"): "icrs",
+    **{(f"alpha{c}_j2000", f"delta{c}_j2000"): "icrs" for c in _CENTROIDS},
+    **{
+        (f"{lead}ra{tail}", f"{lead}{dec}{tail}"): "icrs"
+        for tail in ("j2000", "_j2000", "2000", "_icrs")
+        for dec in ("dec", "de")
+        for lead in ("", "_")  # VizieR's
+    },
+    ("ra", "de"): None,
+    ("ra", "decl"): None,
+    ("right_ascension", "declination"): None,
+    ("sky_centroid.ra", "sky_centroid.dec"): None,
+    **{(f"alpha{c}_sky", f"delta{c}_sky"): None for c in _CENTROIDS},
+    **{(f"alpha{c}_b1950", f"delta{c}_b1950"): "fk4" for c in _CENTROIDS},
+    **{(f"ra{t}", f"{dec}{t}"): "fk4" for t in ("b1950", "1950") for dec in ("dec", "de")},
+    **dict.fromkeys(
+        [("glon", "glat"), ("_glon", "_glat"), ("gal_l", "gal_b"), ("lii", "bii"), ("l", "b")],
+        "galactic",
+    ),
+    **dict.fromkeys([("elon", "elat"), ("ecl_lon", "ecl_lat")], "barycentricmeanecliptic"),
+}
+"""With the frame that the names imply. None leaves it to the metadata. J2000 is taken as ICRS,
+since today's catalogues are tied to that, and FK5 lies within 0.03" of it."""
+
+
+@dataclass(frozen=True)
+class PixelColumns:
+    names: Pair
+    origin: int = 0
+    """The number of the first pixel: 0, or 1."""
+    in_parent: bool = False
+    """Whether they count from the corner of a parent image, as Rubin's do."""
+    arcsec: float | None = None
+    """For flat positions that are angles, the arcseconds in their unit."""
+
+    @classmethod
+    def named(cls, head: Table, names: Pair) -> "PixelColumns":
+        key, spelling = _key(names), angles.stated_unit(head, names[0])
+        unit = angles.angular_unit(spelling) if spelling else None
+        if not spelling and key in IN_ARCSEC:
+            unit = units.arcsec
+        return cls(names, int(key in FROM_ONE), key in IN_PARENT, unit and unit.to(units.arcsec))
+
+    def read(self, chunk: Table, first_row: int = 0, pixel_scale: float | None = None) -> NDArray:
+        """(x, y) in pixels, counted from 0: (2, n)."""
+        values = np.stack([numbers(chunk, name, first_row) for name in self.names])
+        if self.arcsec is None:
+            return values - self.origin
+        if pixel_scale is None:
+            raise InputError(
+                f"{' and '.join(self.names)} are angles, and the pixel scale is not known; give x "
+                "and y in pixels"
+            )
+        return values * self.arcsec / pixel_scale
+
+
+@dataclass(frozen=True)
+class SkyColumns:
+    names: Pair
+    frame: Any
+    """"icrs", or another frame as ``SkyCoord`` takes it."""
+    units: tuple[units.UnitBase, units.UnitBase]
+
+    @classmethod
+    def named(cls, catalog: Catalog, names: Pair) -> "SkyColumns":
+        head = catalog.head()
+        frame = SKY_PAIRS.get(_key(names)) or _stated_frame(head)
+        longitude, latitude = (angles.unit_of(head, name) for name in names)
+        if angles.is_sexagesimal(head, names[0]):
+            equatorial = frame not in ("galactic", "barycentricmeanecliptic")
+            longitude = longitude or (units.hourangle if equatorial else units.deg)
+        if longitude in (units.deg, units.hourangle) or angles.is_sexagesimal(head, names[1]):
+            latitude = latitude or units.deg
+        default = longitude or latitude or _unstated_unit(catalog, names)
+        return cls(names, frame, (longitude or default, latitude or default))
+
+    def read(self, chunk: Table, first_row: int = 0) -> NDArray:
+        """ICRS (ra, dec) in degrees: (2, n). A row that is not on the sky is left as it is."""
+        pairs = zip(self.names, self.units, strict=True)
+        values = np.stack([angles.degrees(chunk, name, unit, first_row) for name, unit in pairs])
+        if self.frame != "icrs":
+            valid = on_sky(values)
+            icrs = SkyCoord(*values[:, valid], unit="deg", frame=self.frame).icrs
+            values[:, valid] = icrs.ra.deg, icrs.dec.deg
+        return values
+
+
+class Positions(NamedTuple):
+    pixels: PixelColumns | None
+    sky: SkyColumns | None
+
+
+def find_positions(catalog: Catalog) -> Positions:
+    """A table's pixel pair and its sky pair: either or both. A pair never filled in is passed over.
+
+    Raises:
+        InputError: If it has neither.
+    """
+    head, unfilled = catalog.head(), []
+
+    def first_filled(known: Sequence[Pair]) -> Pair | None:
+        for pair in _present(head.colnames, known):
+            if not _is_unfilled(catalog, pair):
+                return pair
+            unfilled.append(f"{' and '.join(pair)} are 0 or missing in every row")
+        return None
+
+    flat, sky = first_filled(PIXEL_PAIRS), first_filled(list(SKY_PAIRS))
+    if not flat and not sky:
+        raise InputError(
+            f"{unfilled[0]}, and the table has no other positions; fill them in"
+            if unfilled
+            else f"the table has no ra and dec, nor x and y; it has {listed(head.colnames)}. "
+            "Rename two columns"
+        )
+    for cause in unfilled:
+        note(f"{cause}, so they are not used")
+    return Positions(
+        PixelColumns.named(head, flat) if flat else None,
+        SkyColumns.named(catalog, sky) if sky else None,
+    )
+
+
+def on_sky(positions: NDArray) -> NDArray:
+    """Which of (2, n) in degrees are places, and not NaN or a sentinel."""
+    longitude, latitude = positions
+    return (np.abs(longitude) <= 720) & (np.abs(latitude) <= 90)
+
+
+def coordinate(chunk: Table, name: str, kind: str, first_row: int) -> NDArray:
+    """One column by itself: in degrees if ``kind`` is "sky", and otherwise as it stands."""
+    if kind == "sky":
+        return angles.degrees(chunk, name, angles.unit_of(chunk, name) or units.deg, first_row)
+    return numbers(chunk, name, first_row)
+
+
+def _key(names: Pair) -> Pair:
+    first, second = (angles.without_unit(name).lower() for name in names)
+    return first, second
+
+
+def _present(colnames: Sequence[str], known: Sequence[Pair]) -> Iterator[Pair]:
+    names = Names(colnames)
+    bare = {angles.without_unit(name).lower(): name for name in reversed(colnames)}
+    for pair in known:
+        first, second = (names.first(each) or bare.get(each) for each in pair)
+        if first and second:
+            yield first, second
+
+
+def _values(catalog: Catalog, names: Pair) -> Iterator[NDArray]:
+    start = 0
+    for chunk in catalog.chunks():
+        yield np.stack([numbers(chunk, name, start) for name in names])
+        start += len(chunk)
+
+
+def _is_unfilled(catalog: Catalog, names: Pair) -> bool:
+    """One row may truly lie at (0, 0)."""
+    head = catalog.head()
+    if catalog.length < 2 or any(angles.is_sexagesimal(head, name) for name in names):
+        return False
+    return not any(np.nan_to_num(values).any() for values in _values(catalog, names))
+
+
+def _unstated_unit(catalog: Catalog, names: Pair) -> units.UnitBase:
+    """Degrees, but for Rubin's coord_ra: afw writes radians, and its Parquet tables degrees."""
+    meta = catalog.head().meta
+    for values in _values(catalog, names):
+        longitude, latitude = np.abs(values[:, on_sky(values)])
+        if (longitude > 2 * np.pi).any() or (latitude > np.pi / 2).any():
+            return units.deg
+    both = " and ".join(names)
+    if _key(names) == ("coord_ra", "coord_dec") and meta_value(meta, FORMAT_KEY) is None:
+        if meta_value(meta, "afw_table_version") is None:
+            note(f"{both} state no unit, and are taken as radians; if degrees, give them that unit")
+        return units.rad
+    if meta_value(meta, FORMAT_KEY) is None:
+        note(
+            f"{both} state no unit, and are taken as degrees, though all are small enough to be "
+            f"radians; if they are, give them that unit, or add _rad to their names"
+        )
+    return units.deg
+
+
+def _stated_frame(head: Table) -> Any:
+    """By the FITS standard's RADESYS and EQUINOX, in the metadata."""
+    system = str(meta_value(head.meta, "radesys") or meta_value(head.meta, "radecsys") or "")
+    system, year = system.strip().upper(), meta_value(head.meta, "equinox")
+    try:
+        year = float(str(year).lstrip("JB")) if year else None
+    except ValueError:
+        raise InputError(f"the table's EQUINOX is {year!r}; give a year") from None
+    system = system or ("ICRS" if not year else "FK4" if year < 1984 else "FK5")
+    if system == "ICRS" or (system == "FK5" and year in (None, 2000)):
+        return "icrs"
+    if system == "FK5":
+        return FK5(equinox=Time(year, format="jyear"))
+    if system in ("FK4", "FK4-NO-E"):
+        return FK4(equinox=Time(year or 1950, format="byear"))
+    raise InputError(
+        f"the table's RADESYS is {system!r}, which is not fixed on the sky; convert its positions "
+        "to ICRS"
+    )

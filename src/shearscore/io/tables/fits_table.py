@@ -26,6 +26,9 @@ def read(path: Path, table: str | None) -> Catalog:
             for i, hdu in found.items()
             if table is None or table.upper() in (i, hdu.name.upper())
         ]
+        if table is None:  # SExtractor puts a table that holds the image's header before each
+            wanted = [hdu for hdu in wanted if hdu.name != "LDAC_IMHEAD"]
+            wanted = [hdu for hdu in wanted if hdu.name == "LDAC_OBJECTS"] or wanted
         if len(wanted) != 1:
             names = ", ".join(f"{i} {hdu.name}".strip() for i, hdu in found.items())
             raise InputError(
