@@ -57,8 +57,8 @@ class StampArrays:
     ) -> None:
         self.images = _image_stack("images", images)
         self.psf = _image_stack("psf", psf)
-        self.pixel_scale = check_range("pixel_scale (arcsec)", _scalar(pixel_scale), 0.01, 10)
-        self.zero_point = check_range("zero_point", _scalar(zero_point), 0, 60)
+        self.pixel_scale = check_range("pixel_scale (arcsec)", scalar(pixel_scale), 0.01, 10)
+        self.zero_point = check_range("zero_point", scalar(zero_point), 0, 60)
         self.to_counts = 10 ** (0.4 * (ZERO_POINT - self.zero_point))
         self.correlation = correlation
         count = len(self.images)
@@ -90,7 +90,7 @@ class StampArrays:
         )
 
 
-def _scalar(value: Any) -> Any:
+def scalar(value: Any) -> Any:
     plain = type(value) is np.ndarray or isinstance(value, Tensor)
     return value.item() if plain and math.prod(value.shape) == 1 else value
 

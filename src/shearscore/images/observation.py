@@ -1,0 +1,223 @@
+"""One image with all that a measurement needs to know of it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from shearscore.conventions import ZERO_POINT
+from shearscore.errors import InputError, check_range, note
+from shearscore.images import no_data, pixel_noise
+from shearscore.images.masks import MaskBits
+from shearscore.images.planes import Box, Plane, central_box, pixels_of, widened
+from shearscore.images.projection import as_projection, is_plain_scale
+from shearscore.images.psf import as_psf
+from shearscore.images.sample import Sample, sample_boxes
+from shearscore.images.sky import Sky, note_sky
+from shearscore.images.stamps import scalar
+
+NOISE_SIDE = 2048
+"""No more of a noise image is read for its correlation. This gives the power to 0.5%."""
+RELATIVE_WEIGHT = 1.5
+"""Weights whose noise is off by more than this factor are taken to be relative."""
+
+
+class Patch(NamedTuple):
+    """A box of an observation, in float32 counts at zero point 30."""
+
+    pixels: NDArray  # whatever the image holds, also where it is bad
+    bad: NDArray  # masked, not finite, or without data
+    saturated: NDArray  # the bad pixels that are saturated, or under a bright star's mask
+    variance: NDArray | None
+    noise: NDArray | None  # the noise image, if it has the image's shape
+
+
+class Observation:
+    """One image in one band, with its PSF, noise, mask and WCS.
+
+    The arrays are never changed or copied whole, so they may be memory maps or HDF5 datasets.
+
+    Args:
+        image: (ny, nx), indexed [y, x], or a GalSim image.
+        psf: On the image's pixels, with their response: one image, an array (cells_y, cells_x,
+            ny, nx) whose cells tile the image, or a function of (x, y), counted from 0.
+        pixel_scale: In arcsec. By default, that of the WCS.
+        noise_sigma: The standard deviation of a pixel's noise. 0 means noise-free.
+        zero_point: The magnitude of a flux of 1.
+        variance: Of each pixel. Where it is not positive and finite, there are no data. It gives
+            the noise unless ``noise_sigma`` does.
+        weight: Or its inverse.
+        mask: True or not 0 where a pixel is bad, unless the next two say otherwise.
+        mask_planes: The bit of each name, as in ``{"BAD": 0, "DETECTED": 5}``, or "rubin" or
+            "des". Bits such as DETECTED are then not bad.
+        bad_bits: The bad ones, by name or by value: ``["BAD", "SAT"]``, ``3`` or ``"~DETECTED"``.
+        noise_image: Pure noise, which gives its correlation.
+        noise_power: Or its spectrum, the mean of ``abs(fft2(noise)) ** 2 / noise.size``.
+        wcs: An astropy WCS, a FITS header or a GalSim WCS.
+        band: The filter's name.
+        subtract_sky: Estimate the sky, and subtract it from what is read.
+        parent_origin: The (x, y) of the first pixel in the image that this one was cut from.
+        name: For messages and metadata.
+
+    Raises:
+        ValueError: For a bad argument.
+    """
+
+    def __init__(
+        self,
+        image: Any,
+        psf: Any,
+        *,
+        pixel_scale: float | None = None,
+        noise_sigma: float | None = None,
+        zero_point: float = ZERO_POINT,
+        variance: Any = None,
+        weight: Any = None,
+        mask: Any = None,
+        mask_planes: Mapping[str, int] | str | None = None,
+        bad_bits: Any = None,
+        noise_image: Any = None,
+        noise_power: Any = None,
+        wcs: Any = None,
+        band: str | None = None,
+        subtract_sky: bool = False,
+        parent_origin: tuple[float, float] = (0, 0),
+        name: str = "the image",
+    ) -> None:
+        self._image = Plane("the image", image)
+        self.shape, self.name, self.parent_origin = self._image.shape, name, parent_origin
+        self.band = None if band is None else str(band)
+        self.psf = as_psf(psf, self.shape)
+        self.zero_point = check_range("zero_point", scalar(zero_point), 0, 60)
+        self.to_counts = 10 ** (0.4 * (ZERO_POINT - self.zero_point))
+        self._set_geometry(image, wcs, pixel_scale)
+
+        if mask is None and bad_bits is not None:
+            raise InputError(f"bad bits are chosen, and {name} has no mask; give one")
+        self._mask = None if mask is None else Plane("the mask", mask, self.shape)
+        self.mask_bits = MaskBits(mask_planes, bad_bits)
+        self._noise: Plane | None = None
+        self._sky: Sky | None = None
+        self._zeros_are_gaps = False
+        self._set_depth(noise_sigma, variance, weight)
+        sample = self._check_sample()
+        self._set_correlation(noise_image, noise_power)
+        if subtract_sky:
+            self._sky = Sky(lambda box: self.read(*box)[:2], self.shape, self.pixel_scale)
+        elif (level := sample.sky()) is not None:
+            note_sky(name, level / self.to_counts)
+
+    @property
+    def has_variance(self) -> bool:
+        """Whether the noise is given pixel by pixel. ``noise_sigma`` is then None."""
+        return self._depth is not None and self.noise_sigma is None
+
+    @property
+    def has_noise_image(self) -> bool:
+        """Whether a noise image has the image's shape, and so can serve as a draw of its noise."""
+        return self._noise is not None
+
+    def read(self, rows: slice, columns: slice) -> Patch:
+        """A pixel's values do not depend on the box that it is read in. Threads may share this."""
+        ny, nx = self.shape
+        box = slice(*rows.indices(ny)[:2]), slice(*columns.indices(nx)[:2])
+        outer, inner = widened(box, no_data.RUN * self._zeros_are_gaps, self.shape)
+        pixels = self._image.read(outer, self.to_counts)
+        bad = ~np.isfinite(pixels)
+        if self._zeros_are_gaps:
+            bad |= no_data.zero_runs(pixels)
+        pixels, bad = np.ascontiguousarray(pixels[inner]), np.ascontiguousarray(bad[inner])
+        saturated = np.zeros_like(bad)
+        if self._mask is not None:
+            masked, saturated = self.mask_bits.split(self._mask.stored(box))
+            bad |= masked
+        if (variance := self._variance(box)) is not None:
+            bad |= ~(np.isfinite(variance) & (variance > 0))
+        if self._sky is not None:
+            pixels -= self._sky.under(box)
+        noise = None if self._noise is None else self._noise.read(box, self.to_counts)
+        return Patch(pixels, bad, saturated, variance if self.has_variance else None, noise)
+
+    def mask(self, rows: slice, columns: slice) -> NDArray | None:
+        """The mask's own values."""
+        return None if self._mask is None else np.array(self._mask.stored((rows, columns)))
+
+    def _variance(self, box: Box) -> NDArray | None:
+        if self._depth is None:
+            return None
+        if not self._depth_is_weight:
+            return self._depth.read(box, self._to_variance)
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / self._depth.read(box, 1 / self._to_variance)
+
+    def _set_geometry(self, image: Any, wcs: Any, pixel_scale: float | None) -> None:
+        origin = (1, 1)
+        if pixels_of(image) is not image:  # GalSim's images carry a WCS and an origin
+            wcs, origin = image.wcs if wcs is None else wcs, (image.xmin, image.ymin)
+        self.projection = as_projection(wcs, origin)
+        if pixel_scale is None and self.projection is not None:
+            pixel_scale = self.projection.pixel_scale(self.shape)
+        elif pixel_scale is None and is_plain_scale(wcs):
+            pixel_scale = wcs.scale
+        elif pixel_scale is None:
+            raise InputError(f"{self.name} has no WCS on the sky; give pixel_scale, in arcsec")
+        self.pixel_scale = check_range("pixel_scale (arcsec)", scalar(pixel_scale), 0.01, 10)
+
+    def _set_depth(self, sigma: float | None, variance: Any, weight: Any) -> None:
+        if variance is not None and weight is not None:
+            raise InputError("a variance and a weight are both given; give one")
+        if np.isscalar(variance):
+            own = math.sqrt(check_range("variance", variance, 0))
+            sigma, variance = own if sigma is None else sigma, None
+        self.noise_sigma = None if sigma is None else check_range("noise_sigma", scalar(sigma), 0)
+        self._depth_is_weight, self._to_variance = weight is not None, self.to_counts**2
+        name, depth = ("the variance", variance) if weight is None else ("the weight", weight)
+        self._depth = None if depth is None else Plane(name, depth, self.shape)
+
+    def _check_sample(self) -> Sample:
+        """Settle, from a few boxes, what zeros mean and whether the weights are absolute."""
+        boxes = sample_boxes(self.shape)
+        if self._depth is not None and not self._depth_is_weight:
+            lit = [self._depth.read(box)[np.abs(self._image.read(box)) > 0] for box in boxes]
+            if (under_light := np.concatenate(lit)).size and not under_light.any():
+                # A simulation without noise has a variance of 0 everywhere.
+                self._depth, self.noise_sigma = None, self.noise_sigma or 0.0
+        patches = [self.read(*box) for box in boxes]
+        stated = None if self.noise_sigma is None else self.noise_sigma * self.to_counts
+        variances = [each.variance[~each.bad] for each in patches if each.variance is not None]
+        if sum(map(len, variances)):
+            stated = math.sqrt(np.median(np.concatenate(variances)))
+        maybe_relative = self.has_variance and self._depth_is_weight
+        sample = Sample.of(
+            [np.where(each.bad, np.nan, each.pixels) for each in patches],
+            None if maybe_relative else stated,
+        )
+        self._zeros_are_gaps = sample.noisy
+        if maybe_relative and stated and sample.noisy and sample.scatter > 1e-4 * sample.peak:
+            ratio = sample.scatter / stated
+            if not 1 / RELATIVE_WEIGHT < ratio < RELATIVE_WEIGHT:
+                self._to_variance *= ratio**2
+                note(
+                    f"the pixels of {self.name} scatter {ratio:.3g} times as much as their weights "
+                    "say, so the weights are taken as relative and scaled to match; to overrule "
+                    "that, give a variance or a noise sigma"
+                )
+        return sample
+
+    def _set_correlation(self, image: Any, power: Any) -> None:
+        if len(getattr(image := pixels_of(image), "shape", ())) == 2:
+            plane = Plane("the noise image", image)
+            box = central_box(plane.shape, NOISE_SIDE)
+            image = plane.read(box)
+            if plane.shape == self.shape:
+                patch, self._noise = self.read(*box), plane
+                image[patch.bad] = np.nan
+                if patch.variance is not None:  # so that a depth that varies is no outlier
+                    image /= np.sqrt(np.where(patch.bad, 1, patch.variance))
+        self.correlation: Tensor | None
+        sigma, self.correlation = pixel_noise.resolve(self.noise_sigma, image, power)
+        if not self.has_variance:
+            self.noise_sigma = sigma
