@@ -43,7 +43,7 @@ def render_batch(
     lensed = _matrix(shears @ [1, 1j])[:, :, None] @ shape[:, None]
     metric = torch.from_numpy(lensed @ lensed.swapaxes(-1, -2)).float().flatten(0, 1)
     indices, rows = np.unique(index, return_inverse=True)
-    table = torch.cat([_table(float(each)) for each in indices])
+    table = torch.cat([sersic_table(float(each)) for each in indices])
 
     def each_stamp(values: NDArray) -> Tensor:
         return torch.from_numpy(np.repeat(values, per_galaxy, 0))
@@ -97,7 +97,7 @@ def _spectrum(k: Tensor, metric: Tensor, table: Tensor, starts: Tensor, flux: Te
 
 
 @cache
-def _table(index: float) -> Tensor:
+def sersic_table(index: float) -> Tensor:
     """Each cell's value and its rise, as one complex number so that one look-up gets both."""
     profile = (
         galsim.Exponential(half_light_radius=1)

@@ -1,0 +1,149 @@
+"""Add noise and defects to a rendering."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.wcs import WCS
+from numpy.typing import NDArray
+
+from shearscore.conventions import ZERO_POINT
+from shearscore.errors import InputError, check_range
+from shearscore.images.observation import Observation
+from shearscore.simulate.fields.defects import MASK_BITS, add_bad_columns, add_cosmic_rays, saturate
+from shearscore.simulate.fields.noise import MAX_CORRELATION, correlate, follow_shear, white_noise
+from shearscore.simulate.fields.rendering import Rendering
+from shearscore.simulate.fields.streams import Part, generator
+
+SKY_BRIGHTNESS = 20.5
+"""In magnitudes a square arcsec. A source this bright doubles the variance, in any band."""
+DEPTH_PERIOD = 1000
+"""The depth's pattern repeats over this many pixels, or over the image if that is smaller."""
+MAX_DEFECTS = 0.2
+
+
+@dataclass(frozen=True)
+class Effects:
+    """What an image has beyond white noise of one level. The defaults are the reference field's."""
+
+    depth_ratio: float = 1.0  # the largest noise level over the smallest
+    correlation: float = 0.0  # of the noise in pixels that share a side
+    photon_noise: bool = False  # of the sources themselves
+    bad_columns: float = 0.0  # the share of the pixels that they take
+    cosmic_rays: float = 0.0  # likewise
+    saturation: float = 5000.0  # counts, where the scene has stars; they reach it at about i = 17
+
+    def __post_init__(self) -> None:
+        check_range("depth_ratio", self.depth_ratio, 1, 100)
+        check_range("the noise's correlation", self.correlation, 0, MAX_CORRELATION)
+        check_range("the share of bad columns", self.bad_columns, 0, MAX_DEFECTS)
+        check_range("the share of cosmic rays", self.cosmic_rays, 0, MAX_DEFECTS)
+        check_range("saturation", self.saturation, 0, above=True)
+
+
+@dataclass(frozen=True)
+class Field:
+    """A simulated image, with what a survey would give beside it, and the truth."""
+
+    image: NDArray
+    psf: NDArray | Callable[[float, float], NDArray]
+    pixel_scale: float
+    zero_point: float
+    noise_sigma: float | None  # None where the level varies, and then there is a variance
+    variance: NDArray | None
+    mask: NDArray | None  # of MASK_BITS; None unless there are defects or stars
+    noise_image: NDArray | None  # an independent draw; None unless the noise is correlated
+    wcs: WCS
+    band: str
+    truth: dict[str, NDArray]
+
+    def observation(self) -> Observation:
+        return Observation(
+            self.image,
+            self.psf,
+            pixel_scale=self.pixel_scale,
+            noise_sigma=self.noise_sigma,
+            zero_point=self.zero_point,
+            variance=self.variance,
+            mask=self.mask,
+            mask_planes=None if self.mask is None else MASK_BITS,
+            noise_image=self.noise_image,
+            wcs=self.wcs,
+            band=self.band,
+        )
+
+
+def observe(
+    rendering: Rendering,
+    seed: int = 0,
+    effects: Effects = Effects(),
+    *,
+    follow: bool = False,
+    rows: range | None = None,
+) -> Field:
+    """One draw of the noise and the defects. It depends on ``seed``, the scene's seed and the band.
+
+    With ``follow`` the noise moves with the shear, as ``follow_shear`` moves it, so that it cancels
+    between two shears of a field. With ``rows``, only those consecutive rows are drawn.
+    """
+    scene, band = rendering.scene, rendering.band
+    height, width = scene.shape
+    if follow and (rows is not None or scene.centres is not None):
+        raise InputError("noise follows the shear only over the whole of a field; leave follow out")
+    signal = rendering.image if rows is None else rendering.draw(rows)
+    rows = range(height) if rows is None else rows
+    key = (seed, band.number)
+
+    def unit_noise(part: Part) -> NDArray:
+        padded = range(max(rows.start - 1, 0), min(rows.stop + 1, height))  # for the correlation
+        white = white_noise(padded, width, scene.seed, part, *key)
+        if follow:
+            fresh = generator(scene.seed, Part.FRESH_NOISE, *key, part)
+            white = follow_shear(white, rendering.g1, rendering.g2, fresh)
+        return correlate(white, effects.correlation)[rows.start - padded.start :][: len(rows)]
+
+    sigma: NDArray = np.array(band.noise_sigma, np.float32)
+    if effects.depth_ratio > 1:
+        pattern = _depth_pattern(rows, scene.shape, generator(scene.seed, Part.DEPTH, *key))
+        sigma = sigma * effects.depth_ratio ** (pattern / 2)
+    image, variance = signal + sigma * unit_noise(Part.SKY_NOISE), sigma**2
+    if effects.photon_noise:
+        # A pixel holds thousands of photons, so their Poisson noise is normal.
+        sky_counts = 10 ** (0.4 * (ZERO_POINT - SKY_BRIGHTNESS)) * scene.pixel_scale**2
+        of_sources = signal.clip(0) / sky_counts * variance
+        image += np.sqrt(of_sources) * unit_noise(Part.PHOTON_NOISE)
+        variance = variance + of_sources
+    noise_image = np.sqrt(variance) * unit_noise(Part.NOISE_IMAGE) if effects.correlation else None
+
+    has_stars = rendering.truth["is_star"].any()
+    mask = np.zeros(image.shape, np.int16)
+    if has_stars:
+        saturate(image, mask, effects.saturation)
+    if effects.cosmic_rays:
+        rng = generator(scene.seed, Part.COSMIC_RAYS, *key)
+        add_cosmic_rays(image, mask, rows, height, effects.cosmic_rays, rng)
+    if effects.bad_columns:
+        rng = generator(scene.seed, Part.BAD_COLUMNS, *key)
+        add_bad_columns(image, mask, effects.bad_columns, rng)
+    return Field(
+        image=image,
+        psf=rendering.psf.given,
+        pixel_scale=scene.pixel_scale,
+        zero_point=ZERO_POINT,
+        noise_sigma=None if variance.ndim else band.noise_sigma,
+        variance=variance if variance.ndim else None,
+        mask=mask if has_stars or effects.cosmic_rays or effects.bad_columns else None,
+        noise_image=noise_image,
+        wcs=rendering.wcs,
+        band=band.name,
+        truth=rendering.truth,
+    )
+
+
+def _depth_pattern(rows: range, shape: tuple[int, int], rng: np.random.Generator) -> NDArray:
+    """A product of two cosines of random phase, from -1 to 1."""
+    along_y, along_x = (
+        np.cos(2 * np.pi * (np.arange(side) / min(side, DEPTH_PERIOD) + rng.random()))
+        for side in shape
+    )
+    return np.outer(along_y[rows.start : rows.stop], along_x).astype(np.float32)

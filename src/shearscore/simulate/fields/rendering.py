@@ -1,0 +1,192 @@
+"""A scene under a shear and a PSF, without noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from astropy.wcs import WCS
+from numpy.typing import NDArray
+
+from shearscore.conventions import ZERO_POINT
+from shearscore.errors import InputError
+from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.halo import Halo
+from shearscore.simulate.fields.lensing import (
+    check_shear,
+    image_centre,
+    reduced_shear,
+    shear_matrix,
+)
+from shearscore.simulate.fields.psfs import FieldPSF, profiles_of
+from shearscore.simulate.fields.scene import Scene
+from shearscore.simulate.fields.shapes import Shapes, lensed_shapes, stamp_sides
+from shearscore.simulate.fields.sources import STAR
+from shearscore.simulate.fields.spectra import galsim_spectra, tabulated_spectra
+from shearscore.simulate.fields.stamps import Modes, synthesise, taper
+from shearscore.simulate.population import Pictured
+
+POINTING = (150.0, 0.0)
+"""The right ascension and declination of an image's centre, in degrees."""
+BLOCK_PIXELS = 2**17
+"""Pixels of stamps drawn at a time, so that they stay in the cache."""
+
+
+class Renderer(NamedTuple):
+    spectra: Callable[[Shapes, Modes], NDArray]
+    edge: float  # the most light at a stamp's edge, in counts a square arcsec
+    edge_share: float  # and as a share of the source's peak
+    truncation: float  # the share of a star's peak in the modes that are left out
+
+
+GALSIM = Renderer(galsim_spectra, edge=0.03, edge_share=5e-4, truncation=3e-5)
+"""Its edge is 0.002 of the reference field's noise in a pixel."""
+FAST = Renderer(tabulated_spectra, edge=0.3, edge_share=1e-3, truncation=4e-4)
+
+
+class Lensed(NamedTuple):
+    """Where and how lensing shows each source."""
+
+    positions: NDArray  # (n, 2)
+    jacobian: NDArray  # (n, 2, 2)
+    drawn: NDArray  # (n,), false for a halo's arcs
+
+
+@dataclass(frozen=True)
+class Rendering:
+    """Nothing is drawn until ``image`` is read, and it is then kept.
+
+    With ``fast``, parametric galaxies are drawn from tables, on tighter stamps. That is for
+    training: bias is measured without it.
+    """
+
+    scene: Scene
+    g1: float = 0.0
+    g2: float = 0.0
+    band: Band = field(default_factory=Band)
+    halo: Halo | None = None
+    fast: bool = False
+
+    def __post_init__(self) -> None:
+        if check_shear(self.g1, self.g2) > self.scene.max_shear + 1e-12:
+            raise InputError(
+                f"the shear ({self.g1:g}, {self.g2:g}) would bring empty sky into a scene made for "
+                f"up to {self.scene.max_shear:g}; make the scene with a larger max_shear"
+            )
+        if self.halo and self.scene.centres is not None:
+            raise InputError("a mosaic has no one centre for a halo; use a field's scene")
+
+    @cached_property
+    def image(self) -> NDArray:
+        """(ny, nx), float32, in counts at a zero point of 30."""
+        return self.draw(range(self.scene.shape[0]))
+
+    def draw(self, rows: range) -> NDArray:
+        """These consecutive rows of ``image``, without drawing the others."""
+        renderer, positions, sides = self._renderer, self._lensed.positions, self._sides
+        image = np.zeros((len(rows), self.scene.shape[1]), np.float32)
+        corners = np.ceil(positions).astype(int) - sides[:, None] // 2
+        centres = positions - corners
+        corners -= [0, rows.start]
+        overlaps = ((corners + sides[:, None] > 0) & (corners < image.shape[::-1])).all(1)
+        wanted = overlaps & self._lensed.drawn
+        weights = self.psf.weights(positions) * self._flux[:, None]
+        for side in np.unique(sides[wanted]).tolist():
+            modes = self.psf.profiles.modes(side, renderer.truncation)
+            transfers = self.psf.profiles.transfer(modes)
+            alike = np.flatnonzero(wanted & (sides == side))
+            for block in np.array_split(
+                alike, min(len(alike), 1 + len(alike) * side**2 // BLOCK_PIXELS)
+            ):
+                spectra = _mixed(transfers, weights[block])
+                spectra *= renderer.spectra(self._shapes.take(block), modes)
+                stamps = synthesise(spectra, modes, centres[block])
+                taper(stamps, centres[block])
+                for stamp, (x, y) in zip(stamps, corners[block].tolist(), strict=True):
+                    target = image[max(y, 0) : y + side, max(x, 0) : x + side]
+                    target += stamp[max(-y, 0) :, max(-x, 0) :][: len(target), : target.shape[1]]
+        return image
+
+    @cached_property
+    def psf(self) -> FieldPSF:
+        return FieldPSF(self.band, self.scene.shape, self.scene.pixel_scale, self.scene.seed)
+
+    @cached_property
+    def wcs(self) -> WCS:
+        """North is up and east to the left, so a shear is the same in the pixels and on the sky."""
+        wcs = WCS(naxis=2)
+        wcs.wcs.ctype = ["RA---TAN", "DEC--TAN"]
+        wcs.wcs.crval = POINTING
+        wcs.wcs.crpix = image_centre(self.scene.shape) + 1
+        wcs.wcs.cdelt = np.array([-1, 1]) * self.scene.pixel_scale / 3600
+        return wcs
+
+    @cached_property
+    def truth(self) -> dict[str, NDArray]:
+        """Every source of the scene, in the same order at any shear and in any band."""
+        scene, (positions, jacobian, drawn) = self.scene, self._lensed
+        is_star = scene.sources.row == STAR
+        radius = scene.population.half_light_radius[scene.sources.row] * scene.sources.scale
+        ra, dec = self.wcs.wcs_pix2world(*positions.T, 0)
+        g = reduced_shear(jacobian)
+        inside = ((positions >= -0.5) & (positions < np.array(scene.shape[::-1]) - 0.5)).all(1)
+        return {
+            "id": np.arange(len(positions)),
+            "x": positions[:, 0],
+            "y": positions[:, 1],
+            "ra": ra,
+            "dec": dec,
+            "x_unsheared": scene.positions[:, 0],
+            "y_unsheared": scene.positions[:, 1],
+            "inside": inside & drawn,
+            "is_star": is_star,
+            "galaxy": scene.sources.row,
+            "group": scene.group,
+            "magnitude": scene.sources.magnitudes[:, self.band.number],
+            "flux": self._flux,
+            "half_light_radius": np.where(is_star, 0, radius),
+            "g1": np.where(is_star, 0, g.real),
+            "g2": np.where(is_star, 0, g.imag),
+            "magnification": self._shapes.magnification,
+        }
+
+    @cached_property
+    def _lensed(self) -> Lensed:
+        scene, matrix = self.scene, shear_matrix(self.g1, self.g2)
+        offset, drawn = scene.offset.copy(), np.ones(len(scene.offset), bool)
+        jacobian = np.tile(np.eye(2), (len(offset), 1, 1))
+        if self.halo:
+            behind = scene.sources.row != STAR
+            moved, jacobian[behind], drawn[behind] = self.halo.lens(
+                offset[behind] * scene.pixel_scale
+            )
+            offset[behind] = moved / scene.pixel_scale
+        # Stars move with the shear too. They lie at random, and so their blends stay paired.
+        return Lensed(scene.pivot + offset @ matrix, matrix @ jacobian, drawn)
+
+    @cached_property
+    def _shapes(self) -> Shapes:
+        magnitude = self.scene.sources.magnitudes[:, self.band.number]
+        flux = 10 ** (0.4 * (ZERO_POINT - magnitude))
+        return lensed_shapes(self.scene, flux, self._lensed.jacobian)
+
+    @property
+    def _flux(self) -> NDArray:
+        return self._shapes.flux * self._shapes.magnification
+
+    @property
+    def _renderer(self) -> Renderer:
+        return FAST if self.fast and not isinstance(self.scene.population, Pictured) else GALSIM
+
+    @cached_property
+    def _sides(self) -> NDArray:
+        scale = self.scene.pixel_scale
+        (psf,) = profiles_of(self.band.psf, 0.0, scale).images
+        edge = self._renderer.edge * scale**2
+        return stamp_sides(self._shapes, psf, edge, self._renderer.edge_share)
+
+
+def _mixed(transfers: NDArray, weights: NDArray) -> NDArray:
+    """Each source's sum of ``transfers`` (PSFs, ky, kx) with its ``weights`` (n, PSFs)."""
+    return np.tensordot(weights.astype(np.complex64), transfers, 1)
