@@ -21,10 +21,12 @@ SIGNS = {
 
 
 class Flag(IntFlag):
-    """Why a stamp has no measurement. A catalogue's ``flags`` column is the sum of these."""
+    """Why a row has no measurement. A catalogue's ``flags`` column is the sum of these."""
 
     BAD_PIXEL = 1
     BLANK = 2
     OFF_CENTRE = 4
     BAD_PSF = 8
     OUT_OF_RANGE = 16
+    EDGE = 32
+    MASKED = 64

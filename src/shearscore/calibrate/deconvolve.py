@@ -76,7 +76,7 @@ class Deconvolver:
         self.fourier, self._kernel, self._y, self._x = _plan(
             preparation, size, pixel_scale, psf.device, psf.dtype
         )
-        self.transfer = _psf_transfer(psf, self.fourier)
+        self.transfer = psf_transfer(psf, self.fourier)
 
         gain = torch.where(self._kernel > 0, self._kernel / _abs2(self.transfer), 0)
         self.gain_squared = gain * self._kernel
@@ -163,7 +163,7 @@ def _plan(
     return fourier, cast(kernel), Operators(*cast(in_y)), Operators(*cast(in_x))
 
 
-def _psf_transfer(psf: Tensor, fourier: FourierGrid) -> Tensor:
+def psf_transfer(psf: Tensor, fourier: FourierGrid) -> Tensor:
     """The spectrum of the unit-flux PSF about its own centre."""
     flux = psf.sum((1, 2))
     psf = psf / torch.where(flux > 0, flux, math.nan)[:, None, None]

@@ -32,7 +32,7 @@ STREAM = 0x5C08E
 
 
 class Draw(NamedTuple):
-    """Fresh noise for each of n stamps, as modes."""
+    """Fresh noise for each of n stamps as modes, or for a cell as prepared planes."""
 
     copy: Tensor  # z, with the spectrum of the stamp's own noise
     addition: Tensor | None  # what makes that spectrum symmetric, unless it already is
@@ -94,8 +94,7 @@ class PreparedNoise:
         power = deconvolver.gain_squared
         if correlation is not None:
             power = power * fourier.spectrum(correlation[None]).real.clamp(min=0)
-        largest = power.amax(0)
-        self.symmetric = torch.maximum(largest, largest.permute(2, 1, 0)).expand_as(power)
+        self.symmetric = symmetric_power(power)
 
         smoothed_again = torch.exp(-(deconvolver.preparation.smoothing**2) * fourier.k2)
         weights = torch.stack([smoothed_again, torch.ones_like(fourier.k2)], 3)
@@ -125,6 +124,12 @@ class PreparedNoise:
         return Draw(self._copy(white(0)), self._addition(white(1)) if self._addition else None)
 
 
+def symmetric_power(power: Tensor) -> Tensor:
+    """The least spectrum that has the symmetry of a square, and is nowhere below ``power``."""
+    largest = power.amax(0)
+    return torch.maximum(largest, largest.permute(2, 1, 0)).expand_as(power)
+
+
 def words(fourier: FourierGrid) -> int:
     """The 64-bit words that one stamp's noise takes. The count is fixed, because the normal
     distribution is inverted, and so a generator can skip to any row."""
@@ -144,5 +149,7 @@ def white_modes(fourier: FourierGrid, sigma: Tensor, bits: NDArray) -> Tensor:
 
 
 def _add(modes: Tensor, other: Tensor, factor: float) -> Tensor:
+    if not modes.is_complex():
+        return modes.add(other, alpha=factor)
     real = torch.view_as_real
     return torch.view_as_complex(real(modes).add(real(other), alpha=factor))

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import check_range
-from shearscore.estimators.network import Network
+from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Shapelets
 
 SPINS = (1, 2, 3, 4)
@@ -38,7 +38,7 @@ class EncoderArchitecture:
         check_range("blocks", self.blocks, 0, 16)
 
 
-class Encoder(Network):
+class Encoder(ModeNetwork):
     kind = "encoder"
 
     def __init__(self, architecture: EncoderArchitecture, preparation: Preparation) -> None:
@@ -71,8 +71,7 @@ class Encoder(Network):
         for parameter in self.weights.parameters():
             parameter.data *= 0.03
 
-    def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
-        modes = self.shapelets(view)
+    def of_modes(self, modes: Tensor, noise_level: Tensor) -> Tensor:
         in_m00, in_pixel = noise_level.split(1, 1)
         free = in_m00 == 0
         level = torch.where(free, REFERENCE_NOISE, in_m00)

@@ -8,15 +8,17 @@ from torch import Tensor
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.estimators.model import Model
-from shearscore.estimators.network import Network
+from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Shapelets
 
 SHAPELET_SCALE = 0.52
 FLUX_OFFSET = 8.7
 """The baseline's scale in arcsec, and its C in counts per square arcsec."""
+FIELD_FLUX_OFFSET = 40.0
+"""The C that gives a crowded field of LSST's depth the least shape noise."""
 
 
-class FPFS(Network):
+class FPFS(ModeNetwork):
     """The ellipticity (m22c, m22s) / (m00 + ``flux_offset``)."""
 
     kind = "fpfs"
@@ -26,8 +28,7 @@ class FPFS(Network):
         self.flux_offset = flux_offset
         self.shapelets = Shapelets(preparation, ("m00", "m22c", "m22s"))
 
-    def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
-        modes = self.shapelets(view)
+    def of_modes(self, modes: Tensor, noise_level: Tensor) -> Tensor:
         return modes[:, 1:] / (modes[:, :1] + self.flux_offset)
 
     def settings(self) -> dict[str, Any]:
@@ -49,3 +50,13 @@ def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) ->
     )
     correction = NoiseCorrection(eps=1.0, both_sides=False)
     return Model(FPFS(preparation, flux_offset), preparation, correction)
+
+
+def for_fields() -> Model:
+    """FPFS with a C for faint sources, and a noise correction that adds little noise."""
+    model = baseline(flux_offset=FIELD_FLUX_OFFSET)
+    model.correction = NoiseCorrection(eps=0.2, both_sides=True)
+    return model
+
+
+PRESETS = {"fpfs": baseline, "fpfs-field": for_fields}

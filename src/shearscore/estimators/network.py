@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 from torch import Tensor, nn
 
 from shearscore.calibrate.preparation import Preparation
+from shearscore.estimators.shapelets import Shapelets
 
 
 def noise_free(view: Tensor) -> Tensor:
@@ -17,7 +18,13 @@ class Network(nn.Module, ABC):
     """A smooth map from the recentred view (n, view, view) to a shape (n, 2)."""
 
     kind: ClassVar[str]
-    """The name of a direct subclass in estimator files."""
+    """Its name in estimator files. A subclass that sets one registers itself."""
+    _kinds: ClassVar[dict[str, type["Network"]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "kind" in vars(cls):
+            cls._kinds[cls.kind] = cls
 
     @abstractmethod
     def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
@@ -45,5 +52,18 @@ class Network(nn.Module, ABC):
     @staticmethod
     def build(description: dict[str, Any], preparation: Preparation) -> "Network":
         """An untrained network from the output of ``describe``."""
-        kinds = {kind.kind: kind for kind in Network.__subclasses__()}
-        return kinds[description["kind"]].from_settings(description["settings"], preparation)
+        kind = Network._kinds[description["kind"]]
+        return kind.from_settings(description["settings"], preparation)
+
+
+class ModeNetwork(Network):
+    """A network that reads only shapelet modes. At a peak it needs no view, which is far faster."""
+
+    shapelets: Shapelets
+
+    def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
+        return self.of_modes(self.shapelets(view), noise_level)
+
+    @abstractmethod
+    def of_modes(self, modes: Tensor, noise_level: Tensor) -> Tensor:
+        """(n, len(shapelets.modes)) -> (n, 2)."""

@@ -6,7 +6,8 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.special import eval_genlaguerre
+from scipy.signal import convolve2d
+from scipy.special import eval_genlaguerre, genlaguerre
 from torch import Tensor, nn
 
 from shearscore.calibrate.deconvolve import Prepared
@@ -31,6 +32,8 @@ class Shapelets(nn.Module):
 
     def __init__(self, preparation: Preparation, modes: Sequence[str] = MODES) -> None:
         super().__init__()
+        self.modes = tuple(modes)
+        self.order = max(_order_and_spin(mode)[0] for mode in modes)
         kernels = np.stack([_kernel(mode, preparation).ravel() for mode in modes], 1)
         self.register_buffer("kernels", torch.from_numpy(kernels).float(), persistent=False)
 
@@ -42,11 +45,13 @@ class Photometry(nn.Module):
     """Spin-0 measurements under a Gaussian weight of the shapelet scale, after deconvolution."""
 
     NAMES = ("flux", "size", "snr")
+    MODES = ("m00", "m20")
 
     def __init__(self, preparation: Preparation) -> None:
         super().__init__()
-        self.shapelets = Shapelets(preparation, ("m00", "m20"))
+        self.shapelets = Shapelets(preparation, self.MODES)
         self.variance = 2 * preparation.smoothing**2
+        self.area = 2 * math.pi * self.variance
 
     def forward(self, view: Prepared, noise_level: Tensor) -> Measured:
         modes = view.stack.flatten(2) @ self.shapelets.kernels  # (n, value and tangents, 2)
@@ -69,10 +74,53 @@ class Photometry(nn.Module):
         dsize = dmoment * m00 / norm + moment * dm00 * (noise**2 - m00**2) / norm / norm
         snr = torch.where(noise > 0, m00 / noise, math.inf)
         dsnr = torch.where(noise > 0, dm00 / noise, 0)
-        area = 2 * math.pi * self.variance
         return Measured(
-            torch.cat([area * m00, size, snr], 1), torch.stack([area * dm00, dsize, dsnr], 1)
+            torch.cat([self.area * m00, size, snr], 1),
+            torch.stack([self.area * dm00, dsize, dsnr], 1),
         )
+
+
+def modes_of_derivatives(derivatives: Tensor, modes: tuple[str, ...]) -> Tensor:
+    """(..., a, b) -> (..., len(modes)), from D[a, b] = sigma^(a+b) dx^a dy^b S.
+
+    S is the deconvolved image, smoothed to the shapelet scale sigma.
+    """
+    size = derivatives.shape[-1]
+    return derivatives.flatten(-2) @ _mode_matrix(modes, size).to(derivatives)
+
+
+@cache
+@torch.inference_mode(False)
+def _mode_matrix(modes: tuple[str, ...], size: int) -> Tensor:
+    return torch.from_numpy(np.stack([_coefficients(mode, size).ravel() for mode in modes], 1))
+
+
+def _coefficients(mode: str, size: int) -> np.ndarray:
+    """Of D[a, b] in ``mode``: (size, size).
+
+    In Fourier space, with k in units of 1 / sigma, a mode is S times the polynomial
+    i^order norm (kx + i ky)^spin L(k^2), and D[a, b] is S times (i kx)^a (i ky)^b.
+    """
+    order, spin = _order_and_spin(mode)
+    radial = (order - spin) // 2
+    k_squared, k_complex = [[0, 0, 1], [0, 0, 0], [1, 0, 0]], [[0, 1j], [1, 0]]
+    polynomial = np.zeros((size, size), complex)  # by the powers of kx and ky
+    for coefficient in genlaguerre(radial, spin).coefficients:  # Horner's rule
+        polynomial = convolve2d(polynomial, k_squared)[:size, :size]
+        polynomial[0, 0] += coefficient
+    for _ in range(spin):
+        polynomial = convolve2d(polynomial, k_complex)[:size, :size]
+    part = polynomial.imag if mode.endswith("s") else polynomial.real
+    return _norm(radial, spin) * part * (1j ** (order - np.indices(part.shape).sum(0))).real
+
+
+def _order_and_spin(mode: str) -> tuple[int, int]:
+    digits = mode.strip("mcs")
+    return int(digits[:-1]), int(digits[-1])
+
+
+def _norm(radial: int, spin: int) -> float:
+    return (-1) ** radial * math.sqrt(math.factorial(radial) / math.factorial(radial + spin))
 
 
 @cache
@@ -82,15 +130,15 @@ def _kernel(mode: str, preparation: Preparation) -> np.ndarray:
     A shapelet is its own Fourier transform, up to i^order. The view already holds half of its
     Gaussian, so the kernel is the inverse transform of the rest, taken by quadrature.
     """
-    digits = mode.strip("mcs")
-    order, spin = int(digits[:-1]), int(digits[-1])
+    order, spin = _order_and_spin(mode)
     radial = (order - spin) // 2
     scale = math.sqrt(2) * preparation.smoothing
     k, step = np.linspace(-12 / scale, 12 / scale, 193, retstep=True)
     complex_k = scale * (k + 1j * k[:, None])
     rho2 = np.abs(complex_k) ** 2
     angular = (complex_k**spin).imag if mode.endswith("s") else (complex_k**spin).real
-    norm = (-1) ** radial * math.sqrt(math.factorial(radial) / math.factorial(radial + spin))
-    transform = norm * angular * eval_genlaguerre(radial, spin, rho2) * np.exp(-rho2 / 4)
+    transform = (
+        _norm(radial, spin) * angular * eval_genlaguerre(radial, spin, rho2) * np.exp(-rho2 / 4)
+    )
     waves = np.exp(1j * np.outer(preparation.view().numpy(), k)) * step / (2 * math.pi)
     return ((-1j) ** order * waves @ transform @ waves.T).real * preparation.view_scale**2

@@ -1,13 +1,16 @@
 """The estimator that users call."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 from shearscore.conventions import ZERO_POINT
 from shearscore.estimators.model import Model
 from shearscore.images import pixel_noise
+from shearscore.images.observation import Observation
 from shearscore.images.stamps import StampArrays
+from shearscore.measure.fields import Detection
 from shearscore.measure.stamps import Measurement
 
 
@@ -60,3 +63,39 @@ class Estimator(Model):
         sigma, correlation = pixel_noise.resolve(noise_sigma, noise_image, noise_power)
         arrays = StampArrays(images, psf, pixel_scale, sigma, zero_point, correlation)
         return Measurement(self, arrays, seed, extrapolate).table(range(len(arrays)))
+
+    def detect(
+        self,
+        observation: Observation | Sequence[Observation],
+        *,
+        seed: int | None = None,
+        frame: str | None = None,
+        extrapolate: bool = False,
+        noise_from_sky: bool = False,
+    ) -> Table:
+        """Find the sources of a whole image, and measure their shapes and responses.
+
+        The response includes detection and blending, so the shear is the sum of ``e1`` over the sum
+        of ``de1_dg1``, on the rows whose ``flags`` are 0.
+
+        Args:
+            observation: One image, or one for each band on the same grid of pixels.
+            seed: Of the noise correction, whose draw then depends on this and each pixel's place
+                alone. By default it is made from the pixels, so that each image has its own.
+            frame: The shapes' axes: "sky", the default where there is a WCS, or "pixels".
+            extrapolate: Measure where the PSF or the noise lies outside the trained range.
+            noise_from_sky: Estimate the noise's level and correlation, even if they are stated.
+
+        Returns:
+            One row per source, with the columns of ``measure`` and with ``x`` and ``y`` (pixels,
+            from 0), ``ra`` and ``dec`` where there is a WCS, ``mask_fraction``, ``blend``, the
+            thinning, and ``flux_BAND`` with its response for each band that has a name.
+
+        Raises:
+            ValueError: For a bad argument, for bands on different grids, and for a PSF or noise
+                that the whole image shares and that the estimator cannot work with.
+        """
+        detection = Detection(self, observation, seed, frame, extrapolate, noise_from_sky)
+        catalog = vstack(list(detection.chunks()))
+        catalog.meta = detection.meta()
+        return catalog

@@ -14,16 +14,18 @@ from shearscore.measure.estimator import Estimator
 
 
 def load(source: str | os.PathLike[str]) -> Estimator:
-    """Load ``"lsst-i"``, ``"fpfs"`` or a training run's ``estimator.pt``. No code in it is run.
+    """Load ``"lsst-i"``, ``"fpfs"``, ``"fpfs-field"`` or a run's ``estimator.pt``.
+
+    No code in a file is run.
 
     Raises:
         ValueError: If the file is missing, is not an estimator, or is from a newer shearscore.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the estimator is {source!r}; give a name or a path")
-    if source == "fpfs":
-        model = fpfs.baseline()
-        return _named(model, "fpfs", json.dumps(storage.content(model)).encode())
+    if source in fpfs.PRESETS:
+        model = fpfs.PRESETS[str(source)]()
+        return _named(model, str(source), json.dumps(storage.content(model)).encode())
     if source in SHIPPED:
         path = SHIPPED[name := str(source)]
     else:
@@ -32,7 +34,7 @@ def load(source: str | os.PathLike[str]) -> Estimator:
     if not path.is_file():
         raise InputError(
             f"{str(source)!r} is neither a file nor the name of an estimator; give the path of an "
-            f"estimator.pt, or one of: {', '.join(SHIPPED)}, fpfs"
+            f"estimator.pt, or one of: {', '.join([*SHIPPED, *fpfs.PRESETS])}"
         )
     return _named(storage.read(path), name, path.read_bytes())
 

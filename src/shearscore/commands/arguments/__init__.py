@@ -1,6 +1,6 @@
 """Every command's arguments. This imports nothing slow, so ``--help`` answers at once."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser
 
 from shearscore.commands.arguments import catalogs, images, simulations
 

@@ -1,0 +1,1 @@
+"""Peaks of the smoothed image, the gate that makes their sum smooth, and their response."""

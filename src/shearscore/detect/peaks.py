@@ -1,0 +1,91 @@
+"""Find the maxima of the smoothed image S, between the samples of its grid."""
+
+from dataclasses import replace
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from shearscore.detect.gate import Gate, sharpness
+from shearscore.detect.sampling import Points, Sampler
+from shearscore.errors import InputError
+
+SEED_STEP = 0.8
+"""In samples. A shallow peak on a slope need not be a maximum of the grid. So a search starts from
+every sample at which S curves down and Newton's step is shorter than this along both axes."""
+MAX_MOVE = 1.5
+"""A search that goes further has left its patch, and a nearer sample finds its peak."""
+STEPS, CONVERGED = 3, 3e-3
+"""Newton's error is the square of its last step, which must be shorter than this many samples."""
+SAME_PEAK = 0.1
+MAX_CANDIDATES = 10_000
+"""Searches in one image of one cell. A source starts about two, so this is 30 times a deep
+field."""
+
+
+def find_peaks(
+    smooth: Tensor,
+    prepared: Tensor,
+    sampler: Sampler,
+    gate: Gate,
+    least_noise: float,
+    region: tuple[slice, slice],
+) -> Points:
+    """Every maximum in ``region`` (rows, columns) of each image that the gate could let through.
+
+    Args:
+        smooth, prepared: S, and the image that ``sampler`` smooths to S: both (images, ny, nx).
+        least_noise: The lowest noise of S in the region.
+    """
+    samples, shift = _candidates(smooth, sampler.unit, gate, least_noise, region)
+    if (count := int(samples.image.bincount(minlength=1).max())) > MAX_CANDIDATES:
+        raise InputError(
+            f"one cell has {count} candidate peaks, and the limit is {MAX_CANDIDATES}; check the "
+            "noise and the pixel scale, or mask the crowded region"
+        )
+    sampler = replace(sampler, order=2, slack=MAX_MOVE)
+    patches = sampler.patches(prepared, samples)
+    for _ in range(STEPS):
+        d = sampler.at(patches, sampler.kernels(shift))[..., 0, 0]
+        step, concave = _newton(d[:, 1, 0], d[:, 0, 1], d[:, 2, 0], d[:, 1, 1], d[:, 0, 2])
+        step = sampler.unit * step
+        shift = (shift + step).nan_to_num().clamp(-MAX_MOVE, MAX_MOVE)
+    found = concave & (step.abs().amax(1) < CONVERGED) & (shift.abs().amax(1) < MAX_MOVE)
+    return _distinct(Points(samples.image, samples.position + shift.double()).take(found))
+
+
+def _candidates(
+    smooth: Tensor, sigma: float, gate: Gate, noise: float, region: tuple[slice, slice]
+) -> tuple[Points, Tensor]:
+    """Samples near a maximum, and the first step from each, by finite differences."""
+    rows, columns = region
+    # Within a step of its peak, S is a few percent lower at most.
+    image, y, x = (smooth[:, rows, columns] > 0.85 * gate.snr[0] * noise).nonzero().T
+    y, x, (_, ny, nx) = y + rows.start, x + columns.start, smooth.shape
+    flat, index = smooth.contiguous().view(-1), (image * ny + y) * nx + x
+
+    def s(dx: int, dy: int) -> Tensor:
+        return flat.take(index + (dy * nx + dx))
+
+    middle, right, left, up, down = s(0, 0), s(1, 0), s(-1, 0), s(0, 1), s(0, -1)
+    xx, yy = right + left - 2 * middle, up + down - 2 * middle
+    xy = (s(1, 1) + s(-1, -1) - s(1, -1) - s(-1, 1)) / 4
+    step, concave = _newton((right - left) / 2, (up - down) / 2, xx, xy, yy)
+    # This leaves out the ripples of rounding on a plateau.
+    curved = sigma**2 * sharpness(middle, xx, xy, yy, noise) > gate.sharpness[0] / 4
+    near = concave & curved & (step.abs().amax(1) < SEED_STEP)
+    return Points(image, torch.stack([x, y], 1)).take(near), step[near]
+
+
+def _newton(x: Tensor, y: Tensor, xx: Tensor, xy: Tensor, yy: Tensor) -> tuple[Tensor, Tensor]:
+    """The step -inverse(H) grad S, (n, 2), and whether H is negative."""
+    determinant = xx * yy - xy**2
+    step = torch.stack([xy * y - yy * x, xy * x - xx * y], 1) / determinant[:, None]
+    return step, (determinant > 0) & (xx < 0)
+
+
+def _distinct(points: Points) -> Points:
+    places = torch.cat([points.position, points.image[:, None]], 1).numpy()
+    kept = torch.ones(len(places), dtype=torch.bool)
+    kept[KDTree(places).query_pairs(SAME_PEAK, output_type="ndarray")[:, 1]] = False
+    return points.take(kept)

@@ -1,0 +1,119 @@
+"""One band of a field: its PSF in each cell, and its pixels with a fresh draw of their noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from shearscore.calibrate.cell_filter import CellFilter, CellGeometry
+from shearscore.calibrate.noise import Draw
+from shearscore.errors import InputError
+from shearscore.estimators.model import Model
+from shearscore.images.cells import Cell
+from shearscore.images.holes import find_holes
+from shearscore.images.interpolation import interpolate
+from shearscore.images.noise_model import NoiseModel, SkyLevel
+from shearscore.images.observation import Observation
+from shearscore.images.stamps import Stamps
+from shearscore.measure.optics import Optics
+
+MAX_COUNTS = 1e10
+"""A pixel past this, which is magnitude 5, is a sentinel. Its rounding would swamp a whole cell."""
+DATA, COPY, WHITE = range(3)
+"""The images of a frame: the pixels, a draw of their noise, and white noise for the addition."""
+
+
+class CellOptics(NamedTuple):
+    """All that a cell takes from its PSF."""
+
+    filter: CellFilter
+    unit_level: Tensor  # ``PreparedNoise.level`` for a sigma of 1: (2,)
+    psf_shape: tuple[Tensor, Tensor] | None  # FWHM and ellipticity, if the estimator has a range
+
+
+class Frame(NamedTuple):
+    """A cell with its border, which is 0 off the image."""
+
+    images: NDArray  # (2 or 3, size, size)
+    bad: NDArray
+    holes: NDArray
+    sky_level: SkyLevel
+
+
+class Band:
+    """``number`` tells its draws from those of the other bands."""
+
+    def __init__(
+        self,
+        observation: Observation,
+        number: int,
+        model: Model,
+        geometry: CellGeometry,
+        cells: list[Cell],
+        noise_from_sky: bool,
+    ) -> None:
+        self.observation, self._number = observation, number
+        self._model, self._geometry = model, geometry
+        middle = len(cells) // 2
+        psfs = (observation.psf.at(*cell.centre) for cell in cells[middle:] + cells[:middle])
+        if (typical := next((each for each in psfs if np.isfinite(each).all()), None)) is None:
+            raise InputError(f"the PSF of {observation.name} is missing in every cell; check it")
+        self.noise = NoiseModel(observation, typical, noise_from_sky)
+        self._shared = self._optics(typical) if observation.psf.constant else None
+        if isinstance(self._shared, str):
+            raise InputError(f"in {observation.name}, {self._shared}")
+        level = self._stamp_optics(typical).kernel.noise.level(torch.tensor([self.noise.sigma]))
+        self.typical_noise = level[0, 0].item()
+        """Of m00, which sets the band's weight."""
+
+    def optics(self, cell: Cell) -> CellOptics | str:
+        """Or why the cell cannot be measured."""
+        return self._shared or self._optics(self.observation.psf.at(*cell.centre))
+
+    def read(self, cell: Cell, optics: CellOptics, seed: int) -> Frame:
+        box, place = cell.overlap(self.observation.shape)
+        patch = self.observation.read(*box)
+        patch = patch._replace(bad=patch.bad | ~(np.abs(patch.pixels) < MAX_COUNTS))
+        sigma = self.noise.pixel_sigma(patch)
+        images = np.zeros((2 + (not optics.filter.is_symmetric), cell.size, cell.size), np.float32)
+        images[DATA][place] = np.where(patch.bad, 0, patch.pixels)
+        if self.noise.sigma:
+            images[COPY][place] = self.noise.copy(patch, box, sigma, seed, 2 * self._number)
+            if len(images) > WHITE:
+                images[WHITE][place] = sigma * self.noise.white(box, seed, 2 * self._number + 1)
+        bad, holes = np.zeros((2, cell.size, cell.size), bool)
+        sky_level, scale = SkyLevel(sigma, box), self.observation.pixel_scale
+        bad[place] = patch.bad
+        holes[place] = find_holes(patch.pixels, patch.bad, patch.saturated, sky_level.median, scale)
+        return Frame(images, bad, holes, sky_level)
+
+    def prepare(
+        self, frame: Frame, optics: CellOptics, holes: NDArray, taper: NDArray | None
+    ) -> tuple[Tensor, Tensor]:
+        """The planes ``at`` and ``along`` on each side: both (planes, sides, grid, grid).
+
+        The draws get every repair that the pixels get, so that they keep the noise's covariance.
+        """
+        interpolate(frame.images, frame.bad & ~holes)
+        images = torch.from_numpy(frame.images if taper is None else frame.images * taper)
+        data, copy = optics.filter(images[:WHITE])
+        addition = optics.filter.addition(images[WHITE]) if len(images) > WHITE else None
+        at, along = zip(*self._model.correction.sides(data, Draw(copy, addition)), strict=True)
+        return torch.stack(at, 1), torch.stack(along, 1)
+
+    def _optics(self, psf: NDArray) -> CellOptics | str:
+        if not np.isfinite(psf).all():
+            return "the PSF is missing"
+        if (optics := self._stamp_optics(psf)).bad.item():
+            return optics.problem(0)
+        cell_filter = CellFilter(self._geometry, torch.from_numpy(psf), self.noise.correlation)
+        return CellOptics(cell_filter, optics.kernel.noise.level(torch.ones(1))[0], optics.shape)
+
+    def _stamp_optics(self, psf: NDArray) -> Optics:
+        """A PSF is judged as it is for stamps, and networks are told the same noise level."""
+        image = torch.from_numpy(psf).float()[None]
+        stamps = Stamps(image, image, self.observation.pixel_scale, torch.ones(1))
+        ranged = self._model.trained_range is not None
+        return Optics(self._model.preparation, stamps, self.noise.correlation, ranged)

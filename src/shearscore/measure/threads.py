@@ -1,0 +1,38 @@
+"""Work on several batches or cells at once."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+from shearscore.calibrate.precision import full_precision
+
+MAX_THREADS = 4
+"""More would mostly wait for Python's lock."""
+AHEAD = 4
+"""Jobs for each thread that may be started or waiting, which bounds the results in memory."""
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+
+def in_threads(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Generator[Result, None, None]:
+    """The results in order. A job fits one core's cache, so threads do better with one each than
+    by sharing one."""
+    threads = torch.get_num_threads()
+    count = max(1, min(threads, MAX_THREADS, len(jobs)))
+    pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
+    started: deque[Future[Result]] = deque()
+    with full_precision():  # its switches are global, so they are set once around all threads
+        try:
+            for job in jobs:
+                started.append(pool.submit(work, job))
+                if len(started) >= AHEAD * count:
+                    yield started.popleft().result()
+            while started:
+                yield started.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(threads)
