@@ -1,18 +1,61 @@
 """The arguments of ``simulate``."""
 
 from argparse import ArgumentParser
+from typing import Any
 
 from shearscore.commands.arguments.common import path
+
+STAMPS, FIELD_SIDE = 4000, 900
+
+
+def _value(metavar: str | tuple[str, ...], text: str, kind: Any = float, **more: Any) -> dict:
+    return {"type": kind, "metavar": metavar, "help": text, **more}
+
+
+def _switch(text: str) -> dict:
+    return {"action": "store_true", "default": None, "help": text}
+
+
+FIELD_FLAGS = {
+    "--size": _value(
+        "N", f"pixels along each side, or NX NY; default: {FIELD_SIDE}", int, nargs="+"
+    ),
+    "--cosmos": _value("FILE", "GalSim's COSMOS fits, in place of the built-in galaxies", path),
+    "--magnitudes": _value(("BRIGHT", "FAINT"), "of galaxies, in i; default: 18.5 26.5", nargs=2),
+    "--clustered": _value("SHARE", "of the galaxies that lie in clusters"),
+    "--stars": _value("N", "to a square arcmin; the brightest saturate"),
+    "--bands": _value(
+        "BAND", "of u g r i z y; default: i. Several get -BAND in their names", str, nargs="+"
+    ),
+    "--psf-ellipticity": _value(("G1", "G2"), "as a shear", nargs=2),
+    "--psf-variation": _value("SHARE", "by which the PSF's size varies; its shape does by a third"),
+    "--psf-cells": _value("N", "vary it among N x N or NX NY cells, not smoothly", int, nargs="+"),
+    "--depth-ratio": _value("RATIO", "the largest noise level over the smallest"),
+    "--noise-correlation": _value("R", "of pixels that share a side"),
+    "--photon-noise": _switch("add the sources' own"),
+    "--bad-columns": _value("SHARE", "of the pixels that they take"),
+    "--cosmic-rays": _value("SHARE", "of the pixels that they take"),
+    "--halo-mass": _value("M200", "of an NFW halo at the centre, in solar masses / h"),
+    "--halo-concentration": _value("C", "default: 4"),
+    "--halo-redshift": _value("Z", "default: 0.3"),
+    "--source-redshift": _value("Z", "of every galaxy behind the halo; default: 1"),
+    "--fast": _switch("draw galaxies from tables, not with GalSim"),
+}
+"""Each is None unless it is given."""
 
 
 def simulate(command: ArgumentParser) -> None:
     add, default = command.add_argument, "default: %(default)s"
-    add("-o", "--output", type=path, required=True, help="the FITS cube of stamps to write")
+    add("-o", "--output", type=path, required=True, help="the FITS stamps or field to write")
     add("--psf", type=path, required=True, metavar="FILE", help="the FITS image to write")
-    add("-n", "--number", type=int, default=4000, help=default)
+    add("-n", "--number", type=int, default=STAMPS, help=f"of stamps; {default}")
     add("--g1", type=float, default=0.02, help=default)
     add("--g2", type=float, default=0.0, help=default)
     add("--noise-sigma", type=float, default=0.594, metavar="S", help=f"{default}, as LSST Y10")
     add("--psf-fwhm", type=float, default=0.8, metavar="ARCSEC", help=default)
     add("--seed", type=int, default=0, help=default)
     add("--quiet", action="store_true", help="show no progress")
+    field = command.add_argument_group("a field")
+    field.add_argument("--field", action="store_true", help="write a whole image, not stamps")
+    for flag, settings in FIELD_FLAGS.items():
+        field.add_argument(flag, **settings)

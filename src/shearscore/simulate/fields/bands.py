@@ -9,8 +9,10 @@ from shearscore.simulate.survey import PSF, Survey
 
 LSST_FWHM = dict(zip(FILTERS, (0.92, 0.87, 0.83, 0.80, 0.78, 0.76), strict=True))
 LSST_DEPTH = dict(zip(FILTERS, (26.1, 27.4, 27.5, 26.8, 26.1, 24.9), strict=True))
-"""The seeing in arcsec, and a point source's magnitude at 5 sigma after ten years."""
-MAX_PSF_VARIATION = 0.3
+LSST_SKY = dict(zip(FILTERS, (23.0, 22.3, 21.2, 20.5, 19.6, 18.6), strict=True))
+"""The seeing in arcsec, a point source's magnitude at 5 sigma after ten years, and the dark sky's
+magnitude a square arcsec."""
+MAX_PSF_VARIATION, MAX_PSF_CELLS = 0.3, 100
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Band:
         check_range("noise_sigma", self.noise_sigma, 0)
         check_range("psf_variation", self.psf_variation, 0, MAX_PSF_VARIATION)
         for count in self.psf_cells or ():
-            check_range("the number of PSF cells along a side", count, 1, 500)
+            check_range("the number of PSF cells along a side", count, 1, MAX_PSF_CELLS)
 
     @classmethod
     def lsst(

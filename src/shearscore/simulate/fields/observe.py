@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError, check_range
 from shearscore.images.observation import Observation
+from shearscore.simulate.fields.bands import LSST_SKY
 from shearscore.simulate.fields.defects import MASK_BITS, add_bad_columns, add_cosmic_rays, saturate
 from shearscore.simulate.fields.noise import MAX_CORRELATION, correlate, follow_shear, white_noise
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.streams import Part, generator
 
-SKY_BRIGHTNESS = 20.5
-"""In magnitudes a square arcsec. A source this bright doubles the variance, in any band."""
 DEPTH_PERIOD = 1000
 """The depth's pattern repeats over this many pixels, or over the image if that is smaller."""
 MAX_DEFECTS = 0.2
@@ -108,8 +107,9 @@ def observe(
         sigma = sigma * effects.depth_ratio ** (pattern / 2)
     image, variance = signal + sigma * unit_noise(Part.SKY_NOISE), sigma**2
     if effects.photon_noise:
-        # A pixel holds thousands of photons, so their Poisson noise is normal.
-        sky_counts = 10 ** (0.4 * (ZERO_POINT - SKY_BRIGHTNESS)) * scene.pixel_scale**2
+        # A pixel holds thousands of photons, so their Poisson noise is normal. Where a source is
+        # as bright as the sky, it doubles the variance.
+        sky_counts = 10 ** (0.4 * (ZERO_POINT - LSST_SKY[band.name])) * scene.pixel_scale**2
         of_sources = signal.clip(0) / sky_counts * variance
         image += np.sqrt(of_sources) * unit_noise(Part.PHOTON_NOISE)
         variance = variance + of_sources

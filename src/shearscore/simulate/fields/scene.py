@@ -25,6 +25,8 @@ BORDER = 20.0
 """Sources lie this many arcsec beyond the image at any shear, and shine in."""
 CLUSTER_MEMBERS, CLUSTER_WIDTHS = 8, (2.0, 15.0)
 """A cluster's mean number of galaxies, and the range of its Gaussian width in arcsec."""
+USUAL_SHEAR = 0.1
+"""Unless told otherwise, a field has room for any |g| up to this."""
 NO_GROUP = -1
 
 
@@ -66,7 +68,7 @@ def field_scene(
     magnitudes: tuple[float, float] = MAGNITUDES,
     stars: float = 0.0,
     clustered: float = 0.0,
-    max_shear: float = 0.1,
+    max_shear: float = USUAL_SHEAR,
 ) -> Scene:
     """The reference field, which shears as a whole about the image's centre.
 

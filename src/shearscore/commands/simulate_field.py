@@ -1,0 +1,117 @@
+"""``shearscore simulate --field``."""
+
+import math
+from argparse import Namespace
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shearscore.commands.arguments.simulations import FIELD_SIDE
+from shearscore.errors import InputError, check_range
+from shearscore.files import atomic, check_output
+from shearscore.progress import progress_bar
+from shearscore.simulate.catalogs import read_cosmos
+from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.halo import Halo
+from shearscore.simulate.fields.observe import Effects
+from shearscore.simulate.fields.rendering import Rendering
+from shearscore.simulate.fields.scene import USUAL_SHEAR, Scene, field_scene
+from shearscore.simulate.fields.storage import write_field, write_psf
+from shearscore.simulate.survey import PSF
+from shearscore.simulate.synthetic import synthetic
+
+GALAXIES, MAGNITUDE_LIMIT = 60_000, 25.2
+
+
+def run(given: Namespace) -> None:
+    bands, halo = _bands(given), _halo(given)
+    effects = Effects(
+        **_set(
+            depth_ratio=given.depth_ratio,
+            correlation=given.noise_correlation,
+            photon_noise=given.photon_noise,
+            bad_columns=given.bad_columns,
+            cosmic_rays=given.cosmic_rays,
+        )
+    )
+    images, psfs = (_names(path, bands) for path in (given.output, given.psf))
+    for image, psf in zip(images, psfs, strict=True):
+        check_output(image, *psfs, given.cosmos)
+        check_output(psf, given.cosmos)
+    scene = _scene(given)
+
+    (ny, nx), renderings = scene.shape, []
+    for band in bands:
+        renderings.append(Rendering(scene, given.g1, given.g2, band, halo, bool(given.fast)))
+    with ExitStack() as unfinished:  # so that the files appear together, once all are whole
+        for rendering, psf in zip(renderings, psfs, strict=True):
+            write_psf(unfinished.enter_context(atomic(psf)), rendering)
+        with progress_bar("simulate", ny * len(bands), 0, "rows", not given.quiet) as bar:
+            for rendering, image in zip(renderings, images, strict=True):
+                write_field(unfinished.enter_context(atomic(image)), rendering, effects, bar.update)
+    sources = renderings[0].truth["inside"].sum()
+    lensing = f"g = ({given.g1:g}, {given.g2:g})" + (" and a halo" if halo else "")
+    for image, psf in zip(images, psfs, strict=True):
+        print(f"wrote {nx} x {ny} pixels with {sources} sources and {lensing} to {image}")
+        print(f"wrote their PSF to {psf}")
+
+
+def _scene(given: Namespace) -> Scene:
+    if given.cosmos:
+        population = read_cosmos(given.cosmos, MAGNITUDE_LIMIT)
+    else:
+        population = synthetic(GALAXIES, MAGNITUDE_LIMIT, np.random.default_rng(given.seed))
+    return field_scene(
+        population,
+        _rows_and_columns("--size", given.size or [FIELD_SIDE]),
+        given.seed,
+        max_shear=max(USUAL_SHEAR, math.hypot(given.g1, given.g2)),
+        **_set(magnitudes=given.magnitudes, stars=given.stars, clustered=given.clustered),
+    )
+
+
+def _bands(given: Namespace) -> list[Band]:
+    names = given.bands or ["i"]
+    if len(set(names)) < len(names):
+        raise InputError(f"--bands {' '.join(names)} repeats a band; give each once")
+    if given.psf_cells and given.psf_variation is None:
+        raise InputError("--psf-cells is given, and the PSF does not vary; add --psf-variation 0.1")
+    check_range("--noise-sigma", given.noise_sigma, 0)
+    g1, g2 = given.psf_ellipticity or (0.0, 0.0)
+    psf = PSF(fwhm=given.psf_fwhm, g1=g1, g2=g2)
+    cells = given.psf_cells and _rows_and_columns("--psf-cells", given.psf_cells)
+    varying = _set(psf_variation=given.psf_variation, psf_cells=cells)
+    return [replace(Band.lsst(name, psf, given.noise_sigma), **varying) for name in names]
+
+
+def _halo(given: Namespace) -> Halo | None:
+    settings = _set(
+        concentration=given.halo_concentration,
+        redshift=given.halo_redshift,
+        source_redshift=given.source_redshift,
+    )
+    if given.halo_mass is not None:
+        return Halo(given.halo_mass, **settings)
+    if settings:
+        raise InputError("a halo is described, and it has no mass; add --halo-mass, such as 5e14")
+    return None
+
+
+def _names(path: Path, bands: list[Band]) -> list[Path]:
+    if len(bands) == 1:
+        return [path]
+    return [path.with_stem(f"{path.stem}-{band.name}") for band in bands]
+
+
+def _rows_and_columns(flag: str, numbers: list[int]) -> tuple[int, int]:
+    if len(numbers) > 2:
+        raise InputError(f"{flag} has {len(numbers)} numbers; give one, or NX NY")
+    return numbers[-1], numbers[0]
+
+
+def _set(**settings: Any) -> dict[str, Any]:
+    """Those that were given, so that the library's defaults hold for the rest."""
+    return {name: value for name, value in settings.items() if value is not None}
