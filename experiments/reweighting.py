@@ -48,7 +48,7 @@ METHODS: dict[str, dict[str, Any]] = {
         for name in ("jacobian", "flux", "full")
     },
     "rdsm": {"method": "rdsm"},
-    "basis": {"method": "basis"},
+    "basis": {"method": "basis", "max_bias": math.inf},  # with the limit lifted
     "basis, max bias 1.5e-3": {"method": "basis", "max_bias": 1.5e-3},
 }
 

@@ -47,6 +47,15 @@ def test_reweight_then_shear(capsys, suffix):
     assert json.loads(capsys.readouterr().out)["g1"] == pytest.approx(mean_shear(expected).g[0])
 
 
+def test_the_limit_on_the_bias_can_be_lifted(capsys):
+    mobius(5000).write("ellipses.fits")
+    forecasts = []
+    for option in ([], ["--max-bias", "none"]):
+        main(["reweight", "ellipses.fits", "-o", "out.fits", "--json", *option])
+        forecasts.append(json.loads(capsys.readouterr().out)["m_forecast"])
+    assert forecasts[0] < 1.7e-3 < 2.5e-3 < forecasts[1]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -1,4 +1,5 @@
 import json
+import math
 import pathlib
 
 import numpy as np
@@ -38,22 +39,30 @@ def bias(ring, weighting, columns=COLUMNS):
     return mean_shear(table).g[0] / 0.02 - 1
 
 
-@pytest.mark.parametrize(("method", "excess"), [("basis", 0.02), ("rdsm", 0.07)])
-def test_it_nears_the_bound_and_keeps_the_shear(method, excess, ring):
+@pytest.mark.parametrize(
+    ("options", "excess"),
+    [
+        ({"max_bias": math.inf}, 0.02),
+        pytest.param({"method": "rdsm"}, 0.07, marks=pytest.mark.slow),
+    ],
+)
+def test_it_nears_the_bound_and_keeps_the_shear(options, excess, ring):
     score = theory.mobius_score(pairs(ring), log_slope(abs(ring)))
     bound = np.sqrt(np.trace(theory.cramer_rao_bound(score)) / 2)
-    table = reweight(mobius(100_000, SHEAR), method)
+    table = reweight(mobius(100_000, SHEAR), **options)
     shear = mean_shear(table)
     assert 0.99 < shear.shape_noise / bound < 1 + excess < table.meta["shape_noise_old"] / bound
     assert table.meta["shape_noise"] == pytest.approx(shear.shape_noise)
     np.testing.assert_allclose(shear.g, pairs(SHEAR), atol=3.5 * shear.cov[0, 0] ** 0.5)
 
 
-def test_the_bias_is_forecast_and_can_be_limited(ring, tmp_path):
+def test_the_bias_is_forecast_and_limited_by_default(ring, tmp_path):
     table, path = mobius(50_000), tmp_path / "weighting.json"
     with pytest.warns(UserWarning, match="forecast to add a bias"):
-        forecast = reweight(table, save=path).meta["m_forecast"]
+        forecast = reweight(table, save=path, max_bias=math.inf).meta["m_forecast"]
     assert bias(ring, path) == pytest.approx(forecast, rel=0.2) and forecast > 3e-3
+    reweight(table, save=path)
+    assert 1.1e-3 < bias(ring, path) < 1.7e-3
     reweight(table, save=path, max_bias=1e-3)
     assert bias(ring, path) == pytest.approx(1e-3, abs=4e-4)
 
@@ -93,6 +102,7 @@ def test_noise_in_the_responses_is_not_fitted():
     assert abs(np.mean(ratios)) < 3.5 * np.std(ratios) / 12**0.5 and np.mean(gains) < 1.05
 
 
+@pytest.mark.slow
 def test_the_hierarchy_climbs_to_the_bound():
     table, weight = gaussian_marginal(100_000)
     bound = np.mean(weight**2 * (table["e1"] ** 2 + table["e2"] ** 2) / 2) ** -0.5
@@ -187,10 +197,10 @@ def test_weights_and_their_response_carry_through(ring):
     table = mobius_table(e)
     table["wsel"] = np.exp(-5 * abs(e) ** 2)
     table["dwsel_dg1"], table["dwsel_dg2"] = -10 * table["wsel"] * (1 - abs(e) ** 2) * pairs(e).T
-    weighted = mean_shear(reweight(table))
+    weighted = mean_shear(reweight(table, max_bias=math.inf))
     assert weighted.g[0] == pytest.approx(0.005, rel=1e-3)
     assert weighted.shape_noise == pytest.approx(
-        reweight(table, weight=None).meta["shape_noise"], rel=3e-3
+        reweight(table, weight=None, max_bias=math.inf).meta["shape_noise"], rel=3e-3
     )
 
 

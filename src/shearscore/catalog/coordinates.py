@@ -12,9 +12,9 @@ from astropy.time import Time
 from numpy.typing import NDArray
 
 from shearscore.catalog import angles
+from shearscore.catalog.cells import numbers
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import FORMAT_KEY, Names, meta_value
-from shearscore.catalog.rows import numbers
 from shearscore.errors import InputError, listed, note
 
 Pair = tuple[str, str]
@@ -129,7 +129,7 @@ class Positions(NamedTuple):
     sky: SkyColumns | None
 
 
-def find_positions(catalog: Catalog) -> Positions:
+def find_positions(catalog: Catalog, remedy: str = "Rename two columns") -> Positions:
     """A table's pixel pair and its sky pair: either or both. A pair never filled in is passed over.
 
     Raises:
@@ -139,7 +139,7 @@ def find_positions(catalog: Catalog) -> Positions:
 
     def first_filled(known: Sequence[Pair]) -> Pair | None:
         for pair in _present(head.colnames, known):
-            if not _is_unfilled(catalog, pair):
+            if not is_unfilled(catalog, pair):
                 return pair
             unfilled.append(f"{' and '.join(pair)} are 0 or missing in every row")
         return None
@@ -150,7 +150,7 @@ def find_positions(catalog: Catalog) -> Positions:
             f"{unfilled[0]}, and the table has no other positions; fill them in"
             if unfilled
             else f"the table has no ra and dec, nor x and y; it has {listed(head.colnames)}. "
-            "Rename two columns"
+            + remedy
         )
     for cause in unfilled:
         note(f"{cause}, so they are not used")
@@ -194,7 +194,7 @@ def _values(catalog: Catalog, names: Pair) -> Iterator[NDArray]:
         start += len(chunk)
 
 
-def _is_unfilled(catalog: Catalog, names: Pair) -> bool:
+def is_unfilled(catalog: Catalog, names: Pair) -> bool:
     """One row may truly lie at (0, 0)."""
     head = catalog.head()
     if catalog.length < 2 or any(angles.is_sexagesimal(head, name) for name in names):

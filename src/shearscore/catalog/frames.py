@@ -4,7 +4,13 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from shearscore.catalog.columns import FRAME_KEY, RESPONSE_COLUMNS, SHAPE_COLUMNS, SIDES
+from shearscore.catalog.columns import (
+    FRAME_KEY,
+    RESPONSE_COLUMNS,
+    SHAPE_COLUMNS,
+    SIDES,
+    THINNING_COLUMNS,
+)
 from shearscore.conventions import SIGNS
 from shearscore.errors import InputError
 
@@ -35,24 +41,37 @@ def decompose(jacobian: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def to_sky(catalog: Table, jacobian: NDArray, spin0: tuple[str, ...]) -> None:
-    """Turn a catalogue's shapes and responses, in place. ``jacobian`` is (1 or n, 2, 2)."""
+    """Turn a catalogue's shapes and responses, in place. ``jacobian`` is (1 or n, 2, 2).
+
+    ``spin0`` names columns whose responses are dNAME_dg1 and dNAME_dg2, with or without sides.
+    """
     shear, turn = decompose(jacobian)
     for suffix in (each for each in ("", *SIDES) if f"e1{each}" in catalog.colnames):
-
-        def read(*names: str, suffix: str = suffix) -> NDArray:
-            return np.stack([np.asarray(catalog[name + suffix]) for name in names], 1)
-
-        response = read(*RESPONSE_COLUMNS).reshape(-1, 2, 2)
-        shape = read(*SHAPE_COLUMNS)[..., None] + response @ shear[..., None]
-        new: dict[tuple[str, ...], NDArray] = {
-            SHAPE_COLUMNS: turn @ shape,
-            RESPONSE_COLUMNS: turn @ response @ turn.swapaxes(1, 2),
-        }
-        for name in spin0:
-            slopes = (f"d{name}_dg1", f"d{name}_dg2")
-            new[(name,)] = read(name) + (read(*slopes) * shear).sum(1, keepdims=True)
-            new[slopes] = turn @ read(*slopes)[..., None]
-        for names, values in new.items():
-            for name, column in zip(names, values.reshape(-1, len(names)).T, strict=True):
-                catalog[name + suffix] = column
+        _turn_side(catalog, suffix, shear, turn, spin0)
     catalog.meta |= frame_meta("sky")
+
+
+def _turn_side(
+    catalog: Table, suffix: str, shear: NDArray, turn: NDArray, spin0: tuple[str, ...]
+) -> None:
+    def has(name: str) -> bool:
+        return name + suffix in catalog.colnames
+
+    def read(*names: str) -> NDArray:
+        """As column vectors: (n, len(names), 1)."""
+        return np.stack([np.asarray(catalog[name + suffix]) for name in names], 1)[..., None]
+
+    def write(names: tuple[str, ...], values: NDArray) -> None:
+        for name, column in zip(names, values.reshape(-1, len(names)).T, strict=True):
+            catalog[name + suffix] = column
+
+    # The stored response is that of the sum of shapes, which is what must lose the WCS's shear.
+    response = read(*RESPONSE_COLUMNS).reshape(-1, 2, 2)
+    write(SHAPE_COLUMNS, turn @ (read(*SHAPE_COLUMNS) + response @ shear[..., None]))
+    write(RESPONSE_COLUMNS, turn @ response @ turn.swapaxes(1, 2))
+    for name in filter(has, spin0):
+        responses = (f"d{name}_dg1", f"d{name}_dg2")
+        write((name,), read(name) + shear[:, None] @ read(*responses))
+        write(responses, turn @ read(*responses))
+    if all(map(has, THINNING_COLUMNS)):
+        write(THINNING_COLUMNS, turn @ read(*THINNING_COLUMNS))

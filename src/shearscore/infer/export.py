@@ -1,16 +1,25 @@
 """Calibrated shear estimates with positions and weights, as TreeCorr reads them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from astropy.table import Table
 
+from shearscore.catalog.cells import numbers
 from shearscore.catalog.chunks import Catalog
-from shearscore.catalog.columns import FORMAT, FORMAT_KEY, FRAME_KEY, Layout, Names
-from shearscore.catalog.coordinates import FLAT, SKY, coordinate
-from shearscore.catalog.rows import RowReader
+from shearscore.catalog.columns import FORMAT, FORMAT_KEY, FRAME_KEY, Names, meta_value
+from shearscore.catalog.coordinates import (
+    PixelColumns,
+    SkyColumns,
+    find_positions,
+    is_unfilled,
+    on_sky,
+)
+from shearscore.catalog.layout import Layout
+from shearscore.catalog.reader import RowReader
 from shearscore.conventions import SIGNS
-from shearscore.errors import InputError, listed, note
+from shearscore.errors import InputError, note
 from shearscore.infer.shear import solve
 
 
@@ -24,55 +33,70 @@ def for_treecorr(
     """Chunks with ra and dec in degrees, or x and y, then g1, g2 and w, for the usable rows.
 
     Every shape is divided by the catalogue's mean response, so the weighted mean of g is its shear.
+    Flat positions keep their own unit and origin.
     """
-    head = catalog.head()
-    kind, positions = _positions(head, sky, flat)
+    positions = _positions(catalog, sky, flat)
+    is_sky = isinstance(positions, SkyColumns)
+    names = ("ra", "dec") if is_sky else ("x", "y")
     inverse = np.linalg.inv(solve(catalog, layout).response) * [[1], [-1 if flip_g2 else 1]]
-    meta = {FORMAT_KEY: FORMAT, "signs": SIGNS[kind]}
+    meta = {FORMAT_KEY: FORMAT, "signs": SIGNS["sky" if is_sky else "pixels"]}
     read = RowReader(layout)
     for chunk in catalog.chunks():
-        start = read.seen
-        rows, usable = read(chunk)
-        first, second = (coordinate(chunk, name, kind, start)[usable] for name in positions)
-        if len(
-            bad := np.flatnonzero(
-                ~np.isfinite(first + second) | (kind == "sky") & (abs(second) > 90)
-            )
-        ):
+        if isinstance(positions, SkyColumns):
+            places = positions.read(chunk, read.seen)
+        else:
+            places = np.stack([numbers(chunk, name, read.seen) for name in positions.names])
+        usable = read(chunk)
+        places = places[:, usable.where]
+        if len(bad := np.flatnonzero(~(on_sky(places) if is_sky else np.isfinite(places).all(0)))):
+            first, second = places[:, bad[0]]
             raise InputError(
-                f"row {start + np.flatnonzero(usable)[bad[0]]} lies at ({first[bad[0]]:g}, "
-                f"{second[bad[0]]:g}), which is no position; correct or flag it"
+                f"row {usable.numbers[bad[0]]} lies at ({first:g}, {second:g}), which is no "
+                "position; correct or flag it"
             )
-        weight = rows.weight[..., 0].mean(0)
-        shear = rows.weighted()[0] @ inverse.T / np.where(weight > 0, weight, 1)[:, None]
-        names = (*(SKY if kind == "sky" else FLAT)[0], "g1", "g2", "w")
-        yield Table([first, second, *shear.T, weight], names=names, meta=meta)
+        weight, (weighted_shape, _) = usable.rows.weight.mean(0), usable.rows.weighted()
+        shear = weighted_shape @ inverse.T / np.where(weight > 0, weight, 1)[:, None]
+        yield Table([*places, *shear.T, weight], names=(*names, "g1", "g2", "w"), meta=meta)
 
 
 def _positions(
-    head: Table, sky: Sequence[str] | None, flat: Sequence[str] | None
-) -> tuple[str, list[str]]:
-    names = Names(head.colnames)
-    frame = next((v for k, v in head.meta.items() if str(k).lower() == FRAME_KEY), None)
-    if not sky and not flat:
-        sky, flat = (
-            next((p for p in pairs if all(map(names.first, p))), None) for pairs in (SKY, FLAT)
+    catalog: Catalog, sky: Sequence[str] | None, flat: Sequence[str] | None
+) -> SkyColumns | PixelColumns:
+    """The columns that the user named, or else those in the frame of the shapes."""
+    head = catalog.head()
+    frame = meta_value(head.meta, FRAME_KEY)
+    chosen: SkyColumns | PixelColumns | None
+    if named := sky or flat:
+        first, second = map(Names(head.colnames).require, named)
+        if is_unfilled(catalog, (first, second)):
+            raise InputError(f"{first} and {second} are 0 or missing in every row; name others")
+        chosen = (
+            SkyColumns.named(catalog, (first, second)) if sky else PixelColumns((first, second))
         )
-        if sky and flat and frame == "pixels":
-            sky = None
-    if not (chosen := sky or flat):
+    else:
+        found = find_positions(catalog, "Name two columns with --ra-dec or --xy")
+        chosen = (found.pixels or found.sky) if frame == "pixels" else (found.sky or found.pixels)
+    assert chosen is not None
+
+    both, is_sky = " and ".join(chosen.names), isinstance(chosen, SkyColumns)
+    if frame == ("pixels" if is_sky else "sky"):
         raise InputError(
-            f"the catalogue has no ra and dec, nor x and y; it has {listed(names.all)}. Name them "
-            "with --ra-dec or --xy"
+            f"the shapes are in the frame of the {frame}, and {both} are not; give "
+            + ("--xy, or measure again with a WCS" if is_sky else "--ra-dec")
         )
-    if frame == ("pixels" if sky else "sky"):
-        raise InputError(
-            f"the shapes are in the frame of the {frame}, and {' and '.join(chosen)} are not; give "
-            + ("--xy, or measure again with a WCS" if sky else "--ra-dec")
-        )
-    if sky and frame is None:
+    if isinstance(chosen, SkyColumns) and frame != "sky":
+        if chosen.frame != "icrs":
+            if not named:
+                raise InputError(
+                    f"{both} are not ICRS, and the catalogue does not state which north its shapes "
+                    f"refer to; if it is theirs, give --ra-dec {' '.join(chosen.names)}"
+                )
+            note(
+                f"{both} are not ICRS, and stay in their frame, as the shapes are taken to be in it"
+            )
+            chosen = replace(chosen, frame="icrs")
         note(
             "the catalogue does not state its frame, so its first axis is taken to point west and "
             "its second north, as in GalSim; if the first points east, add --flip-g2"
         )
-    return "sky" if sky else "pixels", list(map(names.require, chosen))
+    return chosen

@@ -11,21 +11,25 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from shearscore.catalog import metacal
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import (
-    AUTO,
     FORMAT,
     FORMAT_KEY,
     RESPONSE_COLUMNS,
     SHAPE_COLUMNS,
     SIDES,
-    Layout,
+    SOURCES_KEY,
     Names,
+    meta_value,
 )
-from shearscore.catalog.rows import RowReader, Rows
+from shearscore.catalog.layout import AUTO, Layout
+from shearscore.catalog.reader import RowReader
+from shearscore.catalog.rows import Rows
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.errors import InputError, note
 from shearscore.files import check_output
+from shearscore.infer.sums import group_of
 from shearscore.infer.weighting import crossfit
 from shearscore.infer.weighting.fitted import HIERARCHY, Method, Weighting
 from shearscore.infer.weighting.gain import GainSums
@@ -65,7 +69,8 @@ def reweight(
         weighting: A saved weighting to apply, in place of a fit.
         variance: For the four closed forms, how to fit the variance: "spline" or "power".
         as_printed: For the same, use the paper's formulae, which lack a Jacobian.
-        max_bias: For "basis", the largest forecast |m| at |g| = 0.02.
+        max_bias: For "basis", the largest forecast |m| that it may add at |g| = 0.02; 1.5e-3 by
+            default. ``math.inf`` lifts the limit.
         sigma: For "rdsm", its noise in units of each input's scatter; 0.5 by default.
 
     Returns:
@@ -98,7 +103,7 @@ class Reweighting:
         options: Mapping[str, Any],
     ) -> None:
         self.source, self._save = source, Path(save).expanduser() if save else None
-        on, colnames = [on] if isinstance(on, str) else list(on), source.head().colnames
+        on, head = [on] if isinstance(on, str) else list(on), source.head()
         if self._save:
             check_output(self._save)
         if saved is not None:
@@ -115,12 +120,21 @@ class Reweighting:
             on = on or weighting.on
         else:
             self._method = Method(method or "basis", **options)
-            if not on and method in HIERARCHY and (flux := Names(colnames).first(*KNOWN_FLUXES)):
+            if (
+                not on
+                and method in HIERARCHY
+                and (flux := Names(head.colnames).first(*KNOWN_FLUXES))
+            ):
                 note(f"{method} weights by the column {flux}")
                 on = [flux]
             self._method.check_columns(len(on))
 
-        self.layout = Layout.find(colnames, columns, weight, on)
+        self.layout = Layout.find(head, columns, weight, on)
+        if not self.layout.thinning and meta_value(head.meta, SOURCES_KEY) is not None:
+            note(
+                "the catalogue is from detect and has lost thinning_g1 and thinning_g2, without "
+                "which a weight on |e| biases the shear; keep those columns"
+            )
         for quantity in (each for each in self.layout.spin0 if not each.responds):
             same = f", for which {method} is the same as iv" if method in HIERARCHY[1:] else ""
             note(
@@ -140,13 +154,11 @@ class Reweighting:
     def chunks(self) -> Iterator[Table]:
         read, self._sums = RowReader(self.layout), GainSums()
         for chunk in self.source.chunks():
-            start = read.seen
-            old, usable = read(chunk)
-            numbers = start + np.flatnonzero(usable)
-            rows = with_off_diagonals(old) if self.layout.diagonal_only else old
-            new = crossfit.apply(self.weightings, rows, crossfit.fold_of(numbers))
-            self._sums.add(old, new, numbers)
-            yield self._table(chunk, new, usable)
+            old = read(chunk)
+            rows = with_off_diagonals(old.rows) if self.layout.diagonal_only else old.rows
+            new = crossfit.apply(self.weightings, rows, group_of(old, crossfit.FOLDS))
+            self._sums.add(old, new)
+            yield self._table(chunk, new, old.where)
 
     def finish(self) -> dict[str, float]:
         if self._save:
@@ -159,18 +171,19 @@ class Reweighting:
         if abs(self._bias) > 1.25 * REQUIREMENT:
             note(
                 f"this weighting is forecast to add a bias of m = {self._bias:.1e} at |g| = "
-                f"{REFERENCE_SHEAR}, which grows as g^2; the method basis can limit it, with "
-                f"--max-bias {REQUIREMENT:g}"
+                f"{REFERENCE_SHEAR}, which grows as g^2; the method basis limits it to "
+                "--max-bias"
             )
         return figures
 
     def _table(self, chunk: Table, new: Rows, usable: NDArray) -> Table:
-        values = np.full((len(new.value), len(COLUMNS), len(chunk)), np.nan)
-        values[:, :2, usable] = new.value.transpose(0, 2, 1)
-        values[:, 2:, usable] = new.response.reshape(len(values), -1, 4).transpose(0, 2, 1)
-        by_suffix = {"": values.mean(0)} | dict(
-            zip(SIDES, values, strict=True) if len(values) == 2 else ()
-        )
+        sides = len(new.shape)
+        response = new.stored_response().reshape(sides, new.size, len(RESPONSE_COLUMNS))
+        values = np.full((sides, len(COLUMNS), len(chunk)), np.nan)
+        values[..., usable] = np.concatenate([new.shape, response], 2).transpose(0, 2, 1)
+        by_suffix = {"": values.mean(0)}
+        if self.layout.two_sided:
+            by_suffix |= dict(zip(SIDES, values, strict=True))
         absent = ("de1_dg2", "de2_dg1") if self.layout.diagonal_only else ()
 
         table = Table(chunk, copy=False)
@@ -178,7 +191,8 @@ class Reweighting:
         first = self.weightings[0]
         table.meta |= {FORMAT_KEY: FORMAT, "reweighted": " ".join([first.method, *first.on])}
         taken = {name.strip().lower() for name in chunk.colnames}
-        replaced = {name + suffix for name in COLUMNS for suffix in ("", *SIDES)}
+        suffixes = ("", *SIDES, *metacal.SUFFIXES, metacal.UNSHEARED)
+        replaced = {name + suffix for name in COLUMNS for suffix in suffixes}
         tags = (f"_old{n if n > 1 else ''}" for n in itertools.count(1))
         tag = next(tag for tag in tags if not any(_tagged(name, tag) in taken for name in replaced))
         for name in chunk.colnames:

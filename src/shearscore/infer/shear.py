@@ -1,16 +1,22 @@
 """The mean shear of a catalogue."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.catalog.chunks import Catalog
-from shearscore.catalog.columns import AUTO, Layout
-from shearscore.catalog.rows import RowReader, Rows
-from shearscore.errors import InputError, check_range
+from shearscore.catalog.columns import AREA_KEY, SOURCES_KEY, meta_value
+from shearscore.catalog.layout import AUTO, Layout
+from shearscore.catalog.reader import RowReader
+from shearscore.errors import InputError, check_range, note
+from shearscore.infer.sums import ShearSums, shape_noise
+
+REFERENCE_SHAPE_NOISE = 0.26
+"""n_eff counts galaxies that have this shape noise."""
+FEW_BLENDS = 30
 
 
 @dataclass(frozen=True)
@@ -18,7 +24,8 @@ class Shear:
     g: NDArray
     """(g1, g2)."""
     cov: NDArray
-    """The 2x2 covariance of ``g``, for independent galaxies. NaN for a single galaxy."""
+    """The 2x2 covariance of ``g``. Rows are independent, but for those of one blend in a catalogue
+    from ``detect``. NaN for a single galaxy."""
     shape_noise: float
     """The scatter of one galaxy's estimate, as the rms over both components."""
     n: int
@@ -30,6 +37,9 @@ class Shear:
     """Unflagged rows left out for a missing value, a sentinel or a negative weight."""
     n_cut: int = 0
     """Rows to which ``min_snr`` leaves no weight."""
+    n_eff: float | None = None
+    """0.26^2 / (area times the variance of a component of ``g``): the galaxies per square arcmin,
+    of shape noise 0.26, that would give this error. None unless ``detect`` has stated the area."""
 
     def posterior(self, sigma: float, mean: Sequence[float] = (0.0, 0.0)) -> "Shear":
         """``g`` and ``cov`` under a Gaussian prior with a standard deviation of ``sigma`` in each
@@ -42,42 +52,6 @@ class Shear:
             raise InputError("one galaxy has no covariance to weigh against a prior; give more")
         gain = variance * np.linalg.inv(self.cov + variance * np.eye(2))
         return replace(self, g=centre + gain @ (self.g - centre), cov=gain @ self.cov)
-
-
-@dataclass(frozen=True)
-class ShearSums:
-    """All that the mean shear and its covariance need, in memory that does not grow."""
-
-    moments: NDArray = field(default_factory=lambda: np.zeros((8, 8)))
-    """The sum of the outer product of ``terms`` with themselves."""
-
-    @staticmethod
-    def terms(rows: Rows) -> NDArray:
-        """1, w, w e and its response: (8, n)."""
-        shape, response = rows.weighted()
-        weight = rows.weight[..., 0].mean(0)
-        return np.vstack([np.ones(rows.size), weight, shape.T, response.reshape(-1, 4).T])
-
-    def add(self, terms: NDArray) -> None:
-        self.moments[:] += terms @ terms.T
-
-    def solve(self) -> Shear:
-        n, weight, first = round(self.moments[0, 0]), self.moments[0, 1], self.moments[0, 2:]
-        if weight == 0:
-            raise InputError("every usable row has a weight of 0; check the weight column")
-        response = first[2:].reshape(2, 2)
-        if np.linalg.matrix_rank(response) < 2:
-            raise InputError(
-                f"the mean response {(response / weight).tolist()} is singular; check the "
-                "response columns"
-            )
-        inverse = np.linalg.inv(response)
-        g = inverse @ first[:2]
-        # Taking each galaxy's own response out of its shape counts the error of <R> too.
-        residual = inverse @ np.hstack([np.eye(2), -np.kron(np.eye(2), g)])
-        cov = residual @ self.moments[2:, 2:] @ residual.T * (n / (n - 1) if n > 1 else np.nan)
-        shape_noise = float(np.sqrt(np.maximum(n * np.trace(cov) / 2, 0)))
-        return Shear(g, cov, shape_noise, n, response / weight)
 
 
 def mean_shear(
@@ -106,18 +80,53 @@ def mean_shear(
     """
     source = Catalog.of(catalog)
     check_range("cubic", cubic)
-    shear = solve(source, Layout.find(source.head().colnames, columns, weight, min_snr=min_snr))
-    return _without_cubic(shear, cubic) if cubic else shear
+    shear = solve(source, Layout.find(source.head(), columns, weight, min_snr=min_snr))
+    if cubic:
+        shear = _without_cubic(shear, cubic)
+    area, variance = _area(source), float(np.trace(shear.cov)) / 2
+    if area is None or not variance > 0:
+        return shear
+    return replace(shear, n_eff=REFERENCE_SHAPE_NOISE**2 / (area * variance))
 
 
 def solve(catalog: Catalog, layout: Layout) -> Shear:
     read, sums = RowReader(layout), ShearSums()
     for chunk in catalog.chunks():
-        sums.add(sums.terms(read(chunk)[0]))
+        sums.add(read(chunk))
     read.finish()
-    return replace(
-        sums.solve(), n_flagged=read.flagged, n_invalid=read.invalid.total(), n_cut=read.cut
+    moments = sums.total()
+    g, cov = moments.solve()
+    if moments.n_independent < min(FEW_BLENDS, moments.n / FEW_BLENDS):
+        note(
+            f"the {moments.n} rows fall in about {moments.n_independent:.0f} blends, too few for a "
+            f"sure error; if catalogues were stacked, give each its own values of {layout.blend}"
+        )
+    return Shear(
+        g,
+        cov,
+        shape_noise(cov, moments.n),
+        moments.n,
+        moments.mean_response,
+        n_flagged=read.flagged,
+        n_invalid=read.invalid.total(),
+        n_cut=read.cut,
     )
+
+
+def _area(catalog: Catalog) -> float | None:
+    """In square arcmin, if ``detect`` stated it for these rows."""
+    meta = catalog.head().meta
+    area, sources = meta_value(meta, AREA_KEY), meta_value(meta, SOURCES_KEY)
+    if area is None or sources is None:
+        return None
+    if catalog.length > check_range(f"the catalogue's {SOURCES_KEY}", sources, 0):
+        note(
+            f"there is no n_eff, since the catalogue has {catalog.length} rows and its area is "
+            f"that of {sources}; if it was stacked, set {AREA_KEY} and {SOURCES_KEY} in its "
+            "metadata to their sums"
+        )
+        return None
+    return check_range(f"the catalogue's {AREA_KEY}", area, 0) or None
 
 
 def _without_cubic(shear: Shear, cubic: float) -> Shear:
@@ -132,4 +141,4 @@ def _without_cubic(shear: Shear, cubic: float) -> Shear:
     g = shear.g * roots[np.isreal(roots) & (roots.real > 0)].real.min()
     inverse = np.linalg.inv((1 + cubic * g @ g) * np.eye(2) + 2 * cubic * np.outer(g, g))
     cov = inverse @ shear.cov @ inverse.T
-    return replace(shear, g=g, cov=cov, shape_noise=float(np.sqrt(shear.n * np.trace(cov) / 2)))
+    return replace(shear, g=g, cov=cov, shape_noise=shape_noise(cov, shear.n))

@@ -1,5 +1,6 @@
 """The arguments of the commands that read a catalogue."""
 
+import math
 from argparse import ArgumentParser, ArgumentTypeError
 
 from shearscore.commands.arguments.common import add_output, path
@@ -45,7 +46,12 @@ def reweight(command: ArgumentParser) -> None:
     )
     add("--save", type=path, metavar="FILE", help="also save the weighting, as JSON")
     add("--weighting", type=path, metavar="FILE", help="apply a saved weighting, and fit none")
-    add("--max-bias", type=float, metavar="M", help="basis: the largest forecast |m| at |g| = 0.02")
+    add(
+        "--max-bias",
+        type=_limit,
+        metavar="M",
+        help="basis: the most forecast |m| to add at |g| = 0.02, or none; default: 1.5e-3",
+    )
     add(
         "--sigma",
         type=float,
@@ -106,6 +112,13 @@ def _cut(command: ArgumentParser) -> None:
     command.add_argument(
         "--min-snr", type=float, metavar="S", help="a smooth cut on snr, corrected for its response"
     )
+
+
+def _limit(text: str) -> float:
+    try:
+        return math.inf if text.lower() == "none" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is no limit; give a number, or none") from None
 
 
 def _role(text: str) -> tuple[str, str]:

@@ -6,6 +6,7 @@ their mean responses.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import reduce
@@ -26,8 +27,10 @@ SMOOTHINGS = np.logspace(-6, 3, 19)
 """The strengths of the penalty that cross-validation chooses among."""
 TOLERANCE = 2e-3
 """The share of the information that is given up for a smoother weight."""
+MAX_BIAS = 1.5e-3
+"""The default limit on the added |m|, which leaves the shapes a part of the requirement."""
 FREE_INFORMATION = 0.01
-"""The share that is given up for a lower bias, when the user has set no limit."""
+"""The share that is given up for a lower bias, when the user has lifted the limit."""
 BIAS_ROWS = 60_000
 STIFFNESSES = np.logspace(-3, 7, 101)
 PARTS = 10
@@ -94,7 +97,7 @@ class BasisWeight(Weight):
         return cls(splines, np.array(state["coefficients"], float))
 
 
-def fit(rows: Rows, max_bias: float | None) -> BasisWeight:
+def fit(rows: Rows, max_bias: float) -> BasisWeight:
     """The projection, stiffened until its forecast |m| is within ``max_bias``."""
     value = invariants(rows)[0].mean(0)
     intervals = [RADIAL_INTERVALS] + [SPIN0_INTERVALS] * (value.shape[1] - 1)
@@ -124,10 +127,11 @@ def fit(rows: Rows, max_bias: float | None) -> BasisWeight:
         return (a @ response) ** 2 / (a @ gram @ a)
 
     # Penalising each galaxy's own bias, and not just their mean, keeps it small in subsamples.
-    floor = (1 - FREE_INFORMATION) * information(coefficients) if max_bias is None else 0
+    lifted = max_bias == math.inf
+    floor = (1 - FREE_INFORMATION) * information(coefficients) if lifted else 0
     some = rows.take(slice(None, None, 1 + rows.size // BIAS_ROWS))
     squared, bias = _bias_moments(splines, some)
-    allowed = (REQUIREMENT / 2 if max_bias is None else max_bias) * some.size / rows.size
+    allowed = (REQUIREMENT / 2 if lifted else max_bias) * some.size / rows.size
     for stiffness in STIFFNESSES:
         if abs(bias @ coefficients) <= allowed * abs(response @ coefficients):
             break
@@ -149,10 +153,10 @@ def _blocks(rows: Rows) -> Iterator[Rows]:
 def _design(splines: list[Splines], rows: Rows) -> tuple[NDArray, NDArray]:
     """Each phi on each side, (sides, n, K), and the trace of d(phi w e)/dg, (n, K)."""
     value, response = invariants(rows)
-    shape, weight = rows.value[..., :2], rows.weight
-    trace = weight[..., 0] * (rows.response[..., 0, 0] + rows.response[..., 1, 1])
-    trace = (trace + np.einsum("sni,sni->sn", shape, weight[..., 1:]))[..., None]
-    along = np.einsum("sni,snki->ksn", weight[..., :1] * shape, response)[..., None]
+    # trace d(phi w e)/dg = phi trace d(w e)/dg + sum over invariants x of dphi/dx (w e . dx/dg)
+    trace = rows.weight * np.einsum("snii->sn", rows.shape_response)
+    trace = (trace + np.einsum("sni,sni->sn", rows.shape, rows.weight_response))[..., None]
+    along = np.einsum("sni,snki->ksn", rows.weight[..., None] * rows.shape, response)[..., None]
     values, slopes = zip(*(each(value[..., i]) for i, each in enumerate(splines)), strict=True)
     changes = [slope * each for slope, each in zip(slopes, along, strict=True)]
     if len(splines) == 1:
@@ -174,7 +178,7 @@ def _moments(splines: list[Splines], rows: Rows) -> tuple[NDArray, NDArray]:
     grams, responses = [], []
     for block in _blocks(rows):
         phi, trace = _design(splines, block)
-        shape = block.weight[..., :1] * block.value[..., :2] / len(phi)
+        shape = block.weight[..., None] * block.shape / len(phi)
         design = np.einsum("sni,snk->nik", shape, phi).reshape(2 * block.size, -1)
         grams.append(design.T @ design)
         responses.append(trace.sum(0))

@@ -1,6 +1,7 @@
 """Fit a weighting by any method, and keep it in a file."""
 
 import json
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
@@ -48,7 +49,7 @@ class Method:
                 )
         if self.variance not in (None, *get_args(hierarchy.Variance)):
             raise InputError(f"variance is {self.variance!r}; choose spline or power")
-        if self.max_bias is not None:
+        if self.max_bias not in (None, math.inf):
             check_range("max_bias", self.max_bias, 0, 1)
         if self.sigma is not None:
             check_range("sigma", self.sigma, 0.05, 5)
@@ -64,7 +65,7 @@ class Method:
 
     def fit(self, rows: Rows, seed: int) -> Weight:
         if self.name == "basis":
-            return basis.fit(rows, self.max_bias)
+            return basis.fit(rows, basis.MAX_BIAS if self.max_bias is None else self.max_bias)
         if self.name == "rdsm":
             from shearscore.infer.weighting import rdsm  # only this method needs torch
 
@@ -82,8 +83,10 @@ class Weighting:
     medians: list[float]  # of |e|^2 and each column, to tell a catalogue in other units
 
     def apply(self, rows: Rows) -> Rows:
-        value, response, weight = self.weight.apply(rows)
-        return Rows(self.gain * value, self.gain * response, weight)
+        new = self.weight.apply(rows)
+        return new._replace(
+            shape=self.gain * new.shape, shape_response=self.gain * new.shape_response
+        )
 
     def save(self, path: Path) -> None:
         weight = {"kind": self.weight.kind, **self.weight.state()}

@@ -52,8 +52,10 @@ class TabulatedWeight(Weight):
 
 
 def fit(rows: Rows, method: str, variance: Variance, as_printed: bool) -> TabulatedWeight:
-    value, response, weight = (part.mean(0) for part in rows)
-    shape, x = value[:, :2], value[:, 2]
+    shape, weight = rows.shape.mean(0), rows.weight.mean(0)
+    x, x_response = rows.spin0.mean(0)[:, 0], rows.spin0_response.mean(0)[:, 0]
+    # R is the response of the mean shape at each x, so it includes the thinning of detections.
+    response = np.einsum("nii->n", rows.stored_response().mean(0)) / 2
     axis = Axis.fit(x)
     t, slope = axis(x)
     grid = _grid(axis)
@@ -61,14 +63,14 @@ def fit(rows: Rows, method: str, variance: Variance, as_printed: bool) -> Tabula
     # Everything is fitted in t. The derived weights are the same in any coordinate.
     edges = axis.breaks(x, int(np.clip(np.sqrt(rows.size) / 4, 4, BINS)))
     bins = np.digitize(t, edges[1:-1])
-    counts = np.bincount(bins, weight[:, 0], len(edges) - 1)
-    squares = np.bincount(bins, weight[:, 0] * (shape**2).sum(1), len(counts))
+    counts = np.bincount(bins, weight, len(edges) - 1)
+    squares = np.bincount(bins, weight * (shape**2).sum(1), len(counts))
     filled = squares > 0
     if not filled.any():
         return TabulatedWeight(axis, np.tile([1.0, 0.0], (TABLE_SIZE, 1)))
 
     def mean(values: NDArray) -> NDArray:
-        return np.bincount(bins, weight[:, 0] * values, len(counts))[filled] / counts[filled]
+        return np.bincount(bins, weight * values, len(counts))[filled] / counts[filled]
 
     centres, errors = mean(t), 1 / np.sqrt(counts[filled])
     binned_variance = mean((shape**2).sum(1) / 2)
@@ -76,11 +78,11 @@ def fit(rows: Rows, method: str, variance: Variance, as_printed: bool) -> Tabula
     log_variance = fit_variance(centres, np.log(binned_variance), errors)
     # R and K change by orders of magnitude with flux, and their ratios to sqrt(V) do not.
     scale = np.sqrt(binned_variance)
-    ratio = _smooth(centres, mean(response[:, 0, 0] + response[:, 1, 1]) / 2 / scale, errors)
+    ratio = _smooth(centres, mean(response) / scale, errors)
     v = np.exp(log_variance(grid))
     a, b = ratio(grid) / np.sqrt(v), np.zeros(TABLE_SIZE)
     if method != "iv":
-        drift = mean(slope * (response[:, 2] * shape).sum(1) / 2) / binned_variance
+        drift = mean(slope * (x_response * shape).sum(1) / 2) / binned_variance
         drift_spline = _smooth(centres, drift, errors)
         density = counts[filled] / np.diff(edges)[filled]
         log_density = _smooth((edges[1:] + edges[:-1])[filled] / 2, np.log(density), errors)

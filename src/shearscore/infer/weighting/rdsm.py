@@ -50,17 +50,23 @@ class NetWeight(Weight):
 
 
 def fit(rows: Rows, sigma: float, seed: int) -> NetWeight:
-    value, response, weight = (part.mean(0) for part in rows)
-    axes = [Axis.fit(column) for column in value.T[2:]]
-    for i, axis in enumerate(axes, 2):
-        value[:, i], slope = axis(value[:, i])
-        response[:, i] *= slope[:, None]
+    shape, shape_response = rows.shape.mean(0), rows.shape_response.mean(0)
+    spin0, spin0_response = rows.spin0.mean(0), rows.spin0_response.mean(0)
+    axes = [Axis.fit(column) for column in spin0.T]
+    for i, axis in enumerate(axes):
+        spin0[:, i], slope = axis(spin0[:, i])
+        spin0_response[:, i] *= slope[:, None]
     # The target is as large as R / rms(e), and the net starts near 1.
-    response *= np.sqrt((value[:, :2] ** 2).mean()) / abs(response[:, 0, 0].mean())
-    features, responses, weights = (
-        torch.from_numpy(np.ascontiguousarray(part, np.float32))
-        for part in (value, response, weight[:, 0] / weight[:, 0].mean())
-    )
+    scale = np.sqrt((shape**2).mean()) / abs(shape_response[:, 0, 0].mean())
+
+    def tensor(values: NDArray) -> torch.Tensor:
+        return torch.from_numpy(np.ascontiguousarray(values, np.float32))
+
+    features = tensor(np.concatenate([shape, spin0], 1))
+    responses = tensor(scale * np.concatenate([shape_response, spin0_response], 1))
+    thinning = tensor(scale * rows.thinning.mean(0))
+    weights = tensor(rows.weight.mean(0) / rows.weight.mean())
+    is_thinned = bool(thinning.any())
     perturbed = responses.any(2).any(0).float()
 
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
@@ -74,7 +80,12 @@ def fit(rows: Rows, sigma: float, seed: int) -> NetWeight:
         for _ in range(STEPS):
             batch = torch.randint(len(features), (min(BATCH, len(features)),))
             shapes = Shapes(features[batch], responses[batch])
-            losses = network.losses(shapes, torch.randn(shapes.features.shape), sigma, perturbed)
+            perturbation = torch.randn(shapes.features.shape)
+            losses = network.losses(shapes, perturbation, sigma, perturbed)
+            if is_thinned:
+                # Thinning adds -t to the target, and |s - target + t|^2 depends on s through 2 s.t.
+                inputs = network.normalise(shapes.features) + sigma * perturbation * perturbed
+                losses = losses + 2 * (network.from_normalised(inputs) * thinning[batch]).sum(1)
             optimizer.zero_grad()
             (losses * weights[batch]).mean().backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)

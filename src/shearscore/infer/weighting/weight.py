@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from shearscore.catalog.rows import Rows
+from shearscore.catalog.rows import Rows, outer
 
 
 class Weight(ABC):
@@ -29,26 +29,26 @@ class Weight(ABC):
     def from_state(cls, state: dict[str, Any]) -> Self: ...
 
     def apply(self, rows: Rows) -> Rows:
-        """The new shapes and their responses. Each side is weighted by its own values."""
+        """New shapes f e, with the responses f de/dg + e df/dg. Each side has its own f."""
         value, response = invariants(rows)
-        weight, gradient = self(value.reshape(-1, value.shape[-1]))
-        weight, gradient = weight.reshape(*value.shape[:2], 1), gradient.reshape(value.shape)
-        change = np.einsum("snk,snkj->snj", gradient, response)
-        shape = rows.value[..., :2]
-        return Rows(
-            weight * shape,
-            weight[..., None] * rows.response[:, :, :2] + shape[..., None] * change[:, :, None],
-            rows.weight,
+        factor, gradient = self(value.reshape(-1, value.shape[-1]))
+        factor, gradient = factor.reshape(*rows.weight.shape, 1), gradient.reshape(value.shape)
+        factor_response = np.einsum("snk,snkj->snj", gradient, response)
+        return rows._replace(
+            shape=factor * rows.shape,
+            shape_response=factor[..., None] * rows.shape_response
+            + outer(rows.shape, factor_response),
         )
 
 
 def invariants(rows: Rows) -> tuple[NDArray, NDArray]:
     """Their values, (sides, n, 1 + k), and their responses, (sides, n, 1 + k, 2)."""
-    shape = rows.value[..., :2]
-    value, response = rows.value[..., 1:].copy(), rows.response[:, :, 1:].copy()
-    value[..., 0] = np.einsum("sni,sni->sn", shape, shape)
-    response[:, :, 0] = 2 * np.einsum("sni,snij->snj", shape, rows.response[:, :, :2])
-    return value, response
+    squared = np.einsum("sni,sni->sn", rows.shape, rows.shape)
+    squared_response = 2 * np.einsum("sni,snij->snj", rows.shape, rows.shape_response)
+    return (
+        np.concatenate([squared[:, :, None], rows.spin0], 2),
+        np.concatenate([squared_response[:, :, None], rows.spin0_response], 2),
+    )
 
 
 def with_off_diagonals(rows: Rows) -> Rows:
@@ -59,11 +59,11 @@ def with_off_diagonals(rows: Rows) -> Rows:
     position angle phi, and the diagonal shows its first component. The stand-in adds to the mean
     of the new diagonal just what the true values would.
     """
-    e1, e2 = rows.value[..., 0], rows.value[..., 1]
-    response = rows.response.copy()
+    e1, e2 = np.moveaxis(rows.shape, -1, 0)
+    response = rows.shape_response.copy()
     spin4 = (response[..., 0, 0] - response[..., 1, 1]) / 2
     response[..., 0, 1] = response[..., 1, 0] = 2 * spin4 * np.sin(4 * np.arctan2(e2, e1))
-    return rows._replace(response=response)
+    return rows._replace(shape_response=response)
 
 
 @dataclass(frozen=True)

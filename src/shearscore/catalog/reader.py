@@ -1,0 +1,205 @@
+"""Read a catalogue's numbers, and set aside and count the rows that cannot be used."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import NDArray
+
+from shearscore.catalog import metacal
+from shearscore.catalog.cells import Kind, is_sentinel, numbers
+from shearscore.catalog.columns import Quantity
+from shearscore.catalog.layout import Cut, Layout
+from shearscore.catalog.rows import Rows
+from shearscore.catalog.selection import cut_weight
+from shearscore.catalog.strays import Strays
+from shearscore.errors import InputError, note
+
+
+class Usable(NamedTuple):
+    """The usable rows of a chunk."""
+
+    rows: Rows
+    where: NDArray  # (len(chunk),), boolean: which rows they are
+    numbers: NDArray  # (n,): their places in the catalogue
+    blends: NDArray | None  # (n,), integer
+
+
+class _Value(NamedTuple):
+    """One quantity of a chunk. The rows are the last axis, since that is faster to fill."""
+
+    value: NDArray  # (sides, n)
+    response: NDArray  # (2, sides, n)
+
+    def times(self, other: "_Value") -> "_Value":
+        response = self.value * other.response + self.response * other.value
+        return _Value(self.value * other.value, response)
+
+
+class RowReader:
+    """Reads one pass over a catalogue, chunk by chunk."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.seen = self.flagged = self.cut = 0
+        self.invalid: Counter[str] = Counter()  # by the first bad column of each row
+        self._examples: dict[str, str] = {}
+        self._strays = Strays(layout)
+
+    @np.errstate(invalid="ignore", over="ignore")  # in rows that are not usable
+    def __call__(self, chunk: Table) -> Usable:
+        layout, self._chunk = self.layout, chunk
+        self._usable = ~self._strays.summaries(chunk, self.seen)
+        selected = self._selected()
+        self.flagged += self._keep(selected.any(0))
+
+        shapes = [self._read(each, "shape", "response") for each in layout.shapes]
+        spin0 = [self._read(each) for each in layout.spin0]
+        weight = self._weight(selected)
+        thinning = np.zeros_like(weight.response)
+        if layout.thinning:
+            thinning = np.stack([self._sides(each.value, "other") for each in layout.thinning])
+            shapes = [_Value(e.value, e.response + e.value * thinning) for e in shapes]
+            weight = _Value(weight.value, weight.response - weight.value * thinning)
+        blends = self._blends(layout.blend) if layout.blend else None
+        if layout.cut:
+            weight = weight.times(self._cut_weight(layout.cut))
+
+        usable, first_row = self._usable, self.seen
+        self._strays.look_for_repeats(chunk, usable, first_row)
+        self.seen += len(chunk)
+        rows = Rows(
+            *self._stacked(shapes),
+            *self._stacked(spin0),
+            *map(self._rows_first, (weight.value, weight.response, thinning)),
+        )
+        places = first_row + np.flatnonzero(usable)
+        return Usable(rows, usable, places, None if blends is None else blends[usable])
+
+    def finish(self) -> None:
+        """Tell the user of rows that were bad and not flagged. Fail if no row was usable."""
+        causes = "; ".join(
+            f"{n} in {name}, such as {self._examples[name]}" for name, n in self.invalid.items()
+        )
+        self._strays.report()
+        if not (galaxies := self.seen - self._strays.left_out):
+            raise InputError("the catalogue has no rows; give one that has")
+        if self.flagged == galaxies:
+            flags = " and ".join(each.value for each in self.layout.flags)
+            raise InputError(
+                f"none of the catalogue's {galaxies} rows has {flags} of 0; see what its flags say"
+            )
+        valid = galaxies - self.flagged - self.invalid.total()
+        if not valid:
+            raise InputError(f"every unflagged row has a bad value ({causes}); check the columns")
+        if self.layout.cut and self.cut == valid:
+            raise InputError(f"no row passes min_snr of {self.layout.cut.min_snr:g}; lower it")
+        if self.invalid:
+            note(
+                f"{self.invalid.total()} unflagged rows are left out for a missing value, a "
+                f"sentinel or a negative weight: {causes}"
+            )
+
+    def _selected(self) -> NDArray:
+        """Whether every flag is 0: (1, n), or (5, n) with metacalibration's sheared images."""
+        selected = np.ones((1, len(self._chunk)), bool)
+        for flags in self.layout.flags:
+            names = (flags.value, *flags.sheared)
+            selected = selected & np.stack([self._column(name) == 0 for name in names])
+        return selected
+
+    def _weight(self, selected: NDArray) -> _Value:
+        """The weight times the selection. A row that only a sheared image selects has a weight of
+        0, and that weight has a response."""
+        weight, on_images = self.layout.weight, selected.astype(float)
+        if weight and weight.sheared:
+            names = (weight.value, *weight.sheared)
+            images = zip(
+                names, np.broadcast_to(selected, (len(names), len(selected.T))), strict=True
+            )
+            on_images = np.stack([self._checked(name, "weight", where) for name, where in images])
+        total = self._zeros()
+        total.value[:], sheared = on_images[0], on_images[1:]
+        if len(sheared):
+            total.response[:] = metacal.response(sheared)[:, None]
+        return total.times(self._read(weight, "weight")) if weight and not weight.sheared else total
+
+    def _cut_weight(self, cut: Cut) -> _Value:
+        snr = self._read(cut.snr, "snr")
+        weight, slope = cut_weight(snr.value, cut.min_snr)
+        self.cut += self._keep(weight.any(0))
+        return _Value(weight, slope * snr.response)
+
+    def _blends(self, name: str) -> NDArray:
+        values = self._column(name)
+        self._drop(name, values, ~(values >= 0))
+        stored = np.asarray(self._chunk[name])  # a float would round a large whole number
+        return (stored if stored.dtype.kind in "iu" else values).astype(np.int64)
+
+    def _read(
+        self, quantity: Quantity, kind: Kind = "other", response_kind: Kind = "other"
+    ) -> _Value:
+        read = self._zeros()
+        read.value[:] = self._sides(quantity.value, kind)
+        for response, name in zip(read.response, quantity.responses, strict=True):
+            if name:
+                response[:] = self._sides(name, response_kind)
+        if quantity.sheared:
+            sheared = np.stack([self._checked(name, kind) for name in quantity.sheared])
+            read.response[:] = metacal.response(sheared)[:, None]
+        return read
+
+    def _sides(self, name: str, kind: Kind) -> NDArray:
+        """(2, n), or (1, n) for a column that has no sides."""
+        # A user who marks a row as bad does so in the plain column, not in its sides.
+        plain = self._checked(name, kind)
+        if name not in self.layout.sides:
+            return plain[None]
+        sides = np.stack([self._checked(side, kind) for side in self.layout.sides[name]])
+        # The sides are what is used, so an edit to the plain column must not pass unseen.
+        plain, mean = plain[self._usable], sides.mean(0)[self._usable]
+        allowed = 0.01 * np.abs(plain).sum() + 1e-9 * len(plain)
+        if kind != "snr" and np.abs(plain - mean).sum() > allowed:
+            raise InputError(
+                f"{name} is not the mean of {' and '.join(self.layout.sides[name])}; change all "
+                "three alike, or remove every _plus and _minus column"
+            )
+        return sides
+
+    def _checked(self, name: str, kind: Kind, where: NDArray | None = None) -> NDArray:
+        """A column, whose bad rows are set aside. Outside ``where`` it is 0, and so not bad."""
+        column = self._column(name) if where is None else np.where(where, self._column(name), 0)
+        self._drop(name, column, is_sentinel(column, kind))
+        return column
+
+    def _drop(self, name: str, column: NDArray, bad: NDArray) -> None:
+        if len(rows := np.flatnonzero(bad & self._usable)):
+            self.invalid[name] += self._keep(~bad)
+            self._examples.setdefault(name, f"{column[rows[0]]:g} in row {self.seen + rows[0]}")
+
+    def _keep(self, which: NDArray) -> int:
+        """Set the other rows aside, and count those that were usable until now."""
+        lost = np.count_nonzero(self._usable & ~which)
+        self._usable &= which
+        return int(lost)
+
+    def _column(self, name: str) -> NDArray:
+        return numbers(self._chunk, name, self.seen)
+
+    def _zeros(self) -> _Value:
+        size = (2 if self.layout.two_sided else 1, len(self._chunk))
+        return _Value(np.zeros(size), np.zeros((2, *size)))
+
+    def _stacked(self, quantities: Sequence[_Value]) -> tuple[NDArray, NDArray]:
+        """The values, (sides, n, k), and the responses, (sides, n, k, 2)."""
+        size = (2 if self.layout.two_sided else 1, len(self._chunk))
+        values = np.reshape([each.value for each in quantities], (len(quantities), *size))
+        responses = np.reshape([each.response for each in quantities], (len(quantities), 2, *size))
+        return self._rows_first(values), self._rows_first(responses)
+
+    def _rows_first(self, array: NDArray) -> NDArray:
+        """The usable rows of (..., sides, n), as (sides, n, ...)."""
+        usable = array if self._usable.all() else array.compress(self._usable, -1)
+        return np.moveaxis(usable, (-2, -1), (0, 1))
