@@ -65,30 +65,30 @@ def bias(results: Results) -> Figure:
 
 
 @torch.no_grad()
-def radial_score(score: ScoreNet, features: Tensor) -> Figure:
+def radial_score(score_net: ScoreNet, features: Tensor) -> Figure:
     """The score along e1, against the catalogue's |e|. ``features`` is (n, 2 + spin-0 inputs)."""
     figure, axes = new_axes()
-    size = features[:100_000, :2].norm(dim=1)
-    radius = torch.linspace(0, size.quantile(0.995).item(), 100)
+    sample = features[:100_000]
+    shapes, spin0 = sample[:, :2], sample[:, 2:]
+    ellipticity = shapes.norm(dim=1)
+    e1 = torch.linspace(0, ellipticity.quantile(0.995).item(), 100)
     counts = axes.twinx()
-    counts.hist(size, 40, range=(0, radius[-1].item()), color=GREY, alpha=0.2)
+    counts.hist(ellipticity, 40, range=(0, e1.max().item()), color=GREY, alpha=0.2)
     counts.set_ylim(0, 2.5 * counts.get_ylim()[1])
     counts.axis("off")
 
-    ray = features.median(0).values.repeat(len(radius), 1)
-    ray[:, 0], ray[:, 1] = radius, 0
-    curves = {"learned score": (0.5, "-")}
-    if has_spin0 := features.shape[1] > 2:
-        curves = {
-            f"brightness input at {q:.0%}": (q, s) for q, s in ((0.1, ":"), (0.5, "-"), (0.9, "-."))
-        }
-    for label, (quantile, style) in curves.items():
-        if has_spin0:
-            ray[:, 2] = features[:100_000, 2].quantile(quantile)
-        axes.plot(radius, score(ray)[:, 0], color=BLUE, linestyle=style, label=label)
-    shapes = features[:100_000, :2]
-    slope = (score(features[:100_000]) * shapes).sum() / shapes.square().sum()
-    axes.plot(radius, slope * radius, color=GREY, linestyle="--", label="best straight line")
+    # A ray of galaxies with rising e1, no e2, and the median of each other input.
+    ray = features.median(0).values.repeat(len(e1), 1)
+    ray[:, 0], ray[:, 1] = e1, 0
+    if spin0.numel():
+        for quantile, style in ((0.1, ":"), (0.5, "-"), (0.9, "-.")):
+            ray[:, 2] = spin0[:, 0].quantile(quantile)  # the first spin-0 input is the brightness
+            label = f"brightness input at {quantile:.0%}"
+            axes.plot(e1, score_net(ray)[:, 0], color=BLUE, linestyle=style, label=label)
+    else:
+        axes.plot(e1, score_net(ray)[:, 0], color=BLUE, label="learned score")
+    slope = (score_net(sample) * shapes).sum() / shapes.square().sum()
+    axes.plot(e1, slope * e1, color=GREY, linestyle="--", label="best straight line")
     axes.set(xlabel="|e| of the first CNN, without noise", ylabel="score along e")
     axes.legend(frameon=False, loc="upper left")
     return figure

@@ -1,5 +1,6 @@
 """The figure of a sweep's trials and their Pareto front."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ def pareto(
         fill = "full" if point.feasible else "none"
         axes.plot(1e3 * point.abs_m, point.shape_noise, fillstyle=fill, **style(point.sigma))
     # A range of sigma gives each trial its own, and the legend then shows only a few.
-    shown = sigmas[:: max(1, -(-len(sigmas) // len(MARKERS)))]
+    shown = sigmas[:: max(1, math.ceil(len(sigmas) / len(MARKERS)))]
     handles = [Line2D([], [], label=f"sigma = {each:.2g}", **style(each)) for each in shown]
     grey: dict[str, Any] = {"color": GREY, "marker": "o", "linestyle": ""}
     handles.append(Line2D([], [], label="feasible", **grey))

@@ -70,7 +70,7 @@ class Simulations:
         population = getattr(self.split, subset)
         if self.workers:
             tabulate_profiles(population)
-        # Figures come from GalSim alone, so a network gains nothing from another's quirks.
+        # GalSim draws whatever is judged, so a network gains nothing from a renderer's quirks.
         renderer = self.renderer if subset == "train" else "galsim"
         return Simulator(population, self.survey, self.seed, stream, renderer)
 
@@ -97,62 +97,50 @@ class _SeededData(LightningDataModule):
 
 
 class StampData(_SeededData):
-    """Training galaxies with a new rotation, offset and noise each epoch, and fixed shear pairs
-    of validation galaxies."""
+    """Training galaxies get a new rotation, offset and noise in each epoch. The validation
+    galaxies are shear pairs, and stay the same."""
 
     def __init__(
         self, simulations: Simulations, stream: Stream, config: CNNConfig, n_validation: int
     ) -> None:
         super().__init__()
-        self.simulations, self.stream, self.config, self.n_validation = (
-            simulations,
-            stream,
-            config,
-            n_validation,
-        )
+        self.simulations, self.stream = simulations, stream
+        self.config, self.n_validation = config, n_validation
 
     def train_dataloader(self) -> DataLoader:
-        simulations, config = self.simulations, self.config
-        simulator = simulations.simulator("train", self.stream)
-        chosen = np.arange(min(config.n_galaxies, len(simulator.population)))
+        count = self.config.n_galaxies
+        simulator = self.simulations.simulator("train", self.stream)
+        chosen = np.arange(min(count, len(simulator.population)))
         simulator = replace(simulator, population=simulator.population.take(chosen))
-        jobs = self.shuffled(config.n_galaxies, config.batch_size, simulations, self.stream)
-        return stream(self.drawer(simulator), jobs, simulations.workers)
+        jobs = self.shuffled(count, self.config.batch_size, self.simulations, self.stream)
+        return stream(self.drawer(simulator), jobs, self.simulations.workers)
 
     def drawer(self, simulator: Simulator) -> Callable[[Job], Any]:
         return partial(draw_unsheared, simulator, self.config.noise_copies)
 
     def val_dataloader(self) -> DataLoader:
-        simulations = self.simulations
-        draw = partial(
-            draw_pairs, simulations.simulator("validation", Stream.VALIDATION), REFERENCE_SHEAR
-        )
-        return stream(
-            draw,
-            InOrder(range(self.n_validation), BATCH_GALAXIES, simulations.rank),
-            simulations.workers,
-        )
+        simulator = self.simulations.simulator("validation", Stream.VALIDATION)
+        draw = partial(draw_pairs, simulator, REFERENCE_SHEAR)
+        jobs = InOrder(range(self.n_validation), BATCH_GALAXIES, self.simulations.rank)
+        return stream(draw, jobs, self.simulations.workers)
 
 
 class ShapeData(_SeededData):
-    """Batches of (``Shapes``, unit normal perturbations (n, k)), drawn afresh each epoch."""
+    """Batches of ``Shapes``, each with RDSM's perturbations: one unit normal number for each
+    galaxy and feature, drawn afresh each epoch."""
 
     def __init__(
         self, simulations: Simulations, train: Shapes, validation: Shapes, batch_size: int
     ) -> None:
         super().__init__()
-        self.simulations, self.train, self.validation, self.batch_size = (
-            simulations,
-            train,
-            validation,
-            batch_size,
-        )
-        self._perturbations: tuple[int, Tensor] | None = None
+        self.simulations, self.batch_size = simulations, batch_size
+        self.train, self.validation = train, validation
+        self._drawn_in_epoch: int | None = None
+        self._perturbations = torch.empty(0)
 
     def train_dataloader(self) -> DataLoader:
-        jobs = self.shuffled(
-            len(self.train.features), self.batch_size, self.simulations, Stream.SCORE
-        )
+        count = len(self.train.features)
+        jobs = self.shuffled(count, self.batch_size, self.simulations, Stream.SCORE)
         return stream(self._draw_train, jobs, workers=0)
 
     def val_dataloader(self) -> DataLoader:
@@ -162,18 +150,18 @@ class ShapeData(_SeededData):
 
     def _draw_train(self, job: Job) -> tuple[Shapes, Tensor]:
         features, response = self.train
-        if self._perturbations is None or self._perturbations[0] != job.epoch:
+        if self._drawn_in_epoch != job.epoch:
+            # The last batch is filled up with galaxies that come a second time.
             count = math.ceil(len(features) / self.batch_size) * self.batch_size
-            self._perturbations = job.epoch, self._normal(count, Stream.SCORE, job.epoch, 0)
+            self._perturbations = self._normal(count, Stream.SCORE, job.epoch, 0)
+            self._drawn_in_epoch = job.epoch
         numbers = torch.as_tensor(job.numbers)
         rows = numbers % len(features)
-        return Shapes(features[rows], response[rows]), self._perturbations[1][numbers]
+        return Shapes(features[rows], response[rows]), self._perturbations[numbers]
 
     def _draw_validation(self, job: Job) -> tuple[Shapes, Tensor]:
         return self.validation, self._normal(len(job.numbers), Stream.VALIDATION)
 
     def _normal(self, count: int, *key: int) -> Tensor:
-        shape = (count, self.train.features.shape[1])
-        return torch.from_numpy(
-            generator(self.simulations.seed, *key).standard_normal(shape, np.float32)
-        )
+        rng, n_features = generator(self.simulations.seed, *key), self.train.features.shape[1]
+        return torch.from_numpy(rng.standard_normal((count, n_features), np.float32))

@@ -1,4 +1,4 @@
-"""What the CNN's and the score net's LightningModules share."""
+"""What the LightningModules of all stages share."""
 
 import math
 from pathlib import Path
@@ -39,7 +39,9 @@ class FitModule(LightningModule):
 
         def one_cycle(step: int) -> float:
             """Up over the first twentieth of the steps, and down to zero over the rest."""
-            return min((step + 1) / (0.05 * steps + 1), (steps - step) / (0.95 * steps), 1.0)
+            rising = (step + 1) / (0.05 * steps + 1)
+            falling = (steps - step) / (0.95 * steps)
+            return min(rising, falling, 1.0)
 
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, one_cycle)
         return {

@@ -1,8 +1,19 @@
 """The LightningModule that trains any network on the score itself, with no labels.
 
-Since E[f . s] = E[trace df/dg], the loss |f|^2 - 2 trace df/dg is the squared distance from the
-score s, up to a constant. The score is not linear in g, so the bias is constrained as well.
+The score of a stamp is s = d ln p(stamp | g) / dg. For any shape f, E[f . s] = E[trace df/dg]. So
+
+    E[|f|^2 / w^2 - 2 trace df/dg] = E[|f / w - w s|^2] + a constant,
+
+and the left side, which needs no s, is least at f = w^2 s. Each galaxy is sheared along one random
+direction, whose response is half the trace on average. So the loss is half of that left side:
+
+    |f|^2 / (2 w^2) - 2 R,    with R = (f(+g) - f(-g)) / 2g along that direction.
+
+The score is not linear in g, so two terms limit the bias b = R - (the response from the tangent):
+a Lagrange multiplier times b holds its mean, and a stiffness times b^2 holds each galaxy's own.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,10 +28,10 @@ from shearscore.training.direct.views import ViewPairs
 from shearscore.training.stamp_module import StampModule
 
 SHAPE_NOISE = 0.25
-"""The network learns the score times the square of this, and so has a response near 1."""
+"""w. The network learns the score times the square of this, and so has a response near 1."""
 STEP = 2e-3
 """Of the central difference along the tangent, which is faster to train through than autodiff."""
-FREE_STIFFNESS = 5.0
+NOISE_FREE_STIFFNESS = 5.0
 """A factor for noise-free stamps. Their score is the least linear, and they serve in tests on a few
 galaxies, where each one's bias counts and shape noise does not."""
 FAR_STIFFNESS = 0.05
@@ -30,6 +41,17 @@ DUAL_RATE = 30.0
 """A step moves a Lagrange multiplier by this times the excess of m."""
 MAX_M = 0.01
 """A batch's m counts as no more, or a wild one would wind a multiplier up for a whole run."""
+MIN_RESPONSE = 0.3
+"""The least mean response that m divides by. An untrained network has next to none, and so no m
+worth correcting."""
+
+
+class LossTerms(NamedTuple):
+    """Each is (galaxies, copies of the noise)."""
+
+    shape_squared: Tensor  # |f|^2
+    true_response: Tensor  # from the stamps at +g and -g
+    estimated_response: Tensor  # from the tangent, as a measurement has it
 
 
 class DirectModule(StampModule):
@@ -41,43 +63,54 @@ class DirectModule(StampModule):
         self.register_buffer("multipliers", torch.zeros(CLASSES))
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        views = batch.content
-        squared, true, estimated = (each * views.steady for each in self.terms(views))
-        # Measured on the sheared sky, the response is `estimated`. So this is m times the response.
-        bias = true - estimated
-        loss = squared / (2 * SHAPE_NOISE**2) - 2 * true
-        factor = torch.where(views.far, FAR_STIFFNESS, 1)
-        stiffness = self.config.stiffness * factor.where(
-            views.noise_level[..., 0] > 0, FREE_STIFFNESS
+        views: ViewPairs = batch.content
+        shape_squared, true, estimated = (term * views.steady for term in self.terms(views))
+        bias = true - estimated  # m times the response
+        near = ~views.far
+        stiffness = self.config.stiffness * torch.where(
+            views.noise_free, NOISE_FREE_STIFFNESS, torch.where(views.far, FAR_STIFFNESS, 1)
         )
-        limited = bias * ~views.far
-        loss = loss + self.multipliers[views.classes] * limited + stiffness * bias**2
-        self._update_multipliers(views.classes, limited.detach(), true.detach() * ~views.far)
+        loss = (
+            shape_squared / (2 * SHAPE_NOISE**2)
+            - 2 * true
+            + self.multipliers[views.classes] * (bias * near)
+            + stiffness * bias**2
+        )
+        self._update_multipliers(views.classes, bias.detach() * near, true.detach() * near)
         return self.batch_loss(loss.mean(1))
 
-    def terms(self, views: ViewPairs) -> tuple[Tensor, Tensor, Tensor]:
-        """|f|^2, and the response from the pair and from the tangents: each (n, copies)."""
+    def terms(self, views: ViewPairs) -> LossTerms:
+        # Each copy of each galaxy is evaluated four times: at both signs of the shear, and a step
+        # to either side along the tangent.
         pixels, tangent = views.stack.unbind(3)
         points = torch.stack([pixels.add(tangent, alpha=step) for step in (STEP, -STEP)], 3)
         noise_level = views.noise_level.flatten(0, 1).repeat_interleave(4, 0)
-        shapes = self.student.network(points.flatten(0, 3), noise_level).view(*points.shape[:4], 2)
-        along = (shapes * views.direction[:, None, None, None]).sum(4)
-        true = (along[:, :, 0] - along[:, :, 1]).mean(2) / (2 * REFERENCE_SHEAR)
-        estimated = (along[..., 0] - along[..., 1]).mean(2) / (2 * STEP)
-        return shapes.square().sum(4).mean((2, 3)), true, estimated
+        shapes = self.student.network(points.flatten(0, 3), noise_level)
+        shapes = shapes.view(*points.shape[:4], 2)  # (n, copies, sign, step, component)
+
+        along_shear = (shapes * views.direction[:, None, None, None]).sum(4)
+        at_plus_g, at_minus_g = along_shear.unbind(2)
+        step_ahead, step_back = along_shear.unbind(3)
+        return LossTerms(
+            true_response=(at_plus_g - at_minus_g).mean(2) / (2 * REFERENCE_SHEAR),
+            estimated_response=(step_ahead - step_back).mean(2) / (2 * STEP),
+            shape_squared=shapes.square().sum(4).mean((2, 3)),
+        )
 
     def _update_multipliers(self, classes: Tensor, bias: Tensor, response: Tensor) -> None:
-        """Dual ascent for |m| <= max_bias in each class of PSF size and depth."""
+        """Dual ascent for |m| <= max_bias in each class of PSF size and depth.
+
+        A multiplier moves by DUAL_RATE * m, and then shrinks towards 0 by DUAL_RATE * max_bias. So
+        it grows only while |m| is over the limit.
+        """
         terms = torch.stack([bias, response, torch.ones_like(bias)]).flatten(1)
-        sums = terms.new_zeros(3, CLASSES).index_add_(1, classes.flatten(), terms)
+        sums = terms.new_zeros(len(terms), CLASSES).index_add_(1, classes.flatten(), terms)
         biases, responses, counts = self.trainer.strategy.reduce(sums, reduce_op="sum")
-        # An untrained network has next to no response, and so no m worth correcting.
-        m = biases / torch.maximum(responses, 0.3 * counts).clamp(min=1e-9)
+        m = biases / torch.maximum(responses, MIN_RESPONSE * counts).clamp(min=1e-9)
         # The m of a small class scatters more.
         bound = (MAX_M * (counts.sum() / counts).sqrt()).clamp(min=3 * self.config.max_bias)
         moved = self.multipliers + DUAL_RATE * m.clamp(-bound, bound)
         shrunk = nn.functional.softshrink(moved, DUAL_RATE * self.config.max_bias)
         self.multipliers = torch.where(counts > 0, shrunk, self.multipliers)
-        self.record(
-            {"batch_m": biases.sum() / responses.sum(), "multiplier": self.multipliers.max()}
-        )
+        batch_m = biases.sum() / responses.sum()
+        self.record({"batch_m": batch_m, "multiplier": self.multipliers.max()})

@@ -29,6 +29,7 @@ from shearscore.training.direct.noise_pool import NoisePool
 BLOCK = 32
 """Galaxies prepared at a time, so that their pixels stay in the cache."""
 FAR_SHARE = 0.25
+"""Of the galaxies, which lie far off centre if ``direct.far_offset`` is set."""
 MAX_SLIDE = 0.04
 """Arcsec between the centroids at the two shears. Past this the centroid is sliding between two
 galaxies, and the response is so wild that it would swamp the loss."""
@@ -40,9 +41,14 @@ class ViewPairs(NamedTuple):
     stack: Tensor  # (n, copies, sign of the shear, 2, view, view): the view, and its tangent
     direction: Tensor  # (n, 2), the unit vector of the shear and the tangent
     noise_level: Tensor  # (n, copies, 2), as networks take it
-    classes: Tensor  # (n, copies)
+    classes: Tensor  # (n, copies), of PSF size and depth
     steady: Tensor  # (n, copies), false where the centroid was lost or slid
     far: Tensor  # (n, 1), true far off centre
+
+    @property
+    def noise_free(self) -> Tensor:
+        """(n, copies)."""
+        return (self.noise_level == 0).all(2)
 
 
 class PairMaker:
@@ -56,10 +62,10 @@ class PairMaker:
         span: Range | None,
         copies: int,
         jitter: float,
-        far: float | None,
+        far_offset: float | None,
     ) -> None:
         self.simulator, self.preparation, self.correction = simulator, preparation, correction
-        self.copies, self.jitter, self.far = copies, jitter, far
+        self.copies, self.jitter, self.far_offset = copies, jitter, far_offset
         self.pool = NoisePool.draw(simulator.survey, span, preparation)
 
     @cached_property
@@ -71,52 +77,54 @@ class PairMaker:
     def __call__(self, job: Job) -> ViewPairs:
         simulator = self.simulator
         rngs = [generator(simulator.seed, simulator.stream, job.epoch, n) for n in job.numbers]
-        galaxies = simulator.population.take(simulator.rows(job.numbers)).jittered(
-            self.jitter, rngs
-        )
+        galaxies = simulator.population.take(simulator.rows(job.numbers))
+        galaxies = galaxies.jittered(self.jitter, rngs)
         angle = np.array([rng.uniform(0, 2 * math.pi) for rng in rngs])
-        direction = np.stack([np.cos(angle), np.sin(angle)], 1)
-        shears = REFERENCE_SHEAR * np.stack([direction, -direction], 1)
+        unit_shear = np.stack([np.cos(angle), np.sin(angle)], 1)
+        shears = REFERENCE_SHEAR * np.stack([unit_shear, -unit_shear], 1)
         placements, far = zip(*map(self._place, rngs), strict=True)
         images = simulator.draw(galaxies, placements, shears)
-        chosen = torch.from_numpy(
-            np.stack([rng.integers(len(self.pool.level), size=self.copies) for rng in rngs])
-        )
-        along = torch.from_numpy(direction).float()
+
+        direction, pool = torch.from_numpy(unit_shear).float(), self.pool
+        picks = [rng.integers(len(pool.classes), size=self.copies) for rng in rngs]
+        members = torch.from_numpy(np.stack(picks))  # (n, copies), of the pool
         blocks = (slice(start, start + BLOCK) for start in range(0, len(rngs), BLOCK))
-        parts = [self._views(images[b], along[b], chosen[b], rngs[b]) for b in blocks]
-        stack, centres = map(torch.cat, zip(*parts, strict=True))
-        slide = (centres[:, :, 0] - centres[:, :, 1]).norm(dim=2)
-        steady = (slide < MAX_SLIDE) & (centres[:, :, 0].norm(dim=2) < MAX_OFFSET)
-        level, classes = self.pool.level[chosen], self.pool.classes[chosen]
-        return ViewPairs(stack, along, level, classes, steady, torch.tensor(far)[:, None])
+        parts = [self._views(images[b], direction[b], members[b], rngs[b]) for b in blocks]
+        stack, centroids = map(torch.cat, zip(*parts, strict=True))
+
+        at_plus_g, at_minus_g = centroids.unbind(2)
+        slide, offset = (at_plus_g - at_minus_g).norm(dim=2), at_plus_g.norm(dim=2)
+        return ViewPairs(
+            stack=stack,
+            direction=direction,
+            noise_level=pool.level[members],
+            classes=pool.classes[members],
+            steady=(slide < MAX_SLIDE) & (offset < MAX_OFFSET),
+            far=torch.tensor(far)[:, None],
+        )
 
     def _place(self, rng: np.random.Generator) -> tuple[Placement, bool]:
         """Some lie far off centre, so that the network learns to ignore what recentring leaves."""
         placement = self.simulator.place(rng)
-        if self.far is None or rng.random() >= FAR_SHARE:
+        if self.far_offset is None or rng.random() >= FAR_SHARE:
             return placement, False
-        return placement._replace(offset=Placement.random(rng, self.far).offset), True
+        return placement._replace(offset=Placement.random(rng, self.far_offset).offset), True
 
     def _views(
-        self, images: Tensor, direction: Tensor, chosen: Tensor, rngs: list[np.random.Generator]
+        self, images: Tensor, direction: Tensor, members: Tensor, rngs: list[np.random.Generator]
     ) -> tuple[Tensor, Tensor]:
-        kernel, (count, copies) = self._kernel, chosen.shape
-        bits = np.concatenate(
-            [
-                rng.bit_generator.random_raw(copies * words(kernel.deconvolver.fourier))
-                for rng in rngs
-            ]
-        )
+        """``ViewPairs.stack``, and each view's centroid: (n, copies, sign of the shear, 2)."""
+        kernel, fourier = self._kernel, self._kernel.deconvolver.fourier
+        count, copies = members.shape
+        bits = [rng.bit_generator.random_raw(copies * words(fourier)) for rng in rngs]
         # A measurement adds eps times a second draw, so this is the noise the network will meet.
-        white = white_modes(
-            kernel.deconvolver.fourier,
-            torch.full((count * copies,), self.correction.inflation),
-            bits,
-        )
-        noise = white.contiguous().mul_(self.pool.amplitude[:, chosen.flatten()])
-        views, centres = kernel.view_in_noise(kernel.modes(images.flatten(0, 1)), noise, direction)
-        return views.stack.unflatten(0, (count, copies, 2)), centres.view(count, copies, 2, 2)
+        sigma = torch.full((count * copies,), self.correction.inflation)
+        white = white_modes(fourier, sigma, np.concatenate(bits))
+        noise = white.contiguous().mul_(self.pool.amplitude[:, members.flatten()])
+        galaxies = kernel.modes(images.flatten(0, 1))
+        views, centroids = kernel.view_in_noise(galaxies, noise, direction)
+        axes = (count, copies, 2)
+        return views.stack.unflatten(0, axes), centroids.unflatten(0, axes)
 
 
 class PairData(StampData):

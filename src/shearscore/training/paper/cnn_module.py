@@ -27,15 +27,17 @@ class CNNModule(StampModule):
         images, noise, intrinsic = batch.content
         # A measurement adds eps times a second draw, so this is the noise the network will meet.
         noisy = images[:, None].add(noise, alpha=self.student.correction.inflation)
-        sigma = noisy.new_full((noisy[..., 0, 0].numel(),), self.survey.noise_counts)
+        count, copies = noisy.shape[:2]
+        sigma = noisy.new_full((count * copies,), self.survey.noise_counts)
+        teacher_kernel, student_kernel = self._kernel(self.teacher), self._kernel(self.student)
         with torch.no_grad():
-            of_teacher, of_student = self._kernel(self.teacher), self._kernel(self.student)
-            clean, _ = of_teacher.view(of_teacher.modes(images))
-            labels = self.teacher.network.label(clean.pixels, intrinsic)
-            view, _ = of_student.view(of_student.modes(noisy.flatten(0, 1)))
-            noise_level = of_student.noise.level(sigma)
-        shapes = self.student.network(view.pixels, noise_level).view(len(images), -1, 2)
-        return self.batch_loss((shapes - labels[:, None]).square().sum(2).mean(1))
+            clean_view, _ = teacher_kernel.view(teacher_kernel.modes(images))
+            labels = self.teacher.network.label(clean_view.pixels, intrinsic)
+            noisy_view, _ = student_kernel.view(student_kernel.modes(noisy.flatten(0, 1)))
+            noise_level = student_kernel.noise.level(sigma)
+        shapes = self.student.network(noisy_view.pixels, noise_level).view(count, copies, 2)
+        squared_distance = (shapes - labels[:, None]).square().sum(2)
+        return self.batch_loss(squared_distance.mean(1))
 
     def _kernel(self, model: Model) -> StampKernel:
         return StampKernel(model.preparation, self.psf, self.survey.pixel_scale, self.psf.shape[1:])

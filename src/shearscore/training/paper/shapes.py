@@ -17,12 +17,14 @@ from shearscore.simulate.batches import Unsheared
 from shearscore.simulate.survey import Survey
 
 FORMAT = 1
-ROW_SHAPE = (6, 3)
-"""e1, e2, two measured and two intrinsic spin-0 inputs, each with its value, d/dg1 and d/dg2."""
-FEATURES: dict[Spin0, list[int]] = {
-    "none": [0, 1],
-    "measured": [0, 1, 2, 3],
-    "intrinsic": [0, 1, 4, 5],
+QUANTITIES = ("e1", "e2", "flux", "size", "true magnitude", "true radius")
+"""As the score net takes them: ``FluxAndSize`` and ``Unsheared.intrinsic`` give the scales."""
+ROW_SHAPE = (len(QUANTITIES), 3)
+"""A galaxy's row holds the value, d/dg1 and d/dg2 of each quantity."""
+FEATURES: dict[Spin0, tuple[str, ...]] = {
+    "none": ("e1", "e2"),
+    "measured": ("e1", "e2", "flux", "size"),
+    "intrinsic": ("e1", "e2", "true magnitude", "true radius"),
 }
 
 
@@ -42,9 +44,10 @@ class ShapeMeasurer(nn.Module):
         modes = kernel.modes(batch.images)
         view, _ = kernel.view(modes, modes)
         shape = differentiate(estimator.network, view, noise_free(view.pixels))
-        parts = [shape, respond(self.flux_and_size, view)]
-        rows = [torch.cat([value[..., None], response], 2) for value, response in parts]
-        return torch.cat([*rows, nn.functional.pad(batch.intrinsic[..., None], (0, 2))], 1)
+        flux_and_size = respond(self.flux_and_size, view)
+        intrinsic = batch.intrinsic, batch.intrinsic.new_zeros(*batch.intrinsic.shape, 2)
+        parts = (shape, flux_and_size, intrinsic)  # the truth does not respond to shear
+        return torch.cat([torch.cat([value[..., None], slopes], 2) for value, slopes in parts], 1)
 
 
 @dataclass(frozen=True)
@@ -53,8 +56,9 @@ class ShapeCatalog:
     validation: Tensor
 
     def shapes(self, subset: str, spin0: Spin0) -> Shapes:
-        rows = getattr(self, subset)[:, FEATURES[spin0]]
-        return Shapes(rows[..., 0].contiguous(), rows[..., 1:].contiguous())
+        chosen = [QUANTITIES.index(name) for name in FEATURES[spin0]]
+        value, response = getattr(self, subset)[:, chosen].split([1, 2], dim=2)
+        return Shapes(value.squeeze(2).contiguous(), response.contiguous())
 
     def save(self, path: Path) -> None:
         files.write_tensors(path, "shape catalogue", FORMAT, vars(self))

@@ -48,8 +48,9 @@ def save(student: Model, output: Path) -> None:
 def weights_of(run: Path) -> Path:
     """The trainable form of a run's ``estimator.pt``."""
     final = run.expanduser() / "estimator.pt"
-    for path in final.parent.glob(f"stages/*/{TRAINABLE}") if final.is_file() else ():
-        if (beside := path.with_name(final.name)).is_file() and filecmp.cmp(beside, final, False):
+    for path in final.parent.glob(f"stages/*/{TRAINABLE}"):
+        exported = path.with_name(final.name)
+        if final.is_file() and exported.is_file() and filecmp.cmp(exported, final, shallow=False):
             return path
     raise InputError(
         f"direct.start_from is {run}, which holds no trained estimator; give a run's folder"

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.loggers import Logger
+from torch import Tensor
 
 from shearscore import files
 from shearscore.calibrate.precision import full_precision
@@ -58,24 +59,24 @@ class Stages:
         """Measure that CNN's shapes and responses on noise-free stamps."""
         estimator = storage.read(self.folder.require("cnn_fpfs"))
         measurer = ShapeMeasurer(estimator, self.simulations.survey).to(self.runtime.device)
-        config = self.config.catalog
-        rows = {
-            subset: accumulate(
+
+        def measure(subset: str, stream: Stream, count: int) -> Tensor:
+            return accumulate(
                 self.runtime,
                 "catalog" if subset == "train" else "held out",
                 count,
                 partial(draw_unsheared, self.simulations.simulator(subset, stream), 0),
                 measurer,
-                bins=lambda numbers: numbers,
+                bins=lambda numbers: numbers,  # each galaxy has a row of its own
                 shape=(count, *ROW_SHAPE),
                 partial=output.with_name(f"{subset}.partial.pt"),
             ).float()
-            for subset, stream, count in (
-                ("train", Stream.CATALOG, config.n_galaxies),
-                ("validation", Stream.VALIDATION, config.n_validation),
-            )
-        }
-        self.runtime.once(lambda: ShapeCatalog(**rows).save(output))
+
+        catalog = ShapeCatalog(
+            train=measure("train", Stream.CATALOG, self.config.catalog.n_galaxies),
+            validation=measure("validation", Stream.VALIDATION, self.config.catalog.n_validation),
+        )
+        self.runtime.once(catalog.save, output)
 
     def score(self, output: Path) -> None:
         """Learn the score of that catalogue by RDSM, and put it on top of the CNN."""
@@ -95,7 +96,8 @@ class Stages:
         with torch.no_grad():
             # Labels as large as the first CNN's shapes let the second start from its weights.
             scores = torch.cat([scored.score(part) for part in train.features.split(8192)])
-            scored.gain.copy_(train.features[:, :2].norm() / scores.norm())
+            ellipticities = train.features[:, :2]
+            scored.gain.copy_(ellipticities.norm() / scores.norm())
         estimator = Model(scored, base.preparation, base.correction)
         self.runtime.once(lambda: storage.save(estimator, output))
 
@@ -103,25 +105,21 @@ class Stages:
         """Train the CNN again on noisy stamps, to give the noise-free score."""
         config = self.config.cnn_rdsm
         teacher = storage.read(self.folder.require("score"))
-        start = (
-            self.folder.require("cnn_fpfs").with_name(networks.TRAINABLE)
-            if config.warm_start
-            else None
-        )
+        start = None
+        if config.warm_start:
+            start = self.folder.require("cnn_fpfs").with_name(networks.TRAINABLE)
         self._train_cnn(Stream.CNN_RDSM, config, teacher, start, output)
 
     def direct(self, output: Path) -> None:
         """Train a network on the score of noisy stamps, under a limit on its bias."""
         config = self.config.direct
-        student = self._student(
-            Stream.DIRECT, config.start_from and networks.weights_of(config.start_from)
-        )
+        start = networks.weights_of(config.start_from) if config.start_from else None
+        student = self._student(Stream.DIRECT, start)
         student.trained_range = config.range
         module = DirectModule(config, student, self.simulations.survey)
+        data = PairData(self.simulations, self.config)
         with full_precision():  # the loss takes differences that TF32 would swamp
-            self.runtime.fit(
-                module, PairData(self.simulations, self.config), output.parent, self.logger
-            )
+            self.runtime.fit(module, data, output.parent, self.logger)
         self.runtime.once(networks.save, student, output)
 
     def evaluate(self, output: Path) -> None:
