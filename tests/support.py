@@ -1,7 +1,9 @@
 """Shared by the tests: stamps drawn by GalSim alone, the group D4, and ways to start a run."""
 
 import json
+import math
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -15,7 +17,6 @@ import torch
 from catalogs import COLUMNS
 
 from shearscore.calibrate.preparation import Preparation
-from shearscore.training import launch
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SHEARSCORE_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -26,7 +27,7 @@ GALAXY = galsim.Exponential(half_light_radius=0.5, flux=800).shear(g1=0.25, g2=-
 PREPARATION = Preparation(
     smoothing=0.37, view_size=16, view_scale=0.3, centroid_window=0.6, centroid_steps=3
 )
-QUIET = ("experiment=debug", "logger=disabled", "trainer.progress=false")
+QUIET = ("experiment=debug", "logger=disabled", "trainer.progress=false", "trainer.workers=0")
 D4 = [(turns, flip) for flip in (False, True) for turns in range(4)]
 
 
@@ -65,13 +66,36 @@ def command(script, *arguments):
 
 def train(folder, *overrides):
     """A debug run in this process, which saves the seconds that imports take."""
+    from shearscore.training import launch  # here, so that a plain install can use the rest
+
     launch.train([*QUIET, f"hydra.run.dir={folder}", *overrides])
     return folder
 
 
 def sweep(folder, *overrides):
+    from shearscore.training import launch
+
     launch.sweep([*QUIET, f"hydra.run.dir={folder}", *overrides])
     return json.loads((folder / "sweep.json").read_text())
+
+
+def batch_job(tasks):
+    """SLURM's variables in a batch script on one node, which is this machine."""
+    first = dict.fromkeys(("SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID"), "0")
+    job = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job", "SLURM_NODELIST": "127.0.0.1"}
+    return first | job | {"SLURM_NTASKS": str(tasks), "SLURM_NNODES": "1", "ENVIRONMENT": "BATCH"}
+
+
+def srun_task(number, tasks_per_node):
+    """Those of one task of a step, whose layout is in SLURM's words: "2", "4(x2)" or "3,1"."""
+    total = sum(math.prod(map(int, re.findall(r"\d+", run))) for run in tasks_per_node.split(","))
+    return batch_job(total) | {
+        "SLURM_PROCID": str(number),
+        "SLURM_LOCALID": str(number),
+        "SLURM_STEP_NUM_TASKS": str(total),
+        "SLURM_STEP_TASKS_PER_NODE": tasks_per_node,
+        "SLURM_STEP_NODELIST": "127.0.0.1",
+    }
 
 
 def free_port():

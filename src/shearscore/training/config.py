@@ -1,4 +1,7 @@
-"""The typed config of a run. Defaults live in ``conf/``; types and ranges live here."""
+"""The typed config of a run. Defaults live in ``conf/``; types and ranges live here.
+
+A new key also needs a line in ``added_keys.py``.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -34,7 +37,7 @@ RECIPES: dict[Recipe, tuple[StageName, ...]] = {
     "paper": ("cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"),
     "direct": ("direct", "evaluate"),
 }
-"""Each stage builds on those before it. The last but one gives the run's estimator."""
+"""Each stage builds on those before it."""
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
@@ -202,11 +205,16 @@ class Config(Section):
     def chain(self) -> tuple[StageName, ...]:
         return RECIPES[self.recipe]
 
+    @property
+    def final_stage(self) -> StageName:
+        """The last stage that trains, which gives the run's estimator."""
+        return self.chain[self.chain.index("evaluate") - 1]
+
     @model_validator(mode="after")
     def _suits_the_recipe(self) -> Self:
-        for stage in (stage for stage in self.stages if stage not in self.chain):
+        if foreign := [stage for stage in self.stages if stage not in self.chain]:
             raise InputError(
-                f"stages has {stage}, which the recipe {self.recipe} lacks; choose among "
+                f"stages has {foreign[0]}, which the recipe {self.recipe} lacks; choose among "
                 f"{', '.join(self.chain)}, or change the experiment"
             )
         if self.recipe == "paper" and self.model.network != "d4cnn":

@@ -19,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from shearscore.errors import InputError
+from shearscore.training import added_keys
 from shearscore.training.environment import variables
 
 STORAGE_VARIABLE = "SHEARSCORE_STORAGE"
@@ -46,11 +47,11 @@ def sweep(arguments: Sequence[str]) -> None:
     def is_storage(argument: str) -> bool:
         return argument.lstrip("+").startswith("sweep.storage=")
 
-    given = [each.partition("=")[2].strip("'\"") for each in arguments if is_storage(each)]
-    if any(each.startswith("${") for each in given):
-        return _launch(_sweep, arguments)
+    urls = [each.partition("=")[2].strip("'\"") for each in arguments if is_storage(each)]
+    if any(each.startswith("${") for each in urls):
+        return _launch(_sweep, arguments)  # an interpolation only names where the URL is
     sys.argv[1:] = [each for each in sys.argv[1:] if not is_storage(each)]
-    with variables({STORAGE_VARIABLE: given[-1]} if given else {}):
+    with variables({STORAGE_VARIABLE: urls[-1]} if urls else {}):
         _launch(_sweep, [each for each in arguments if not is_storage(each)])
 
 
@@ -65,9 +66,11 @@ def _train(values: dict[str, Any], path: Path) -> None:
         raise InputError("--multirun runs its jobs in one process; start each DDP run by itself")
     RunFolder(path, inputs).check_plan()
 
-    from shearscore.training.run import pipeline
+    from shearscore.training.run import cluster, pipeline
     from shearscore.training.run.runtime import Runtime
 
+    if inputs.config.trainer.ranks == 1:
+        cluster.check_one_rank()
     runtime = Runtime(inputs.config.trainer)
     # Ranks that torchrun or SLURM started have each made up a folder name from their own clock.
     pipeline.train(RunFolder(runtime.once(lambda: path), inputs), runtime)
@@ -124,8 +127,9 @@ def _is_override(argument: str) -> bool:
     return argument.startswith("~") or ("=" in argument and not argument.startswith("-"))
 
 
-def _resolved(config: DictConfig) -> Any:
-    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+def _resolved(config: DictConfig) -> dict[str, Any]:
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return added_keys.completed(values)
 
 
 @contextmanager
@@ -145,6 +149,8 @@ def _explain(error: Exception) -> str:
     if unknown := re.match(r"Could not override '(.+?)'", first):
         if unknown[1].startswith("sweep.space."):
             return f"{unknown[1]} is not in the search space in that form; write + before it"
+        if unknown[1] in added_keys.IMPLIED:
+            return f"{unknown[1]} is newer than this config file; write + before it"
         return f"{unknown[1]} is not a setting; --help lists them"
     if first.startswith("Ambiguous value"):
         return f"{first}; add --multirun for a run with each value, or write a list as [a,b]"

@@ -4,14 +4,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from optuna.distributions import FloatDistribution
 from optuna.trial import TrialState
 
 from shearscore.training.sweep import queue as queue_module
 from shearscore.training.sweep.queue import TrialQueue
+from shearscore.training.sweep.space import Dimension
 from shearscore.training.sweep.store import Store
 
-SPACE = {"x": FloatDistribution(0, 1)}
+SPACE = {"x": Dimension(low=0.0, high=1.0)}
 
 
 @pytest.fixture(params=["sqlite", "journal"])
@@ -45,6 +45,7 @@ def test_workers_share_the_total(worker):
     assert len(worker().study.trials) == 12
 
 
+@pytest.mark.slow
 def test_the_sampler_sees_the_constraints(worker):
     """Both objectives pull x to 0, and only the constraint holds it up."""
     late = sorted(x for _, x in work(worker(), 40, limit=lambda x: 0.6 - x)[20:])
@@ -65,6 +66,7 @@ def test_an_abandoned_trial_is_taken_up_with_its_parameters(worker, owner):
     assert [each.state for each in worker().study.trials] == [TrialState.COMPLETE] * 2
 
 
+@pytest.mark.slow
 def test_a_heartbeat_keeps_a_slow_trial_with_its_worker(worker, monkeypatch):
     monkeypatch.setattr(queue_module, "HEARTBEAT_SECONDS", 0.1)
     monkeypatch.setattr(queue_module, "SILENCE_SECONDS", 2)

@@ -13,13 +13,13 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
 
 from shearscore import files
 from shearscore.errors import InputError
+from shearscore.training.added_keys import differences
 from shearscore.training.config import StageName
 from shearscore.training.run.inputs import Inputs
 
@@ -45,7 +45,7 @@ class RunFolder:
     def __init__(self, path: Path, inputs: Inputs, shared: Sequence[Path] = ()) -> None:
         self.path = path
         self.inputs = inputs
-        self.published = inputs.config.chain[-2:]
+        self.published: tuple[StageName, ...] = (inputs.config.final_stage, "evaluate")
         """The stages whose outputs are copied to the top of the folder."""
         self._lock = FileLock(path / ".lock")
         self._roots = [path, *shared]
@@ -116,8 +116,11 @@ class RunFolder:
 
     def is_current(self) -> bool:
         """Whether the results at the top of the folder, if any, are those of this config."""
-        pairs = [(self.path / OUTPUTS[stage], self.output(stage)) for stage in self.published]
-        return all(ours and filecmp.cmp(top, ours, False) for top, ours in pairs if top.exists())
+        for stage in self.published:
+            top, ours = self.path / OUTPUTS[stage], self.output(stage)
+            if top.exists() and not (ours and filecmp.cmp(top, ours, shallow=False)):
+                return False
+        return True
 
     def begin(self) -> None:
         """Write the config. First set aside, with their config, any results that are not its."""
@@ -149,11 +152,6 @@ class RunFolder:
                 raise InputError(f"{path} is damaged; remove its folder to run it again") from error
             files.check_format(path, version, FORMAT)
             yield path.parent, differences(then, now)
-
-
-def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    changed = [key for key in now | then if then.get(key) != now.get(key)]
-    return [f"{key}: {then.get(key)} -> {now.get(key)}" for key in changed]
 
 
 def _unused(path: Path) -> Path:

@@ -16,6 +16,7 @@ from shearscore.simulate.catalogs import read_catsim, read_cosmos
 from shearscore.simulate.pictured import read_hst
 from shearscore.simulate.population import Split
 from shearscore.simulate.synthetic import synthetic
+from shearscore.training import added_keys
 from shearscore.training.config import Config, PopulationConfig, StageName
 from shearscore.training.direct.noise_pool import NoisePool
 from shearscore.training.run import networks
@@ -35,24 +36,35 @@ class Inputs:
         chain = self.config.chain
         sections = {*SHARED_SECTIONS, *chain[: chain.index(stage) + 1]}
         # A file counts by its content: it may be moved, and it must not change unseen.
-        return flatten(self.config.model_dump(mode="json", include=sections)) | self.digests
+        settings = flatten(self.config.model_dump(mode="json", include=sections)) | self.digests
+        return added_keys.recorded(settings)
 
 
-def read_inputs(config: Config) -> Inputs:
-    split = read_population(config.population)
+def read_inputs(config: Config, known: Inputs | None = None) -> Inputs:
+    """``known`` are another run's inputs. If it has the same population, that is not read again."""
+    if known and known.config.population == config.population:
+        split, digest = known.split, known.digests.get("population.path")
+    else:
+        split, digest = read_population(config.population), _digest(config.population.path)
+    _check_psf(config)
+    digests = {"population.path": digest, "survey.psf.path": _digest(config.survey.psf.path)}
+    if config.recipe == "direct":
+        # Drawing the pool checks that each PSF in the range can be deconvolved.
+        NoisePool.draw(config.survey, config.direct.range, config.model.preparation)
+        if config.direct.start_from:
+            weights = networks.weights_of(config.direct.start_from)
+            networks.build(config.model, weights)  # which checks that they fit the model
+            digests["direct.start_from"] = _digest(weights)
+    return Inputs(config, split, {key: digest for key, digest in digests.items() if digest})
+
+
+def _check_psf(config: Config) -> None:
     survey = config.survey
     psf = torch.from_numpy(survey.psf_image)[None]
     for preparation in (config.model.preparation, fpfs.baseline().preparation):
         kernel = StampKernel(preparation, psf, survey.pixel_scale, psf.shape[1:])
         if (amplification := kernel.deconvolver.amplification.item()) > MAX_AMPLIFICATION:
             raise InputError(f"survey.psf: {unusable_psf(amplification, preparation)}")
-    paths = {"population.path": config.population.path, "survey.psf.path": survey.psf.path}
-    if config.recipe == "direct":
-        NoisePool.draw(survey, config.direct.range, config.model.preparation)  # which checks them
-        if start := config.direct.start_from:
-            paths["direct.start_from"] = networks.weights_of(start)
-            networks.build(config.model, paths["direct.start_from"])
-    return Inputs(config, split, {key: _digest(path) for key, path in paths.items() if path})
 
 
 def read_population(config: PopulationConfig) -> Split:
@@ -76,6 +88,8 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _digest(path: Path) -> str:
+def _digest(path: Path | None) -> str | None:
+    if path is None:
+        return None
     with path.expanduser().open("rb") as stream:
         return f"sha256:{hashlib.file_digest(stream, 'sha256').hexdigest()[:16]}"

@@ -28,10 +28,11 @@ log = logging.getLogger(__name__)
 
 def train(folder: RunFolder, runtime: Runtime, job_type: str = "train") -> None:
     """Run the stages that the folder's config asks for and it lacks, then report."""
-    log.info(
-        "%s: %d training, %d validation and %d test galaxies. Writing to %s",
-        *(folder.inputs.config.population.name, *map(len, folder.inputs.split), folder.path),
+    population, split = folder.inputs.config.population.name, folder.inputs.split
+    counts = (
+        f"{len(split.train)} training, {len(split.validation)} validation and {len(split.test)}"
     )
+    log.info("%s: %s test galaxies. Writing to %s", population, counts, folder.path)
     with after_stages(folder, runtime, job_type) as (stages, tracker):
         if runtime.writes:
             _report(stages, tracker)
@@ -69,7 +70,7 @@ def after_stages(
             yield stages, tracker
 
 
-def learned_score(folder: RunFolder) -> tuple[Scored, Tensor]:
+def score_net_of(folder: RunFolder) -> tuple[Scored, Tensor]:
     """A run's score net, and its inputs for the held-out catalogue."""
     scored = cast(Scored, storage.read(folder.require("score")).network)
     catalog = ShapeCatalog.load(folder.require("catalog"))
@@ -83,20 +84,20 @@ def _drop_partial_sums(workspace: Path) -> None:
 
 def _report(stages: Stages, tracker: Tracker) -> None:
     folder, config = stages.folder, stages.config
-    if estimator := folder.output(config.chain[-2]):
+    if estimator := folder.output(config.final_stage):
         tracker.estimator(estimator)
     if (path := folder.output("evaluate")) is None:
         return
     results = read_results(path)
     examples = stages.simulations.simulator("test", Stream.TEST).unsheared(range(8), copies=1)
-    final = storage.read(folder.require(config.chain[-2]))
+    final = storage.read(folder.require(config.final_stage))
     drawn = {
         "shape_noise": figures.shape_noise(results),
         "bias": figures.bias(results),
         "stamps": figures.example_stamps(examples, final, config.survey),
     }
     if config.recipe == "paper":
-        scored, features = learned_score(folder)
+        scored, features = score_net_of(folder)
         drawn["radial_score"] = figures.radial_score(scored.score, features)
     settings = (folder.path / CONFIG).read_text(encoding="utf-8")
     page = render_page(folder.path.resolve().name, config.population.name, settings, results, drawn)
@@ -108,5 +109,4 @@ def _report(stages: Stages, tracker: Tracker) -> None:
         tracker.metrics(f"test/{name}", result)
     tracker.metrics("test", {"requirement": REQUIREMENT})
     tracker.figures(drawn)
-    header, *rows = cells(results)
-    tracker.table("results", ["figure", *header[1:]], rows)
+    tracker.results("results", cells(results))

@@ -8,7 +8,6 @@ from typing import Any, cast
 
 import torch
 from lightning import Fabric, LightningDataModule, Trainer
-from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -20,6 +19,7 @@ from shearscore.evaluate.accumulate import Team
 from shearscore.simulate.loading import Rank
 from shearscore.training.config import TrainerConfig
 from shearscore.training.module import FitModule
+from shearscore.training.run.cluster import environment_for
 from shearscore.training.run.progress import FitProgress
 
 log = logging.getLogger(__name__)
@@ -41,9 +41,8 @@ class Runtime(Team):
             "num_nodes": config.num_nodes,
             "strategy": "ddp" if config.ranks > 1 else "auto",
         }
-        # A lone process, such as a sweep's worker, must not take SLURM's other tasks for its ranks.
-        self._cluster: list[Any] = [] if config.ranks > 1 else [LightningEnvironment()]
-        self.fabric = Fabric(**self._hardware, plugins=self._cluster)
+        self._cluster = environment_for(config)
+        self.fabric = Fabric(**self._hardware, plugins=[self._cluster])
         self.fabric.launch()
         rank = Rank(self.fabric.global_rank, self.fabric.world_size)
         super().__init__(config.workers, config.progress, rank, self.fabric.device)
@@ -83,7 +82,7 @@ class Runtime(Team):
                 ),
                 FitProgress(module.stage, module.epoch_batches, self.progress and self.writes),
             ],
-            plugins=[_AtomicCheckpoints(), *self._cluster],
+            plugins=[_AtomicCheckpoints(), self._cluster],
             default_root_dir=folder,
             enable_progress_bar=False,
             enable_model_summary=False,

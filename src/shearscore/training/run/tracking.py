@@ -46,6 +46,11 @@ class Tracker:
         if self.run:
             self.metrics("tables", {name: wandb.Table(list(header), [list(row) for row in rows])})
 
+    def results(self, name: str, cells: Sequence[Sequence[str]]) -> None:
+        """A table of results as it is printed, whose first column has no heading."""
+        (_, *estimators), *rows = cells
+        self.table(name, ["figure", *estimators], rows)
+
     def estimator(self, path: Path) -> None:
         if self.run:
             artifact = wandb.Artifact(f"estimator-{self.run.id}", type="model")

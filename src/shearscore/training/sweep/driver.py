@@ -2,6 +2,7 @@
 
 import logging
 import math
+from typing import Any
 
 import yaml
 from optuna.trial import Trial, TrialState
@@ -17,7 +18,7 @@ from shearscore.training.run.stages import read_results
 from shearscore.training.sweep import summary
 from shearscore.training.sweep.plan import Plan
 from shearscore.training.sweep.queue import TrialQueue
-from shearscore.training.sweep.trials import Outcome, choose
+from shearscore.training.sweep.trials import Outcome
 
 log = logging.getLogger(__name__)
 
@@ -34,19 +35,17 @@ def run(plan: Plan) -> None:
     with shared.locked():
         if shared.output("catalog") is None:
             pipeline.train(shared, runtime, "shared")
-    space = {key: dimension.distribution for key, dimension in plan.space.items()}
-    while trial := queue.claim(plan.config.n_trials, space):
+    while trial := queue.claim(plan.config.n_trials, plan.space):
         with queue.holding(trial):
             _run_trial(plan, runtime, queue, trial)
 
-    outcomes = [Outcome.of(trial) for trial in queue.finished()]
-    chosen = choose(outcomes, plan.config.max_bias)
-    # The choice is written now as well, since the retrains take long and are optional.
-    summary.write(plan, outcomes, chosen, retrains={})
-    folders = plan.retrains(chosen.parameters) if chosen else []
+    found = summary.Summary(plan, [Outcome.of(trial) for trial in queue.finished()])
+    found.write()  # now as well, since the retrains take long and are optional
+    folders = plan.retrains(found.chosen.parameters) if found.chosen else []
     _retrain(folders, runtime)
-    retrains = {each.inputs.config.seed: read_results(each.require("evaluate")) for each in folders}
-    summary.show(plan, outcomes, chosen, retrains)
+    for folder in folders:
+        found.retrains[folder.inputs.config.seed] = read_results(folder.require("evaluate"))
+    found.finish()
 
 
 def _run_trial(plan: Plan, runtime: Runtime, queue: TrialQueue, trial: Trial) -> None:
@@ -72,29 +71,35 @@ def _measure(
     """A trial's figures on validation galaxies, and each constraint's excess: below 0 is met."""
     config = plan.config
     with pipeline.after_stages(folder, runtime, "trial") as (stages, tracker):
-        path = folder.require("cnn_rdsm" if config.retrain_cnn else "score")
+        path = folder.require(plan.judged_stage)
         estimators = {"trial": storage.read(path)}
         result = stages.assess(estimators, "validation", config.n_galaxies, None)["trial"]
-        scored, features = pipeline.learned_score(folder)
+        scored, features = pipeline.score_net_of(folder)
         rho, slope = monotonicity(scored.score, features)
-        # The noise correction's part of m is left out: its scatter would pick lucky trials.
-        found = {
-            "shape_noise": result["shape_noise"],
-            "shape_noise_err": result["shape_noise_err"],
-            **{f"m{i}{end}": result[f"m{i}_nonlinear{end}"] for i in "12" for end in ("", "_err")},
-            **{"rho": rho, "slope": slope, "sigma": stages.config.score.sigma},
-        }
-        if bad := [
-            key for key, value in found.items() if value is None or not math.isfinite(value)
-        ]:
-            raise ArithmeticError(f"it gave NaN for {', '.join(bad)}")
-        worst = max("m1", "m2", key=lambda key: abs(found[key]))
-        found |= {"abs_m": abs(found[worst]), "abs_m_err": found[f"{worst}_err"]}
+        found = _figures(result, rho=rho, slope=slope, sigma=stages.config.score.sigma)
         excess = {"rho": config.min_rho - rho, "slope": config.min_slope - slope}
         tracker.metrics("trial", found | {"feasible": int(max(excess.values()) < 0)})
         tracker.figures({"radial_score": figures.radial_score(scored.score, features)})
         tracker.estimator(path)
     return found, excess
+
+
+def _figures(result: dict[str, Any], **of_score_net: float) -> dict[str, float]:
+    """m is the non-linear part alone: the noise correction's scatter would pick lucky trials."""
+    found = {
+        "shape_noise": result["shape_noise"],
+        "shape_noise_err": result["shape_noise_err"],
+        "m1": result["m1_nonlinear"],
+        "m1_err": result["m1_nonlinear_err"],
+        "m2": result["m2_nonlinear"],
+        "m2_err": result["m2_nonlinear_err"],
+        **of_score_net,
+    }
+    undefined = [key for key, value in found.items() if value is None or not math.isfinite(value)]
+    if undefined:
+        raise ArithmeticError(f"it gave NaN for {', '.join(undefined)}")
+    worst = max("m1", "m2", key=lambda key: abs(found[key]))
+    return found | {"abs_m": abs(found[worst]), "abs_m_err": found[f"{worst}_err"]}
 
 
 def _retrain(folders: list[RunFolder], runtime: Runtime) -> None:

@@ -4,12 +4,14 @@ import hashlib
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from shearscore.errors import InputError
+from shearscore.training import added_keys
 from shearscore.training.config import RECIPES, Config, SampleSize, Section, StageName, parse
 from shearscore.training.run.folder import RunFolder
 from shearscore.training.run.inputs import Inputs, flatten, read_inputs
@@ -17,6 +19,7 @@ from shearscore.training.sweep.space import Dimension, as_overrides, read_space
 from shearscore.training.sweep.store import Store
 
 STAGES = RECIPES["paper"]
+SHARED_STAGES: tuple[StageName, ...] = ("cnn_fpfs", "catalog")
 FIXED = {
     "population": "it would move test galaxies into the sweep",
     **dict.fromkeys(("trainer", "logger", "stages", "reuse", "sweep"), "it changes no result"),
@@ -63,16 +66,22 @@ class Plan:
         plan.shared()  # which checks reuse
         return plan
 
-    @property
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """All that a trial's result depends on. Every worker of a study must have the same."""
-        run = self.inputs.settings(STAGES[-1] if self.config.retrain_cnn else "score")
-        run = {key: value for key, value in run.items() if key != "evaluate.n_galaxies"}
+        run = self.inputs.settings("evaluate" if self.config.retrain_cnn else "score")
+        run.pop("evaluate.n_galaxies", None)  # a trial is judged on sweep.n_galaxies
+        run["evaluate.shear"] = self.inputs.config.evaluate.shear
         own = self.config.model_dump(include={"n_galaxies", "retrain_cnn", "min_rho", "min_slope"})
         own["space"] = {
             key: each.model_dump(exclude_defaults=True) for key, each in self.space.items()
         }
-        return run | {"evaluate.shear": self.inputs.config.evaluate.shear} | flatten(own, "sweep.")
+        return added_keys.recorded(run | flatten(own, "sweep."))
+
+    @property
+    def judged_stage(self) -> StageName:
+        """The last stage of a trial, whose estimator is measured."""
+        return "cnn_rdsm" if self.config.retrain_cnn else "score"
 
     def point(self, parameters: dict[str, Any]) -> Config:
         values = self.compose(as_overrides(parameters))
@@ -80,13 +89,11 @@ class Plan:
         return parse(Config, values)
 
     def shared(self) -> RunFolder:
-        return self._folder("shared", self.inputs.config, STAGES[:2])
+        return self._folder("shared", self.inputs.config, SHARED_STAGES)
 
     def trial(self, number: int, parameters: dict[str, Any]) -> RunFolder:
-        stages = STAGES[:4] if self.config.retrain_cnn else STAGES[:3]
-        return self._folder(
-            f"trials/{number}", self.point(parameters), stages, self.path / "shared"
-        )
+        stages, config = STAGES[: STAGES.index(self.judged_stage) + 1], self.point(parameters)
+        return self._folder(f"trials/{number}", config, stages, self.path / "shared")
 
     def retrains(self, parameters: dict[str, Any]) -> list[RunFolder]:
         """Whole runs from seeds that no trial had."""
@@ -108,7 +115,7 @@ class Plan:
         self, name: str, config: Config, stages: Sequence[StageName], *shared: Path
     ) -> RunFolder:
         config = self.tracked(config, name).model_copy(update={"stages": list(stages)})
-        return RunFolder(self.path / name, read_inputs(config), shared)
+        return RunFolder(self.path / name, read_inputs(config, known=self.inputs), shared)
 
     def _check_run(self) -> None:
         run = self.inputs.config
@@ -130,7 +137,9 @@ class Plan:
     def _check_space(self) -> None:
         if not self.space:
             raise InputError("sweep.space is empty; give a key to sweep")
-        needs_cnn = ["score.spin0=intrinsic"] * (self.inputs.config.score.spin0 == "intrinsic")
+        needs_cnn = []  # settings whose effect shows only in a retrained CNN
+        if self.inputs.config.score.spin0 == "intrinsic":
+            needs_cnn.append("score.spin0=intrinsic")
         for key, dimension in self.space.items():
             section = key.partition(".")[0]
             if section in FIXED:

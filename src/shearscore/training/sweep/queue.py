@@ -19,14 +19,15 @@ from typing import Any
 import numpy as np
 import optuna
 from filelock import FileLock
-from optuna.distributions import BaseDistribution
 from optuna.exceptions import UpdateFinishedTrialError
 from optuna.samplers import TPESampler
 from optuna.trial import FrozenTrial, Trial, TrialState
 
 from shearscore.errors import InputError
 from shearscore.files import check_format
-from shearscore.training.run.folder import brief, differences
+from shearscore.training.added_keys import differences
+from shearscore.training.run.folder import brief
+from shearscore.training.sweep.space import Dimension
 from shearscore.training.sweep.store import Store
 
 FORMAT = 1
@@ -64,7 +65,7 @@ class TrialQueue:
                 "those again, or start a new study with sweep.name=NAME in a new folder"
             )
 
-    def claim(self, total: int, space: dict[str, BaseDistribution]) -> Trial | None:
+    def claim(self, total: int, space: dict[str, Dimension]) -> Trial | None:
         """The next of the study's first ``total`` trials, or None once they have all finished."""
         waiting = False
         while True:
@@ -113,17 +114,12 @@ class TrialQueue:
     def finished(self) -> list[FrozenTrial]:
         return [trial for trial in self.study.trials if trial.state.is_finished()]
 
-    def _suggest(self, trial: Trial, space: dict[str, BaseDistribution]) -> None:
+    def _suggest(self, trial: Trial, space: dict[str, Dimension]) -> None:
         # One seed for the study would give each restart, and each worker, the same points again.
         seed = np.random.SeedSequence([self._seed, trial.number]).generate_state(1)[0]
         self.study.sampler = TPESampler(seed=int(seed))
-        for key, each in space.items():
-            if isinstance(each, optuna.distributions.CategoricalDistribution):
-                trial.suggest_categorical(key, each.choices)
-            elif isinstance(each, optuna.distributions.IntDistribution):
-                trial.suggest_int(key, each.low, each.high, log=each.log)
-            elif isinstance(each, optuna.distributions.FloatDistribution):
-                trial.suggest_float(key, each.low, each.high, log=each.log)
+        for key, dimension in space.items():
+            dimension.suggest(trial, key)
 
     def _recover(self, trial: FrozenTrial) -> None:
         deaths, trial_id = trial.user_attrs.get("deaths", 0) + 1, self._id(trial.number)

@@ -3,12 +3,7 @@
 import json
 from typing import Any, Self
 
-from optuna.distributions import (
-    BaseDistribution,
-    CategoricalDistribution,
-    FloatDistribution,
-    IntDistribution,
-)
+from optuna.trial import Trial
 from pydantic import StrictInt, model_validator
 
 from shearscore.errors import InputError
@@ -41,13 +36,14 @@ class Dimension(Section):
     def extremes(self) -> list[Any]:
         return self.choices or [self.low, self.high]
 
-    @property
-    def distribution(self) -> BaseDistribution:
+    def suggest(self, trial: Trial, key: str) -> None:
+        """Have the study's sampler choose this trial's value, unless it has one already."""
         if self.choices:
-            return CategoricalDistribution(self.choices)
+            trial.suggest_categorical(key, self.choices)
+            return
         low, high = self.extremes
         whole = isinstance(low, int) and isinstance(high, int)
-        return (IntDistribution if whole else FloatDistribution)(low, high, self.log)
+        (trial.suggest_int if whole else trial.suggest_float)(key, low, high, log=self.log)
 
 
 def read_space(tree: dict[str, Any], prefix: str = "") -> dict[str, Dimension]:

@@ -14,10 +14,11 @@ from shearscore.report.pareto import Point, pareto
 from shearscore.report.table import Results, cells, defined, print_table
 from shearscore.training.run.tracking import track
 from shearscore.training.sweep.plan import Plan
-from shearscore.training.sweep.trials import Outcome, front, nearest
+from shearscore.training.sweep.trials import Outcome, choose, front, nearest
 
 FORMAT = 1
 HEADER = f"# shearscore sweep, format {FORMAT}\n"
+TRIAL_KEYS = ("number", "parameters", "feasible", "error")
 NOT_CHOSEN = {"stages", "reuse", "trainer", "logger"}
 """These describe where a run takes place, and so stay out of the chosen config."""
 
@@ -31,97 +32,119 @@ def describe(figures: Mapping[str, float]) -> str:
     ).format(**figures)
 
 
-def write(
-    plan: Plan, outcomes: Sequence[Outcome], chosen: Outcome | None, retrains: Mapping[int, Results]
-) -> Figure:
-    closest = None if chosen else nearest(outcomes)
-    best = front(outcomes)
-    document = {
-        "format": FORMAT,
-        "chosen": chosen and chosen.number,
-        "nearest": closest and closest.number,
-        "front": [outcome.number for outcome in best],
-        "retrain_seeds": list(retrains),
-        "estimators": over_seeds(list(retrains.values())),
-        "trials": [
-            {key: getattr(outcome, key) for key in ("number", "parameters", "feasible", "error")}
-            | outcome.figures
-            for outcome in outcomes
-        ],
-    }
-    files.write_text(plan.path / "sweep.json", json.dumps(document, indent=2) + "\n")
+class Summary:
+    """Of a study's finished trials. ``retrains`` holds the results of the chosen one, by seed."""
 
-    overlay = plan.path / "experiment" / "chosen.yaml"
-    if chosen:
-        values = plan.point(chosen.parameters).model_dump(mode="json", exclude=NOT_CHOSEN)
-        overlay.parent.mkdir(exist_ok=True)
-        text = yaml.safe_dump(values, sort_keys=False)
-        files.write_text(overlay, f"# @package _global_\n{HEADER}# Trial {chosen.number}\n{text}")
-    else:
-        overlay.unlink(missing_ok=True)
+    def __init__(self, plan: Plan, outcomes: Sequence[Outcome]) -> None:
+        self.plan, self.outcomes = plan, outcomes
+        self.front = front(outcomes)
+        self.chosen = choose(outcomes, plan.config.max_bias)
+        self.nearest = None if self.chosen else nearest(outcomes)
+        self.retrains: dict[int, Results] = {}
+        self.figure = self._pareto()
 
-    def point(outcome: Outcome) -> Point:
-        return Point(*outcome.objectives, outcome.figures["sigma"], outcome.feasible)
+    def write(self) -> None:
+        """All files, as they stand before the retrains."""
+        self._write_document(estimators={})
+        self._write_chosen()
+        with files.atomic(self.plan.path / "pareto.png") as scratch:
+            self.figure.savefig(scratch, format="png", dpi=150)
 
-    points = [point(outcome) for outcome in outcomes if outcome.figures]
-    ringed = point(chosen) if chosen else None
-    figure = pareto(points, list(map(point, best)), ringed, plan.config.max_bias)
-    with files.atomic(plan.path / "pareto.png") as scratch:
-        figure.savefig(scratch, format="png", dpi=150)
-    return figure
+    def finish(self) -> None:
+        """Add the retrains to ``sweep.json``, and tell the terminal and W&B."""
+        estimators = over_seeds(list(self.retrains.values()))
+        self._write_document(estimators)
+        self._print_choice()
+        table, seeds = [], len(self.retrains)
+        if seeds:
+            table = cells(estimators, error="spread" if seeds > 1 else "err")
+            what = f"Mean ± spread of {seeds} seeds" if seeds > 1 else "One seed"
+            print_table(table, f"{what}, on test galaxies that the sweep never saw.")
+        folder = self.plan.path
+        log.info("Trials: %s\nFront:  %s", folder / "sweep.json", folder / "pareto.png")
+        self._track(estimators, table)
+
+    def _write_document(self, estimators: Results) -> None:
+        document = {
+            "format": FORMAT,
+            "chosen": self.chosen and self.chosen.number,
+            "nearest": self.nearest and self.nearest.number,
+            "front": [outcome.number for outcome in self.front],
+            "retrain_seeds": list(self.retrains),
+            "estimators": estimators,
+            "trials": [
+                {key: getattr(outcome, key) for key in TRIAL_KEYS} | outcome.figures
+                for outcome in self.outcomes
+            ],
+        }
+        files.write_text(self.plan.path / "sweep.json", json.dumps(document, indent=2) + "\n")
+
+    def _write_chosen(self) -> None:
+        path = self.plan.path / "experiment" / "chosen.yaml"
+        if self.chosen is None:
+            path.unlink(missing_ok=True)
+            return
+        config = self.plan.point(self.chosen.parameters)
+        text = yaml.safe_dump(config.model_dump(mode="json", exclude=NOT_CHOSEN), sort_keys=False)
+        path.parent.mkdir(exist_ok=True)
+        files.write_text(path, f"# @package _global_\n{HEADER}# Trial {self.chosen.number}\n{text}")
+
+    def _pareto(self) -> Figure:
+        def point(outcome: Outcome) -> Point:
+            return Point(*outcome.objectives, outcome.figures["sigma"], outcome.feasible)
+
+        return pareto(
+            points=[point(outcome) for outcome in self.outcomes if outcome.figures],
+            front=[point(outcome) for outcome in self.front],
+            chosen=point(self.chosen) if self.chosen else None,
+            max_bias=self.plan.config.max_bias,
+        )
+
+    def _print_choice(self) -> None:
+        failed = sum(not outcome.figures for outcome in self.outcomes)
+        feasible = sum(outcome.feasible for outcome in self.outcomes)
+        print(f"{len(self.outcomes)} trials: {feasible} feasible, {failed} failed.")
+        if chosen := self.chosen:
+            figures = describe(chosen.figures)
+            print(f"Chosen: trial {chosen.number}. On validation galaxies: {figures}")
+            print(f"Train it with: python train.py --config-dir {self.plan.path} experiment=chosen")
+            return
+        config = self.plan.config
+        print(
+            f"No trial qualifies with rho > {config.min_rho:g}, slope > {config.min_slope:g} and "
+            f"|m| < {config.max_bias:g}, so none is retrained."
+        )
+        if self.nearest:
+            print(f"Nearest: trial {self.nearest.number}: {describe(self.nearest.figures)}")
+
+    def _track(self, estimators: Results, table: list[list[str]]) -> None:
+        config = self.plan.tracked(self.plan.inputs.config, "summary")
+        keys = ("abs_m", "shape_noise", "rho", "slope")
+        trials = [
+            [each.number, each.feasible, *map(each.figures.get, keys), json.dumps(each.parameters)]
+            for each in self.outcomes
+        ]
+        with track(config, self.plan.path, "summary") as tracker:
+            tracker.figures({"pareto": self.figure})
+            tracker.table("trials", ["number", "feasible", *keys, "parameters"], trials)
+            for name, result in estimators.items():
+                tracker.metrics(f"retrains/{name}", result)
+            if table:
+                tracker.results("retrains", table)
 
 
 def over_seeds(runs: Sequence[Results]) -> dict[str, dict[str, Any]]:
     """Each figure's mean, its ``_spread`` between seeds, and one run's typical ``_err``."""
     combined: dict[str, dict[str, Any]] = {}
     for name, first in (runs[0] if runs else {}).items():
-        combined[name] = {}
+        figures = combined[name] = {}
         for key, value in first.items():
+            if isinstance(value, int):  # a count of galaxies, which all runs share
+                figures[key] = value
+                continue
             values = np.array([defined(run[name])[key] for run in runs])
-            finite = bool(np.isfinite(values).all())
-            combined[name][key] = (
-                value if isinstance(value, int) else values.mean() if finite else None
-            )
+            finite = np.isfinite(values).all()
+            figures[key] = values.mean() if finite else None
             if f"{key}_err" in first:
-                spread = values.std(ddof=1) if finite and len(runs) > 1 else None
-                combined[name][f"{key}_spread"] = spread
+                figures[f"{key}_spread"] = values.std(ddof=1) if finite and len(runs) > 1 else None
     return combined
-
-
-def show(
-    plan: Plan, outcomes: Sequence[Outcome], chosen: Outcome | None, retrains: Mapping[int, Results]
-) -> None:
-    figure = write(plan, outcomes, chosen, retrains)
-    failed = sum(not outcome.figures for outcome in outcomes)
-    feasible = sum(outcome.feasible for outcome in outcomes)
-    print(f"{len(outcomes)} trials: {feasible} feasible, {failed} failed.")
-    config = plan.config
-    if chosen:
-        print(f"Chosen: trial {chosen.number}. On validation galaxies: {describe(chosen.figures)}")
-        print(f"Train it with: python train.py --config-dir {plan.path} experiment=chosen")
-    else:
-        print(
-            f"No trial qualifies with rho > {config.min_rho:g}, slope > {config.min_slope:g} and "
-            f"|m| < {config.max_bias:g}, so none is retrained."
-        )
-        if closest := nearest(outcomes):
-            print(f"Nearest: trial {closest.number}: {describe(closest.figures)}")
-    combined = over_seeds(list(retrains.values()))
-    table = cells(combined, error="spread" if len(retrains) > 1 else "err") if retrains else []
-    if table:
-        what = f"Mean ± spread of {len(retrains)} seeds" if len(retrains) > 1 else "One seed"
-        print_table(table, f"{what}, on test galaxies that the sweep never saw.")
-    log.info("Trials: %s\nFront:  %s", plan.path / "sweep.json", plan.path / "pareto.png")
-
-    with track(plan.tracked(plan.inputs.config, "summary"), plan.path, "summary") as tracker:
-        tracker.figures({"pareto": figure})
-        keys = ("abs_m", "shape_noise", "rho", "slope")
-        rows = [
-            [o.number, o.feasible, *map(o.figures.get, keys), json.dumps(o.parameters)]
-            for o in outcomes
-        ]
-        tracker.table("trials", ["number", "feasible", *keys, "parameters"], rows)
-        for name, result in combined.items():
-            tracker.metrics(f"retrains/{name}", result)
-        if table:
-            tracker.table("retrains", ["figure", *table[0][1:]], table[1:])

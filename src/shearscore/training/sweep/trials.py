@@ -39,14 +39,14 @@ def front(outcomes: Sequence[Outcome]) -> list[Outcome]:
     """The feasible trials that no other beats on both objectives, by rising |m|."""
     best: list[Outcome] = []
     for outcome in sorted((o for o in outcomes if o.feasible), key=lambda o: o.objectives):
-        if not best or outcome.objectives[1] < best[-1].objectives[1]:
+        if not best or outcome.figures["shape_noise"] < best[-1].figures["shape_noise"]:
             best.append(outcome)
     return best
 
 
 def choose(outcomes: Sequence[Outcome], max_bias: float) -> Outcome | None:
     """The lowest shape noise on the front, among trials with |m| below ``max_bias``."""
-    qualified = [outcome for outcome in front(outcomes) if outcome.objectives[0] < max_bias]
+    qualified = [outcome for outcome in front(outcomes) if outcome.figures["abs_m"] < max_bias]
     return qualified[-1] if qualified else None
 
 
