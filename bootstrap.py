@@ -2,7 +2,7 @@
 
     python3 bootstrap.py train [OVERRIDE ...]    run train.py
     python3 bootstrap.py sweep [OVERRIDE ...]    run sweep.py
-    python3 bootstrap.py test [PYTEST_ARG ...]   add the test tools, and run the tests
+    python3 bootstrap.py test [PYTEST_ARG ...]   add the test tools, and run the quick tests
     python3 bootstrap.py                         only install
 
 This needs Python 3.11 or 3.12 with pip, and nothing else.

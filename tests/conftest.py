@@ -1,6 +1,8 @@
+import gc
 import os
 
 import numpy as np
+import plain_install
 import pytest
 import torch
 from support import DATA
@@ -11,10 +13,19 @@ from shearscore.simulate.synthetic import synthetic
 # Test files run side by side, one on each core.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
-# No test may use the developer's W&B account.
-for name in [name for name in os.environ if name.startswith("WANDB_")]:
+# No test may use the developer's W&B account, or take a job that pytest runs in for its own.
+for name in [name for name in os.environ if name.startswith(("WANDB_", "SLURM_"))]:
     del os.environ[name]
 os.environ["WANDB_ERROR_REPORTING"] = "false"
+
+
+def pytest_configure(config):
+    if plain_install.IS_PLAIN:
+        config.pluginmanager.register(plain_install)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would go through all that the imports made
 
 
 @pytest.fixture(autouse=True)

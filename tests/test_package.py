@@ -2,18 +2,22 @@ import subprocess
 import sys
 
 import pytest
+from plain_install import absent_extra
 
 import shearscore
 
 
-def test_measuring_needs_no_training_library():
+def test_measuring_and_evaluating_need_no_training_library():
     code = (
         "import sys, shearscore; shearscore.load('fpfs'); shearscore.mean_shear;"
-        "print(*{name.split('.')[0] for name in sys.modules})"
+        "print(*sys.modules);"
+        "import shearscore.evaluate.assessment;"
+        "print(*sys.modules)"
     )
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "torch" in loaded
-    assert not loaded & {"lightning", "hydra", "optuna", "wandb", "escnn", "galsim", "anacal"}
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    measuring, evaluating = (set(line.split()) for line in printed.splitlines())
+    assert "torch" in measuring and not measuring & {"galsim", "anacal"}
+    assert not evaluating & {"lightning", "hydra", "optuna", "wandb", "escnn"}
 
 
 def test_public_names():
@@ -22,7 +26,16 @@ def test_public_names():
         _ = shearscore.calibration
 
 
-def test_evaluating_needs_no_training_library():
-    code = "import sys, shearscore.evaluate.assessment; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert not loaded & {"lightning", "hydra", "optuna", "wandb", "escnn"}
+@pytest.mark.parametrize(
+    ("importer", "module", "skipped"),
+    [
+        ("test_anything", "an_absent_package", True),
+        ("shearscore.training.launch", "an_absent_package", True),
+        ("shearscore.io.tables", "an_absent_package", False),
+        ("test_anything", "shearscore.an_absent_module", False),
+    ],
+)
+def test_a_plain_install_skips_only_for_a_missing_extra(importer, module, skipped):
+    with pytest.raises(ModuleNotFoundError) as caught:
+        exec(f"import {module}", {"__name__": importer})
+    assert bool(absent_extra(caught.value)) == skipped

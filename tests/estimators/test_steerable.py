@@ -87,6 +87,7 @@ def test_weights_loaded_in_eval_mode_take_effect():
     torch.testing.assert_close(target(views, noise_free(views)), source(views, noise_free(views)))
 
 
+@pytest.mark.slow
 def test_buffers_have_one_order_in_every_process():
     """DDP copies them between ranks by position. These seeds order escnn's sets differently."""
     code = (
@@ -105,6 +106,7 @@ def test_buffers_have_one_order_in_every_process():
     assert first != second and one == other
 
 
+@pytest.mark.slow
 def test_it_builds_beside_scikit_learn():
     pytest.importorskip("sklearn")
     code = (

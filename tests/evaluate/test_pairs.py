@@ -34,6 +34,7 @@ def sigmas(result, key):
     return result[key] / result[f"{key}_err"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correction", [SMALL_EPS, FPFS.correction])
 def test_fpfs_is_unbiased(pairs, survey, correction):
     result = evaluate(pairs, survey, correction=correction)
@@ -43,6 +44,7 @@ def test_fpfs_is_unbiased(pairs, survey, correction):
     assert abs(result["m1_nonlinear"]) < 6e-4 and abs(result["m2_nonlinear"]) < 6e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "survey",
     [
@@ -59,6 +61,7 @@ def test_fpfs_is_unbiased_in_other_surveys(population, survey):
     assert max(abs(result["c1"]), abs(result["c2"])) < 2e-5
 
 
+@pytest.mark.slow
 def test_no_recentring_is_seen(pairs, survey):
     result = evaluate(pairs, survey, centroid_steps=0)
     assert verdict(result) == "failed"
@@ -76,6 +79,7 @@ class GradientMoments(torch.nn.Module):
         return moments / (dx**2 + dy**2).sum((1, 2))[:, None]
 
 
+@pytest.mark.slow
 def test_no_noise_correction_is_seen(pairs, survey):
     corrected = evaluate(pairs, survey, GradientMoments())
     uncorrected = evaluate(pairs, survey, GradientMoments(), NoiseCorrection(0, False))
@@ -85,12 +89,14 @@ def test_no_noise_correction_is_seen(pairs, survey):
         assert abs(sigmas(uncorrected, key)) > 5
 
 
+@pytest.mark.slow
 def test_a_wrong_psf_ellipticity_is_seen_in_c(pairs, survey):
     result = evaluate(pairs, replace(survey, psf=PSF(g2=0.005)))
     assert sigmas(result, "c2") < -5
     assert abs(sigmas(result, "c1")) < 3.5
 
 
+@pytest.mark.slow
 def test_it_agrees_with_what_a_user_measures(pairs, survey):
     result = evaluate(pairs, survey, correction=FPFS.correction)
     stamps = torch.cat([batch.images[:, :, 0] + batch.noise for batch in pairs])

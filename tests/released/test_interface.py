@@ -37,6 +37,7 @@ def test_commands_keep_their_flags(command):
     assert not [flag for flag, new in now.items() if new["required"]]
 
 
+@pytest.mark.slow
 def test_configs_keep_their_keys_and_values():
     pytest.importorskip("hydra")
     assert released.config().items() >= INTERFACE["config"].items()

@@ -19,6 +19,7 @@ def stage_files(folder):
     return {path: path.read_bytes() for path in folder.glob("stages/*/*")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", released.RUNS)
 def test_a_finished_run_is_not_run_again(name):
     folder = Path(name)
@@ -28,6 +29,7 @@ def test_a_finished_run_is_not_run_again(name):
     assert (folder / "report.html").exists() and not (folder / "superseded").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "stage"), [("paper", "cnn_rdsm"), ("direct", "direct")])
 def test_a_run_goes_on_from_its_checkpoint_to_the_same_figures(name, stage):
     folder, then = Path(name), results(Path(name))
@@ -42,6 +44,7 @@ def test_a_run_goes_on_from_its_checkpoint_to_the_same_figures(name, stage):
             assert now[estimator][key] == pytest.approx(figures[key], rel=2e-3, abs=2e-4), key
 
 
+@pytest.mark.slow
 def test_a_study_takes_more_trials():
     before = stage_files(Path("study/shared"))
     sweep(Path("study"), *released.STUDY, "sweep.n_trials=3")

@@ -46,6 +46,7 @@ def test_they_agree_on_real_catalogues(request, survey, name, read):
     assert worst(*both(population, survey, 60)) < 1e-3
 
 
+@pytest.mark.slow
 def test_shape_noise_and_bias_agree(population, survey):
     estimator = shearscore.load("lsst-i")
     fast, reference = (

@@ -30,6 +30,7 @@ def test_an_hst_galaxy_is_galsims_at_its_catalogue_magnitude(survey):
     np.testing.assert_allclose(found, draw(galaxy.shear(g1=0.1)), atol=1e-3 * found.max())
 
 
+@pytest.mark.slow
 @needs_hst
 def test_hst_is_a_population_like_the_others(tmp_path):
     small = ("direct.n_galaxies=16", "evaluate.n_galaxies=16", "validation.n_galaxies=2")

@@ -37,9 +37,11 @@ def test_distributions_follow_cosmos(both, quantity):
     assert ks_2samp(*map(quantity, both)).statistic < 0.05
 
 
+@pytest.mark.slow
 def test_fpfs_has_the_shape_noise_that_it_has_on_cosmos(both, survey):
     def shape_noise(galaxies):
-        stamps = Simulator(galaxies, survey, 0, Stream.TEST).unsheared(range(8000), copies=1)
+        simulator = Simulator(galaxies, survey, 0, Stream.TEST, "fourier")
+        stamps = simulator.unsheared(range(8000), copies=1)
         catalog = shearscore.load("fpfs").measure(
             stamps.images + stamps.noise[:, 0], survey.psf_image, pixel_scale=0.2, noise_sigma=0.594
         )

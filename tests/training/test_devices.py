@@ -60,6 +60,7 @@ def test_the_check_can_fail():
         torch.ones(2, 2, device="meta") @ torch.ones(2, 2)
 
 
+@pytest.mark.slow
 def test_training_and_evaluating_the_cnn(teacher, simulator, monkeypatch):
     config = CNNConfig(**FIT, n_galaxies=2, noise_copies=2, accumulate=1)
     network = SteerableCNN(ARCHITECTURE, PREPARATION)

@@ -6,6 +6,8 @@ from support import results, train
 
 import shearscore
 
+pytestmark = pytest.mark.slow
+
 DIRECT = "experiment=[score,debug]"
 
 

@@ -59,6 +59,7 @@ def test_it_finds_the_score_of_a_gaussian():
     assert a.item() == pytest.approx((SHAPE_NOISE / 0.3) ** 2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_it_holds_the_bias_of_a_peaked_population_at_the_limit():
     assert fit([0.05, 0.3], max_bias=1)[1] > 0.015
     assert fit([0.05, 0.3], max_bias=0.01)[1] == pytest.approx(0.01, rel=0.1)

@@ -34,6 +34,7 @@ def test_the_default_survey_is_the_library_default():
     assert compose()[0].survey == Survey()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
@@ -73,6 +74,7 @@ def test_bad_input_fails_in_one_line_before_any_work(tmp_path, overrides, messag
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("override", ["epochs=3", "population=cosmos", "seed=1,2"])
 def test_the_script_prints_no_traceback(tmp_path, override):
     done = run_script("train.py", override, check=False, cwd=tmp_path)

@@ -68,11 +68,13 @@ def test_the_estimator_measures_a_ring(reference):
     np.testing.assert_allclose(shearscore.mean_shear(catalog).g, [0.01, -0.02], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [0, 3])
 def test_any_number_of_workers_gives_the_same_result(reference, tmp_path, workers):
     assert results(train(tmp_path, f"trainer.workers={workers}")) == results(reference[0])
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_from_its_checkpoint(reference, tmp_path):
     arguments = ("train.py", "experiment=debug", f"hydra.run.dir={tmp_path}")
     checkpoint = tmp_path / "stages/cnn_fpfs/last.ckpt"
@@ -83,6 +85,7 @@ def test_a_killed_run_goes_on_from_its_checkpoint(reference, tmp_path):
     assert results(tmp_path) == results(reference[0])
 
 
+@pytest.mark.slow
 def test_a_run_killed_after_its_last_epoch_keeps_the_trained_weights(reference, copy):
     shutil.rmtree(copy / "stages/evaluate")
     for path in copy.rglob("estimator.pt"):
@@ -90,6 +93,7 @@ def test_a_run_killed_after_its_last_epoch_keeps_the_trained_weights(reference, 
     assert results(train(copy)) == results(reference[0])
 
 
+@pytest.mark.slow
 def test_an_interrupted_evaluation_goes_on(reference, copy, monkeypatch, caplog):
     shutil.rmtree(copy / "stages/evaluate")
     monkeypatch.setattr(accumulate, "SAVE_SECONDS", 0)
@@ -107,6 +111,7 @@ def test_an_interrupted_evaluation_goes_on(reference, copy, monkeypatch, caplog)
     assert "evaluate: resuming after 64 galaxies" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_changed_setting_reruns_only_what_depends_on_it(reference, copy, monkeypatch, caplog):
     before = results(reference[0])
     with caplog.at_level(logging.INFO, "shearscore"):
@@ -123,12 +128,14 @@ def test_a_changed_setting_reruns_only_what_depends_on_it(reference, copy, monke
     assert results(train(copy)) == before
 
 
+@pytest.mark.slow
 def test_the_saved_config_describes_the_run(reference, tmp_path):
     saved = ["--config-dir", str(reference[0]), "--config-name", "config", "logger.mode=disabled"]
     launch.train([*saved, f"reuse={reference[0]}", f"hydra.run.dir={tmp_path}"])
     assert not (tmp_path / "stages").exists() and results(tmp_path) == results(reference[0])
 
 
+@pytest.mark.slow
 def test_a_stage_runs_alone_from_another_run(reference, tmp_path):
     train(tmp_path, f"reuse={reference[0]}", "stages=score", "score.sigma=0.3")
     assert stages(tmp_path) == ["score"]
@@ -145,6 +152,7 @@ def test_a_stage_will_not_run_on_stale_or_missing_outputs(copy, tmp_path):
     assert (copy / "results.json").exists() and not (tmp_path / "empty").exists()
 
 
+@pytest.mark.slow
 def test_a_file_counts_by_its_content(tmp_path):
     def first_stage(name, image):
         np.save(tmp_path / name, image)
@@ -155,8 +163,10 @@ def test_a_file_counts_by_its_content(tmp_path):
     assert first_stage("a.npy", draw(GALAXY.dilate(0.2))) == ["cnn_fpfs", "cnn_fpfs-2"]
 
 
+@pytest.mark.slow
 def test_the_score_labels_lower_the_shape_noise(tmp_path):
     longer = [
+        "renderer=fourier",
         *("model.architecture.fields=4", "cnn_fpfs.n_galaxies=1500", "cnn_rdsm.n_galaxies=1500"),
         *("catalog.n_galaxies=2000", "score.epochs=100", "score.batch_size=400"),
     ]
@@ -165,18 +175,21 @@ def test_the_score_labels_lower_the_shape_noise(tmp_path):
     assert second["n_eff_gain"] > max(1 + 3 * second["n_eff_gain_err"], 1.04 * first["n_eff_gain"])
 
 
+@pytest.mark.slow
 def test_divergence_names_the_learning_rate(tmp_path):
     with pytest.raises(ValueError, match="lower cnn_fpfs.learning_rate"):
         train(tmp_path, "cnn_fpfs.learning_rate=1e30")
     assert not list(tmp_path.rglob("*.ckpt"))
 
 
+@pytest.mark.slow
 def test_a_tiny_catsim_catalogue_runs_with_intrinsic_inputs(catsim_path, tmp_path):
     train(tmp_path, "population=catsim", f"population.path={catsim_path}", "score=intrinsic")
     result = results(tmp_path)["d4cnn_rdsm"]
     assert (result["n_galaxies"], result["n_distinct"]) == (128, 4)
 
 
+@pytest.mark.slow
 def test_the_paper_experiment_starts(tmp_path):
     small = ["cnn_fpfs.n_galaxies=2", "cnn_fpfs.batch_size=1", "cnn_fpfs.epochs=1"]
     train(tmp_path, "experiment=paper", "stages=cnn_fpfs", "validation.n_galaxies=2", *small)

@@ -45,6 +45,7 @@ def distance(found, expected):
     return ((found - expected).norm() / expected.norm()).item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{}, {"project_target": False}, {"architecture": ScoreArchitecture(32, 2, 2, False)}],
@@ -62,12 +63,14 @@ def test_a_mixture_of_two_gaussians(tmp_path, changes):
     assert distance(best_line, expected) > 0.3
 
 
+@pytest.mark.slow
 def test_noise_on_e1_alone_gives_both_components(tmp_path):
     shapes = 0.1 * torch.randn(COUNT, 2)
     network = learn(tmp_path, shapes, RESPONSE * torch.eye(2).expand(COUNT, 2, 2), noise_on="e1")
     assert distance(network(shapes), RESPONSE * shapes / (0.1**2 * (1 + SIGMA**2))) < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spin0", "case"), [("measured", 1), ("measured", 2), ("intrinsic", 1)])
 def test_a_spin0_response_counts_only_in_case_1(tmp_path, spin0, case):
     """e and m are independent normals, and dm/dg is along e, as it is for M00."""

@@ -13,13 +13,18 @@ from wandb_log import read_runs
 from shearscore.training.run import dashboard
 from shearscore.training.run.stages import Stages
 
-ONE_STEP = ("stages=cnn_fpfs", "cnn_fpfs.n_galaxies=16", "cnn_fpfs.epochs=1")
+pytestmark = pytest.mark.slow
+
+# The encoder needs no escnn, and few galaxies need few of GalSim's tables. Both take seconds.
+ENCODER = ("experiment=[score,debug]", "population.size=10", "stages=direct")
+ONE_STEP = (*ENCODER, "direct.n_galaxies=16", "direct.epochs=1")
+FEW = "evaluate.n_galaxies=16"
 
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    document = sweep(folder, "logger=offline", "sweep.n_trials=2", "sweep.retrains=1")
+    document = sweep(folder, "logger=offline", "sweep.n_trials=2", "sweep.retrains=1", FEW)
     return folder, document, {run.info.display_name: run for run in read_runs(folder)}
 
 
@@ -56,6 +61,7 @@ def test_every_metric_that_a_panel_names_is_logged(study, tmp_path):
     runs = list(study[2].values())
     for model in ("encoder", "compact"):
         direct = ("experiment=[score,debug]", f"model={model}", "logger=offline")
+        direct += ("direct.n_galaxies=32", "evaluate.n_galaxies=16")
         runs += read_runs(train(tmp_path / model, *direct))
     assert named - {key for run in runs for key in run.history} == set()
 
@@ -68,8 +74,8 @@ def test_a_crashed_run_shows_as_failed(tmp_path, monkeypatch):
 
 
 def test_a_terminated_run_shows_as_failed(tmp_path):
-    arguments = ("train.py", "experiment=debug", "cnn_fpfs.epochs=500", f"hydra.run.dir={tmp_path}")
-    started = (tmp_path / "stages/cnn_fpfs/last.ckpt").exists
+    arguments = ("train.py", *ENCODER, "direct.epochs=500", f"hydra.run.dir={tmp_path}")
+    started = (tmp_path / "stages/direct/last.ckpt").exists
     assert kill_when(started, *arguments, sig=signal.SIGTERM, group=False) == 130
     assert [run.exit_code for run in read_runs(tmp_path)] == [1]
 
@@ -99,12 +105,7 @@ def isolated(folder, port, key):
 
 @pytest.mark.parametrize("key", [False, True])
 def test_online_goes_offline_with_no_key_or_no_server(tmp_path, key):
-    arguments = (
-        "experiment=debug",
-        "logger=online",
-        f"hydra.run.dir={tmp_path / 'run'}",
-        *ONE_STEP,
-    )
+    arguments = (*ONE_STEP, "logger=online", f"hydra.run.dir={tmp_path / 'run'}")
     done = run_script("train.py", *arguments, env=isolated(tmp_path, free_port(), key))
     assert "W&B is offline" in done.stderr and ("no API key" in done.stderr) != key
     (offline,) = (tmp_path / "run/wandb").glob("offline-run-*")

@@ -13,6 +13,8 @@ from support import kill_when, results, run_script, sweep, train
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.training.run.stages import Stages
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):

@@ -11,7 +11,10 @@ from pathlib import Path
 import pytest
 from support import command, free_port, run_script
 
+from shearscore.training.sweep import store
 from shearscore.training.sweep.store import Store
+
+pytestmark = pytest.mark.slow
 
 SECRET = "hunter2secret"
 PASSWORD = f"{SECRET}=,(1)"  # Hydra's own parser would reject this
@@ -47,6 +50,7 @@ def port():
 def test_two_workers_share_a_study_and_the_password_goes_nowhere(port, tmp_path):
     arguments = command(
         *("sweep.py", "experiment=debug", "sweep.n_trials=6", f"hydra.run.dir={tmp_path}/run"),
+        *("renderer=fourier", "evaluate.n_galaxies=16", "trainer.workers=0"),
         f"sweep.storage=postgresql://shear:{PASSWORD}@127.0.0.1:{port}/postgres",
     )
     logs = [tmp_path / f"worker-{number}.log" for number in (0, 1)]
@@ -82,7 +86,8 @@ def test_two_workers_share_a_study_and_the_password_goes_nowhere(port, tmp_path)
         ("nosuchdb://shear:{secret}@127.0.0.1:{port}/postgres", "nosuchdb"),
     ],
 )
-def test_errors_do_not_repeat_the_password(port, tmp_path, url, message):
+def test_errors_do_not_repeat_the_password(port, tmp_path, monkeypatch, url, message):
+    monkeypatch.setattr(store, "ATTEMPTS", 1)
     with pytest.raises(ValueError, match=message) as error:
         Store.of(url.format(secret=SECRET, port=port), tmp_path).open()
     assert SECRET not in str(error.value)
