@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from shearscore.errors import check_range
+
 NOISE_FREE_LEVEL = 3.0
 """An image without noise is gated as if S had this noise, which is about LSST's after ten years."""
 
@@ -20,8 +22,17 @@ NOISE_FREE_LEVEL = 3.0
 class Gate:
     """Each pair is where a smooth step leaves 0 and where it reaches 1."""
 
-    snr: tuple[float, float] = (4.0, 10.0)  # of S over its noise
-    sharpness: tuple[float, float] = (0.03, 0.3)
+    snr: tuple[float, float]  # of S over its noise
+    sharpness: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in vars(self).items():
+            check_range(
+                f"the end of the gate's {name}",
+                high,
+                check_range(name, low, 0, above=True),
+                above=True,
+            )
 
     def __call__(self, derivatives: Tensor, noise: Tensor) -> Tensor:
         """From D (n, a, b) and the noise of S (n,): (n, 1)."""
@@ -29,6 +40,10 @@ class Gate:
         xx, xy, yy = derivatives[:, 2, 0], derivatives[:, 1, 1], derivatives[:, 0, 2]
         sharp = sharpness(height, xx, xy, yy, noise)
         return (_step(height / noise, *self.snr) * _step(sharp, *self.sharpness))[:, None]
+
+
+DEFAULT_GATE = Gate(snr=(4.0, 12.0), sharpness=(0.03, 0.5))
+"""Of an estimator that has none of its own. A steeper gate gives the response heavy tails."""
 
 
 def sharpness(height: Tensor, xx: Tensor, xy: Tensor, yy: Tensor, noise: Tensor | float) -> Tensor:

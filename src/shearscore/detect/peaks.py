@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -17,7 +18,8 @@ MAX_MOVE = 1.5
 """A search that goes further has left its patch, and a nearer sample finds its peak."""
 STEPS, CONVERGED = 3, 3e-3
 """Newton's error is the square of its last step, which must be shorter than this many samples."""
-SAME_PEAK = 0.1
+SAME_PEAK = 0.25
+"""In samples. Two true peaks that close are about to merge, and the gate is shut."""
 MAX_CANDIDATES = 10_000
 """Searches in one image of one cell. A source starts about two, so this is 30 times a deep
 field."""
@@ -43,6 +45,8 @@ def find_peaks(
             f"one cell has {count} candidate peaks, and the limit is {MAX_CANDIDATES}; check the "
             "noise and the pixel scale, or mask the crowded region"
         )
+    first = _distinct(Points(samples.image, samples.position + shift))
+    samples, shift = samples.take(first), shift[first]
     sampler = replace(sampler, order=2, slack=MAX_MOVE)
     patches = sampler.patches(prepared, samples)
     for _ in range(STEPS):
@@ -51,7 +55,8 @@ def find_peaks(
         step = sampler.unit * step
         shift = (shift + step).nan_to_num().clamp(-MAX_MOVE, MAX_MOVE)
     found = concave & (step.abs().amax(1) < CONVERGED) & (shift.abs().amax(1) < MAX_MOVE)
-    return _distinct(Points(samples.image, samples.position + shift.double()).take(found))
+    peaks = Points(samples.image, samples.position + shift.double()).take(found)
+    return peaks.take(_distinct(peaks))
 
 
 def _candidates(
@@ -60,12 +65,12 @@ def _candidates(
     """Samples near a maximum, and the first step from each, by finite differences."""
     rows, columns = region
     # Within a step of its peak, S is a few percent lower at most.
-    image, y, x = (smooth[:, rows, columns] > 0.85 * gate.snr[0] * noise).nonzero().T
-    y, x, (_, ny, nx) = y + rows.start, x + columns.start, smooth.shape
-    flat, index = smooth.contiguous().view(-1), (image * ny + y) * nx + x
+    high = np.zeros(smooth.shape, bool)
+    high[:, rows, columns] = smooth.numpy()[:, rows, columns] > 0.85 * gate.snr[0] * noise
+    flat, index, nx = smooth.numpy().ravel(), np.flatnonzero(high), smooth.shape[2]
 
     def s(dx: int, dy: int) -> Tensor:
-        return flat.take(index + (dy * nx + dx))
+        return torch.from_numpy(flat[index + (dy * nx + dx)])
 
     middle, right, left, up, down = s(0, 0), s(1, 0), s(-1, 0), s(0, 1), s(0, -1)
     xx, yy = right + left - 2 * middle, up + down - 2 * middle
@@ -74,7 +79,8 @@ def _candidates(
     # This leaves out the ripples of rounding on a plateau.
     curved = sigma**2 * sharpness(middle, xx, xy, yy, noise) > gate.sharpness[0] / 4
     near = concave & curved & (step.abs().amax(1) < SEED_STEP)
-    return Points(image, torch.stack([x, y], 1)).take(near), step[near]
+    image, y, x = torch.from_numpy(np.stack(np.unravel_index(index[near.numpy()], smooth.shape)))
+    return Points(image, torch.stack([x, y], 1)), step[near]
 
 
 def _newton(x: Tensor, y: Tensor, xx: Tensor, xy: Tensor, yy: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,8 +90,9 @@ def _newton(x: Tensor, y: Tensor, xx: Tensor, xy: Tensor, yy: Tensor) -> tuple[T
     return step, (determinant > 0) & (xx < 0)
 
 
-def _distinct(points: Points) -> Points:
+def _distinct(points: Points) -> Tensor:
+    """Which to keep, of those that are the same."""
     places = torch.cat([points.position, points.image[:, None]], 1).numpy()
     kept = torch.ones(len(places), dtype=torch.bool)
     kept[KDTree(places).query_pairs(SAME_PEAK, output_type="ndarray")[:, 1]] = False
-    return points.take(kept)
+    return kept

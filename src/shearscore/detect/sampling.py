@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 
@@ -45,8 +46,9 @@ class Sampler:
     def patches(self, images: Tensor, points: Points) -> Tensor:
         """(images, ny, nx) -> (n, side, side), about the sample nearest each point."""
         side = 2 * self.reach + 1
-        x, y = (points.position.round().long() - self.reach).T
-        return images.unfold(1, side, 1).unfold(2, side, 1)[points.image, y, x]
+        x, y = (points.position.round().long() - self.reach).T.numpy()
+        windows = sliding_window_view(images.numpy(), (side, side), (1, 2))  # faster than torch's
+        return torch.from_numpy(windows[points.image.numpy(), y, x])
 
     def kernels(self, shift: Tensor) -> Tensor:
         """For points ``shift`` (n, 2) from the middle of their patches: (n, 2, rows, side)."""
@@ -70,7 +72,7 @@ class Sampler:
         """(n, a, b, y, x): the derivative a times along x and b along y, at each pair of
         offsets."""
         in_x, in_y = kernels.unbind(1)
-        sums = in_y @ (patches.to(kernels) @ in_x.mT)
+        sums = in_y @ patches.to(kernels) @ in_x.mT
         orders, offsets = self.order + 1, len(self.offsets)
         return sums.view(len(sums), orders, offsets, orders, offsets).permute(0, 3, 1, 2, 4)
 

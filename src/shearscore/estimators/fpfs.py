@@ -7,6 +7,7 @@ from torch import Tensor
 
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
+from shearscore.detect.gate import Gate
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Shapelets
@@ -14,8 +15,9 @@ from shearscore.estimators.shapelets import Shapelets
 SHAPELET_SCALE = 0.52
 FLUX_OFFSET = 8.7
 """The baseline's scale in arcsec, and its C in counts per square arcsec."""
-FIELD_FLUX_OFFSET = 40.0
-"""The C that gives a crowded field of LSST's depth the least shape noise."""
+FIELD_FLUX_OFFSET = 90.0
+FIELD_GATE = Gate(snr=(4.0, 14.0), sharpness=(0.03, 0.75))
+"""Tuned for n_eff on validation galaxies in the reference field. So wide a gate also weights."""
 
 
 class FPFS(ModeNetwork):
@@ -55,7 +57,7 @@ def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) ->
 def for_fields() -> Model:
     """FPFS with a C for faint sources, and a noise correction that adds little noise."""
     model = baseline(flux_offset=FIELD_FLUX_OFFSET)
-    model.correction = NoiseCorrection(eps=0.2, both_sides=True)
+    model.correction, model.gate = NoiseCorrection(eps=0.2, both_sides=True), FIELD_GATE
     return model
 
 

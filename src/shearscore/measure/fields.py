@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from shearscore.catalog.columns import FORMAT, FORMAT_KEY
 from shearscore.catalog.frames import decompose, frame_meta, to_sky
 from shearscore.conventions import Flag
-from shearscore.detect.gate import Gate
 from shearscore.detect.matching import Blends, Seams
 from shearscore.errors import InputError, note
 from shearscore.estimators.model import Model
@@ -61,7 +60,7 @@ class Detection:
         border = PeakKernel.reach(model) + (WINGS + MARGIN * math.sqrt(2)) * smoothing
         self._rows = tile(observations, border)
         self.cells = [cell for row in self._rows for cell in row]
-        kernel = PeakKernel(model, self.cells[0].size, scale, GATE)
+        kernel = PeakKernel(model, self.cells[0].size, scale)
         self._bands = [
             Band(each, number, model, kernel.geometry, self.cells, noise_from_sky)
             for number, each in enumerate(observations)
@@ -199,6 +198,3 @@ class Detection:
             )
         elif not self._sources:
             note("no source stands out of the noise; check the noise and the image's units")
-
-
-GATE = Gate()

@@ -13,7 +13,7 @@ from shearscore.calibrate.cell_filter import GRID_NYQUIST, CellGeometry, Planes
 from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.response import Measured, respond
 from shearscore.detect import response
-from shearscore.detect.gate import NOISE_FREE_LEVEL, Gate
+from shearscore.detect.gate import NOISE_FREE_LEVEL
 from shearscore.detect.peaks import MAX_MOVE, find_peaks
 from shearscore.detect.response import Sampled
 from shearscore.detect.sampling import Points, Sampler
@@ -47,8 +47,8 @@ class Peaks(NamedTuple):
 class PeakKernel:
     """For cells of ``size`` pixels on a side."""
 
-    def __init__(self, model: Model, size: int, pixel_scale: float, gate: Gate) -> None:
-        self.model, self.gate = model, gate
+    def __init__(self, model: Model, size: int, pixel_scale: float) -> None:
+        self.model, self.gate = model, model.gate
         self.geometry = geometry = CellGeometry(
             size,
             pixel_scale,
