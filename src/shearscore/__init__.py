@@ -11,16 +11,18 @@ if TYPE_CHECKING:
     from shearscore.images.observation import Observation
     from shearscore.infer.reweight import reweight
     from shearscore.infer.shear import mean_shear
+    from shearscore.io.images.observation import read_observation
     from shearscore.io.tables.files import read_catalog
     from shearscore.measure.loading import load
 
-__all__ = ["Observation", "load", "mean_shear", "read_catalog", "reweight"]
+__all__ = ["Observation", "load", "mean_shear", "read_catalog", "read_observation", "reweight"]
 
 _HOMES = {
     "Observation": "shearscore.images.observation",
     "load": "shearscore.measure.loading",
     "mean_shear": "shearscore.infer.shear",
     "read_catalog": "shearscore.io.tables.files",
+    "read_observation": "shearscore.io.images.observation",
     "reweight": "shearscore.infer.reweight",
 }
 

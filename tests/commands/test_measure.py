@@ -14,8 +14,8 @@ from support import GALAXY, draw, kill_when, values
 import shearscore
 from shearscore.catalog import chunks as catalog_module
 from shearscore.cli import main
-from shearscore.commands import measure as command
 from shearscore.estimators.storage import SHIPPED
+from shearscore.measure import stamp_catalog
 from shearscore.measure import stamps as measure_module
 
 IMAGES = np.stack([draw(GALAXY.rotate(25 * i * galsim.degrees)) for i in range(7)])
@@ -160,9 +160,9 @@ def test_bad_stamps_are_counted_and_spare_the_others(capsys):
     images, mask = IMAGES.copy(), np.zeros(IMAGES.shape, np.uint8)
     images[1], images[2, 3, 3], mask[4, 60, 9] = 0, np.nan, 4
     name = write("x.fits", fits.ImageHDU(images, HEADER, "IMAGE"), fits.ImageHDU(mask, name="MASK"))
-    measure(name)
-    assert "seems to hold a mask" in capsys.readouterr().err
-    catalog = measure(name, "--mask", name)
+    assert list(measure(name, "--mask=none")["flags"]) == [0, 2, 1, 0, 0, 0, 0]
+    assert list(measure(name, "--mask", name)["flags"]) == [0, 2, 1, 0, 1, 0, 0]
+    catalog = measure(name)
     assert list(catalog["flags"]) == [0, 2, 1, 0, 1, 0, 0]
     np.testing.assert_array_equal(values(catalog)[[0, 3, 5, 6]], expected()[[0, 3, 5, 6]])
     printed = capsys.readouterr().out
@@ -178,7 +178,7 @@ def test_a_noise_image_outranks_the_header():
 @pytest.mark.parametrize(("suffix", "total"), [("fits", 3), ("ecsv", 2), ("parquet", 9), ("h5", 2)])
 def test_joined_shards_equal_one_run(suffix, total, monkeypatch):
     monkeypatch.setattr(measure_module, "BATCH_PIXELS", 3 * 64**2)
-    for module in (command, catalog_module):
+    for module in (stamp_catalog, catalog_module):
         monkeypatch.setattr(module, "CHUNK_ROWS", 2)
     Table({"id": ["a" * i for i in range(1, 8)], "FLUX": range(7)}).write("ids.fits")
     table = ("--positions=ids.fits",) * (suffix != "fits")
@@ -228,7 +228,7 @@ class Trap:
     [
         ("stamps.fits --psf three.npy", "7 stamps and 3 PSFs"),
         ("stamps.fits --psf stamps.fits", "same images"),
-        ("stamps.fits --psf fine.fits", 'pixels of 0.1"'),
+        ("stamps.fits --psf coarse.fits", "5 of the image's pixels apart"),
         ("stamps.fits --psf missing.fits", "cannot read missing.fits"),
         ("stamps.fits[sci]", "none is called 'sci'"),
         ("uneven.fits", r"extension 2, \(48, 64\)"),
@@ -236,7 +236,7 @@ class Trap:
         ("ids.csv", "not FITS, HDF5"),
         ("objects.npy", "cannot be read"),
         ("two.npz", r"choose one, as in 'two.npz\[a\]'"),
-        ("stamps.fits --positions ids.csv", "7 stamps and ids.csv has 2 rows"),
+        ("stamps.fits --positions ids.csv", "7 stamps and the positions have 2 rows"),
         ("stamps.fits --mask three.npy", "mask has shape"),
         ("stamps.fits --stamp-size 32", "add --positions"),
         ("stamps.fits --frame sky", "no WCS"),
@@ -251,7 +251,7 @@ def test_bad_input_is_one_line_and_writes_nothing(arguments, message):
     np.save("three.npy", [draw()] * 3)
     np.save("objects.npy", np.array([Trap()]))
     np.savez("two.npz", a=IMAGES, b=IMAGES)
-    fits.writeto("fine.fits", draw(scale=0.1), fits.Header({"PIXSCALE": 0.1}))
+    fits.writeto("coarse.fits", draw(), fits.Header({"PIXSCALE": 1.0}))
     fits.writeto("huge.fits", np.zeros((1100, 8), np.uint8), HEADER)
     write("uneven.fits", fits.ImageHDU(IMAGES[0]), fits.ImageHDU(IMAGES[0, :48]))
     Path("ids.csv").write_text("id,x\n1,1\n2,2\n")
@@ -267,8 +267,8 @@ def test_bad_input_is_one_line_and_writes_nothing(arguments, message):
 def test_a_killed_run_leaves_no_catalogue(sig):
     np.lib.format.open_memmap("long.npy", "w+", np.uint8, (10**5, 64, 64))
     Path("run.py").write_text(
-        "from shearscore import cli\nfrom shearscore.commands import measure\n"
-        "measure.CHUNK_ROWS = 8\ncli.main()"
+        "from shearscore import cli\nfrom shearscore.measure import stamp_catalog\n"
+        "stamp_catalog.CHUNK_ROWS = 8\ncli.main()"
     )
     arguments = ("measure", "long.npy", "--psf=psf.fits", "-o", "out.fits", *FLAGS)
     assert kill_when(

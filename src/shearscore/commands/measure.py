@@ -1,95 +1,57 @@
 """``shearscore measure``."""
 
 from argparse import Namespace
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
-from typing import Any
 
-import numpy as np
-from astropy.table import Table
-
-from shearscore.catalog.chunks import CHUNK_ROWS
-from shearscore.catalog.columns import Names
-from shearscore.catalog.frames import decompose, to_sky
-from shearscore.catalog.shards import SHARD_KEY, TOTAL_KEY, shard_rows
-from shearscore.commands.observation import Observation
+from shearscore.catalog.shards import SHARD_KEY, shard_rows
+from shearscore.commands.image_flags import input_paths, reading_keywords
 from shearscore.conventions import Flag
 from shearscore.errors import InputError, note
-from shearscore.estimators.shapelets import Photometry
 from shearscore.estimators.storage import SHIPPED
-from shearscore.files import check_output, printable
-from shearscore.io.images.files import split_name
-from shearscore.io.tables.files import check_name, write_catalog
+from shearscore.files import check_output
+from shearscore.images.stamp_set import StampSet
+from shearscore.io.images.layers import Layers
+from shearscore.io.images.observation import observation_of
+from shearscore.io.images.options import Options
+from shearscore.io.images.stamp_files import read_stamps
+from shearscore.io.tables.files import check_name, open_catalog, write_catalog
+from shearscore.measure.cutouts import cut_stamps
 from shearscore.measure.loading import load
-from shearscore.measure.stamps import Measurement
+from shearscore.measure.stamp_catalog import StampCatalog
 from shearscore.progress import progress_bar
-
-FILES = ("stamps", "psf", "mask", "noise_image", "noise_power", "estimator")
 
 
 def run(given: Namespace) -> None:
-    named = [split_name(name)[0] for key in FILES if (name := getattr(given, key))]
-    check_output(given.output, given.positions, *named, *SHIPPED.values())
+    inputs = input_paths(given, given.stamps, given.psf)
+    check_output(given.output, given.positions, *inputs, *SHIPPED.values())
     if check_name(given.output) == "csv":
         if given.shard:
             raise InputError("CSV cannot record which shard it holds; end the output in .fits")
         note("CSV holds no metadata, so the catalogue will not record its estimator and frame")
-    estimator = load(given.estimator)
-    with ExitStack() as scratch:
-        observation = Observation(given, scratch)
-        if sources := observation.settings.sources:
-            note(f"from the header: {', '.join(sources)}")
-        if (jacobian := observation.jacobian(slice(1))) is not None:
-            decompose(jacobian)  # which refuses a sheared WCS before any work
-        measurement = Measurement(estimator, observation.arrays, given.seed, given.extrapolate)
-        rows, counts = shard_rows(len(observation.arrays), given.shard), Counter[int]()
-        with progress_bar("measure", len(rows), 0, "stamps", not given.quiet) as bar:
-            write_catalog(given.output, _chunks(observation, measurement, rows, bar.update, counts))
-    print(f"{len(rows)} stamps: {counts[0]} measured, {len(rows) - counts[0]} flagged")
+    estimator, stamps = load(given.estimator), _stamps(given)
+    catalog = StampCatalog(estimator, stamps, given.seed, given.extrapolate)
+    if given.shard:
+        catalog.meta[SHARD_KEY] = "{}/{}".format(*given.shard)
+    rows = shard_rows(len(stamps.arrays), given.shard)
+    with progress_bar("measure", len(rows), 0, "stamps", not given.quiet) as bar:
+        write_catalog(given.output, catalog.chunks(rows, bar.update))
+    measured = catalog.flags[0]
+    print(f"{len(rows)} stamps: {measured} measured, {len(rows) - measured} flagged")
     for flag in Flag:
-        if count := sum(n for value, n in counts.items() if value & flag):
+        if count := catalog.count(flag):
             print(f"  {count} with flag {flag.value}, {flag.name}")
     print(f"wrote {given.output}")
 
 
-def _chunks(
-    observation: Observation,
-    measurement: Measurement,
-    rows: range,
-    progress: Callable[[int], Any],
-    counts: Counter[int],
-) -> Iterator[Table]:
-    meta = {"stamps": printable(observation.image.path.name), TOTAL_KEY: len(observation.arrays)}
-    if shard := observation.given.shard:
-        meta[SHARD_KEY] = "{}/{}".format(*shard)
-    for part, carried in _parts(observation, rows):
-        table, where = measurement.table(part, progress), slice(part.start, part.stop)
-        if (jacobian := observation.jacobian(where)) is not None:
-            to_sky(table, jacobian, Photometry.NAMES)
-        counts.update(table["flags"].tolist())
-        table.meta |= meta
-        table.add_column(np.arange(part.start, part.stop), name="row", index=0)
-        for name, column in carried.columns.items():
-            while Names(table.colnames).first(name):
-                name += "_input"
-            table[name] = column
-        for name, values in observation.positions(where).items():
-            if not Names(table.colnames).first(name):
-                table[name] = values
-        yield table
-
-
-def _parts(observation: Observation, rows: range) -> Iterator[tuple[range, Table]]:
-    """Runs of ``rows``, at least one, each with its part of the user's table."""
-    if observation.table is None:
-        for start in range(0, max(len(rows), 1), CHUNK_ROWS):
-            yield rows[start : start + CHUNK_ROWS], Table()
-    elif not rows:
-        yield rows, observation.table.head()[:0]
-    else:
-        start = 0
-        for chunk in observation.table.chunks():
-            if part := range(max(rows.start, start), min(rows.stop, start + len(chunk))):
-                yield part, chunk[part.start - start : part.stop - start]
-            start += len(chunk)
+def _stamps(given: Namespace) -> StampSet:
+    layers = Layers(given.stamps, Options(given.psf, **reading_keywords(given))).of_chosen_band()
+    if given.table and not given.positions:
+        raise InputError("--table chooses a table in the positions; add --positions, or drop it")
+    table = open_catalog(given.positions, given.table) if given.positions else None
+    if table and len(layers.image.shape) == 2:
+        return cut_stamps(
+            observation_of(layers), table, given.stamp_size, given.frame, given.origin
+        )
+    for flag, value in (("--stamp-size", given.stamp_size), ("--origin", given.origin)):
+        if value is not None:
+            raise InputError(f"{flag} is for cutting up one image; add --positions, or drop it")
+    return read_stamps(layers, table)

@@ -10,6 +10,7 @@ CORE = 3.0
 """In arcsec from a stamp's centre. Zeros farther out may be its padding."""
 STEP = 1e-3
 """Zeros cut a galaxy if a pixel beside them has this share of its peak."""
+CAUSE = "hold pixels with no data: not finite, in a strip of zeros, or without a positive weight"
 
 
 def zero_runs(pixels: NDArray) -> NDArray:

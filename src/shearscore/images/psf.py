@@ -19,6 +19,7 @@ class Psf:
     """Draws itself on the image's pixels, with their response. Its flux and centring are free."""
 
     constant = False
+    listed = False  # one for each row of a table, with no place in the image
     cells: tuple[int, int] | None = None  # (cells_y, cells_x), if they tile the image
 
     def at(self, x: float, y: float) -> NDArray:
@@ -90,6 +91,8 @@ class FunctionPsf(Psf):
 
 class ListedPsf(Psf):
     """One picture for each row of a table of positions."""
+
+    listed = True
 
     def __init__(self, pictures: Stack) -> None:
         self._pictures = pictures

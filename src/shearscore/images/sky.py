@@ -33,7 +33,8 @@ def sky_level(pixels: NDArray, bad: NDArray) -> float:
     rest = np.ascontiguousarray(np.where(bad, 0, pixels - guess), np.float32)
     level, rms = _background(rest, bad)
     # The mean of 5 x 5 pixels has a fifth of their noise, so this is 3 sigma.
-    sources = ndimage.uniform_filter(rest, 5) > level + 3 * rms / 5
+    # Dips are left out as well, or the loss of the noise's own peaks would lower the level.
+    sources = np.abs(ndimage.uniform_filter(rest, 5) - level) > 3 * rms / 5
     covered = bad | ndimage.maximum_filter(sources, 9)
     return guess + (level if (~covered).mean() < LEAST_SKY else _background(rest, covered)[0])
 
@@ -83,3 +84,9 @@ def _mended(mesh: NDArray) -> NDArray:
     # Continuing the slope past the edge lets a gradient through the median unchanged.
     padded = np.pad(mesh, 1, "reflect", reflect_type="odd")
     return ndimage.median_filter(padded, 3)[1:-1, 1:-1]
+
+
+def without_sky(stamps: NDArray) -> NDArray:
+    """Each stamp less its own level."""
+    levels = [sky_level(stamp, ~np.isfinite(stamp)) for stamp in stamps]
+    return stamps - np.reshape(levels, (-1, 1, 1))

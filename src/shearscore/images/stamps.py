@@ -29,7 +29,7 @@ class Stamps:
 class Stack:
     """Images that are read when they are wanted."""
 
-    shape: tuple[int, ...]  # (n, ny, nx)
+    shape: tuple[int, ...]  # (n, ny, nx), or (n,) for a number of each
     read: Callable[[slice], NDArray]
 
     def __len__(self) -> int:
@@ -43,7 +43,8 @@ class StampArrays:
     """A user's arrays, checked as a whole and converted a batch at a time.
 
     The arrays are never changed or copied whole, so they may be memory maps. A ``noise_sigma`` of
-    None is not known. ``correlation`` is as in ``calibrate.pixel_noise``.
+    None is not known, and a ``Stack`` of them is read with the stamps. ``correlation`` is as in
+    ``pixel_noise``.
     """
 
     def __init__(
@@ -74,7 +75,9 @@ class StampArrays:
     @cached_property
     def shared_sigma(self) -> float | None:
         sigma = self.noise_sigma
-        return float(sigma[0]) if sigma is not None and len(sigma) and not np.ptp(sigma) else None
+        if isinstance(sigma, np.ndarray) and len(sigma) and not np.ptp(sigma):
+            return float(sigma[0])
+        return None
 
     def batch(self, start: int, stop: int, device: torch.device | None = None) -> Stamps:
         """Rows ``start`` to ``stop``, with NaN for masked pixels and for unknown noise."""
@@ -95,7 +98,9 @@ def scalar(value: Any) -> Any:
     return value.item() if plain and math.prod(value.shape) == 1 else value
 
 
-def _sigmas(value: Any, count: int) -> NDArray:
+def _sigmas(value: Any, count: int) -> NDArray | Stack:
+    if isinstance(value, Stack):
+        return value
     sigma = np.ma.filled(numeric("noise_sigma", value).astype(float), np.nan)
     if sigma.shape not in ((), (1,), (count,)):
         raise InputError(

@@ -26,10 +26,16 @@ def first_bytes(path: Path) -> bytes:
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
     """Each library raises its own types, and warns first, for a damaged file."""
+    with naming_damage(path, kind), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        yield
+
+
+@contextmanager
+def naming_damage(path: Path, kind: str) -> Iterator[None]:
+    """As ``reading``, for threads: it leaves the filters of warnings alone."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AstropyWarning)
-            yield
+        yield
     except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:

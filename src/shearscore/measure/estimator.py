@@ -6,11 +6,14 @@ from typing import Any, Self
 from astropy.table import Table, vstack
 
 from shearscore.conventions import ZERO_POINT
+from shearscore.errors import InputError
 from shearscore.estimators.model import Model
 from shearscore.images import pixel_noise
 from shearscore.images.observation import Observation
 from shearscore.images.stamps import StampArrays
+from shearscore.measure.cutouts import cut_stamps
 from shearscore.measure.fields import Detection
+from shearscore.measure.stamp_catalog import StampCatalog
 from shearscore.measure.stamps import Measurement
 
 
@@ -26,20 +29,27 @@ class Estimator(Model):
     def measure(
         self,
         images: Any,
-        psf: Any,
+        psf: Any = None,
         *,
-        pixel_scale: float,
+        pixel_scale: float | None = None,
         noise_sigma: Any = None,
         zero_point: float = ZERO_POINT,
         seed: int = 0,
         noise_image: Any = None,
         noise_power: Any = None,
         extrapolate: bool = False,
+        positions: Any = None,
+        stamp_size: int | None = None,
+        frame: str | None = None,
+        origin: str | None = None,
     ) -> Table:
         """Measure the shape and the shear response of the galaxy at the centre of each stamp.
 
+        Give stamps with their PSF and units, or an ``Observation`` with ``positions``.
+
         Args:
-            images: Sky-subtracted stamps, (n, ny, nx), indexed [y, x].
+            images: Sky-subtracted stamps, (n, ny, nx), indexed [y, x]. Or an ``Observation``,
+                which brings its own PSF, pixel scale, noise and zero point.
             psf: The PSF, pixel response included, on the stamps' pixel scale: one image, or one
                 per stamp. Its size, flux and centring are free.
             pixel_scale: Arcsec per pixel.
@@ -51,6 +61,11 @@ class Estimator(Model):
             noise_image: For correlated noise, one or more images of it, with no sources.
             noise_power: Or its spectrum, the mean of ``abs(fft2(noise)) ** 2 / noise.size``.
             extrapolate: Measure stamps whose PSF or noise lies outside the trained range.
+            positions: Where to cut stamps from an observation: (n, 2) of x and y, counted from 0,
+                or a table with those or with ra and dec, whose columns are carried along.
+            stamp_size: Of the cut-outs, in pixels. By default 12.8".
+            frame: The axes of the shapes, "sky" or "pixels". By default the sky's, given a WCS.
+            origin: Whether x and y count from the corner of the "image" or of its "parent".
 
         Returns:
             One row per stamp, in order, with ``e1``, ``e2``, ``de1_dg1``, ``de1_dg2``,
@@ -62,6 +77,27 @@ class Estimator(Model):
             ValueError: For a bad argument, and for a PSF or noise that all stamps share and that
                 the estimator cannot work with.
         """
+        if isinstance(images, Observation):
+            _refuse(
+                "the Observation has its own; give it there",
+                psf=psf,
+                pixel_scale=pixel_scale,
+                noise_sigma=noise_sigma,
+                zero_point=None if zero_point == ZERO_POINT else zero_point,
+                noise_image=noise_image,
+                noise_power=noise_power,
+            )
+            stamps = cut_stamps(images, positions, stamp_size, frame, origin)
+            return StampCatalog(self, stamps, seed, extrapolate).whole()
+        _refuse(
+            "that is for cutting up an Observation; drop it, or make one",
+            positions=positions,
+            stamp_size=stamp_size,
+            frame=frame,
+            origin=origin,
+        )
+        if psf is None or pixel_scale is None:
+            raise InputError("stamps need a psf and a pixel_scale; give both, or an Observation")
         sigma, correlation = pixel_noise.resolve(noise_sigma, noise_image, noise_power)
         arrays = StampArrays(images, psf, pixel_scale, sigma, zero_point, correlation)
         return Measurement(self, arrays, seed, extrapolate).table(range(len(arrays)))
@@ -101,3 +137,9 @@ class Estimator(Model):
         catalog = vstack(list(detection.chunks()))
         catalog.meta = detection.meta()
         return catalog
+
+
+def _refuse(reason: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise InputError(f"{name} is given, and {reason}")

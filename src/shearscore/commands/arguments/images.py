@@ -7,42 +7,77 @@ from shearscore.commands.arguments.common import add_output, path
 
 def measure(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("stamps", help="FITS, HDF5, .npy or .npz; 'FILE[NAME]' chooses among its arrays")
-    add("--psf", required=True, metavar="FILE", help="one image, or one for each stamp")
+    add("stamps", help="or one image: FITS, HDF5, .npy or .npz; 'FILE[NAME]' chooses an array")
+    add(
+        "--psf",
+        metavar="FILE",
+        help="one image, one for each stamp, cells, PSFEx or Piff; default: found with the image",
+    )
     add_output(command)
-    add(
-        "--estimator",
-        default="lsst-i",
-        metavar="NAME_OR_PATH",
-        help="lsst-i (default), fpfs or a file",
-    )
-    add("--pixel-scale", type=float, metavar="S", help="in arcsec; default: from the header")
-    add("--zero-point", type=float, metavar="Z", help="default: from the header, or else 30")
-    add(
-        "--noise-sigma",
-        type=float,
-        metavar="S",
-        help="per pixel; default: from the header, or else the stamps' edges",
-    )
-    add("--noise-image", metavar="FILE", help="pure noise, if it is correlated")
-    add("--noise-power", metavar="FILE", help="or its 2-D power spectrum")
-    add("--mask", metavar="FILE", help="shaped as the stamps; a pixel that is not 0 is bad")
     add(
         "--positions",
         type=path,
         metavar="TABLE",
         help="where to cut stamps from one image, or one row for each stamp; its columns are kept",
     )
+    add("--table", metavar="NAME", help="the positions' FITS extension or HDF5 path")
+    add(
+        "--origin",
+        choices=("image", "parent"),
+        help="whose corner x and y count from, in an image that was cut from another",
+    )
     add("--stamp-size", type=int, metavar="PIXELS", help='of the cut-outs; default: 12.8"')
+    add("--shard", type=_shard, metavar="I/N", help="measure only part I of N, counted from 0")
+    add_image_flags(command)
+
+
+def add_image_flags(
+    command: ArgumentParser, estimator: str = "lsst-i", seed: int | None = 0
+) -> None:
+    """All that describes an image and how to measure it, but ``--psf``."""
+    add = command.add_argument
+    add(
+        "--estimator",
+        default=estimator,
+        metavar="NAME_OR_PATH",
+        help="lsst-i, fpfs or a file; default: %(default)s",
+    )
     add(
         "--frame",
         choices=("sky", "pixels"),
         help="the shapes' axes; default: sky if there is a WCS",
     )
-    add("--shard", type=_shard, metavar="I/N", help="measure only part I of N, counted from 0")
-    add("--seed", type=int, default=0, help="of the noise correction; default: 0")
+    by_default = "drawn from the image" if seed is None else seed
+    add("--seed", type=int, default=seed, help=f"of the noise correction; default: {by_default}")
     add("--extrapolate", action="store_true", help="measure outside the estimator's trained range")
     add("--quiet", action="store_true", help="show no progress")
+
+    add = command.add_argument_group("units and bands").add_argument
+    add("--pixel-scale", type=float, metavar="S", help="in arcsec; default: from the header")
+    add("--zero-point", type=float, metavar="Z", help="default: from the header, or else 30")
+    add("--band", help="which plane of a cube of bands, by name or by number from 0")
+    add("--bands", metavar="NAMES", help="of the planes, as in grizy, if the file names none")
+    add("--subtract-sky", action="store_true", help="estimate the sky, and subtract it")
+
+    add = command.add_argument_group("a PSF on other pixels").add_argument
+    add("--psf-sampling", type=float, metavar="STEP", help="between its samples, in image pixels")
+    add("--psf-pixel", choices=("image", "own", "none"), help="the pixel response that it holds")
+
+    add = command.add_argument_group(
+        "noise and masks", "Files are found with the image by default. 'none' uses none."
+    ).add_argument
+    add("--noise-sigma", type=float, metavar="S", help="per pixel; default: from the files")
+    add("--variance", metavar="FILE", help="of each pixel")
+    add("--weight", metavar="FILE", help="or its inverse")
+    add("--noise-image", metavar="FILE", help="pure noise, if it is correlated")
+    add("--noise-power", metavar="FILE", help="or its 2-D power spectrum")
+    add("--mask", metavar="FILE", help="shaped as the image")
+    add(
+        "--bad-bits",
+        metavar="BITS",
+        help="names or values, as in BAD,SAT or 3 or ~DETECTED; default: all but harmless ones",
+    )
+    add("--mask-planes", choices=("rubin", "des"), help="the bits' names, if the file gives none")
 
 
 def join(command: ArgumentParser) -> None:

@@ -1,199 +1,141 @@
-"""Files of images, which are read a few images or cut-outs at a time."""
+"""A file of images, and which of its arrays holds what."""
 
+import bz2
 import gzip
+import os
 import re
 import shutil
-import tempfile
-import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
 
 import h5py
-import numpy as np
-from numpy.typing import NDArray
 
 from shearscore.errors import InputError, listed
-from shearscore.images.stamps import Stack
-from shearscore.io.images import fits_images
-from shearscore.io.images.headers import Header
+from shearscore.io.images import array_images, fits_images
+from shearscore.io.images.parts import Header, Images, Part, Scratch
 from shearscore.io.opening import GZIP, first_bytes, reading
 
 ROLES = {
     "psf": "psf",
+    "other": "seg|coverage|footprint|^centers$|bkg|background|mfrac|mask_?frac",
     "mask": "mask|flag|^dq|bpm|^msk",
-    "other": "var|weight|wgt|wht|^err|rms|seg|sigma|coverage",
+    "weight": "weight|wgt|wht|inv.*var|ivar",
+    "variance": "var",
+    "rms": "^err|rms|sigma|stddev|uncert",
     "noise": "noise",
-    "stamps": "sci|image|img|stamp|gal|cutout",
+    "image": "sci|image|img|stamp|gal|cutout",
 }
 """What an array holds, by the first of these that is found in its name."""
 SIGNATURES = {b"SIMPLE ": "fits", b"\x89HDF": "hdf5", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
+PACKERS = {GZIP: gzip, b"BZh": bz2}
+READERS = {
+    "fits": fits_images.parts,
+    "hdf5": array_images.hdf5_parts,
+    "npy": array_images.npy_parts,
+    "npz": array_images.npz_parts,
+}
+Name = str | os.PathLike[str]
 
 
-@dataclass(frozen=True)
-class Images:
-    path: Path
-    kind: str
-    part: str  # which of the file's arrays these are
-    unused: set[str | None]  # the roles of its other arrays
-    shape: tuple[int, ...]
-    headers: Callable[[], Iterator[Header]]  # with upper-case keys: one, or one for each image
-    opener: Callable[[], AbstractContextManager[Any]]
-
-    def read(self, indices: Sequence[Any]) -> list[NDArray]:
-        """The file is opened anew each time, since a map keeps in memory each page it has shown."""
-        with reading(self.path, self.kind), self.opener() as data:
-            arrays = [np.array(data[index]) for index in indices]
-        for array in (each for each in arrays if each.dtype.kind not in "fiub"):
-            raise InputError(f"{self.path} holds {array.dtype}; give images of real numbers")
-        return arrays
-
-    def stack(self) -> Stack:
-        if len(self.shape) == 2:
-            return Stack((1, *self.shape), lambda rows: self.read([np.s_[:, :]])[0][None][rows])
-        return Stack(self.shape, lambda rows: self.read([rows])[0])
-
-
-def split_name(name: str) -> tuple[Path, str | None]:
+def split_name(name: Name) -> tuple[Path, str | None]:
     """FILE, or FILE[PART] for one of its extensions, datasets or arrays."""
-    match = re.fullmatch(r"(.+)\[(.+)\]", name)
+    match = re.fullmatch(r"(.+)\[(.+)\]", os.fspath(name))
     if match and not Path(name).expanduser().exists():
         return Path(match[1]).expanduser(), match[2]
     return Path(name).expanduser(), None
 
 
-def open_images(name: str, role: str, scratch: ExitStack) -> Images:
-    """The images that serve as ``role``. Any that are unpacked last as long as ``scratch``."""
-    path, wanted = split_name(name)
-    source, start = path, first_bytes(path)
-    if start.startswith(GZIP):
-        with reading(path, "gzip"), gzip.open(path) as packed:
-            source = _unpack(packed, scratch)
-        start = first_bytes(source)
-    kind = next((kind for mark, kind in SIGNATURES.items() if start.startswith(mark)), None)
-    if kind is None:
-        raise InputError(f"{path} is not FITS, HDF5, .npy or .npz; give the images as one of those")
-    with reading(path, kind):
-        if kind == "fits":
-            extensions = fits_images.scan(source, path)
-            names = [each.name for each in extensions]
-            numbers = [str(each.number) for each in extensions]
-        else:
-            names = numbers = _array_names(source, kind)
-        chosen = _choose(path, names, numbers, wanted, role)
-        if kind == "fits":
-            content = fits_images.combine(source, path, [extensions[i] for i in chosen])
-        elif len(chosen) > 1:
+def role_of(part: Part) -> str | None:
+    clues = (part.content, part.name.rpartition("/")[2], part.name)
+    found = [role for clue in clues for role in ROLES if re.search(ROLES[role], clue, re.I)]
+    # Some pipelines give every plane the type IMAGE, and say what it is in its name.
+    if found[:1] == ["image"] and part.content:
+        return next((role for role in found if role != "image"), "image")
+    return next(iter(found), None)
+
+
+class ImageFile:
+    """``source`` is where the content lies: the file itself, or its unpacked copy."""
+
+    def __init__(self, name: Name) -> None:
+        self.path, self.wanted = split_name(name)
+        self.source, self._scratch = self.path.absolute(), None
+        start = first_bytes(self.path)
+        if packer := next((each for mark, each in PACKERS.items() if start.startswith(mark)), None):
+            self._scratch = Scratch()
+            self.source = self._scratch.path
+            with (
+                reading(self.path, packer.__name__),
+                packer.open(self.path) as packed,
+                self.source.open("wb") as stream,
+            ):
+                shutil.copyfileobj(packed, stream)
+            start = first_bytes(self.source)
+        kind = next((kind for mark, kind in SIGNATURES.items() if start.startswith(mark)), None)
+        if kind is None and not h5py.is_hdf5(self.source):  # which may start with a user's block
             raise InputError(
-                f"{path} has the arrays {listed([names[i] for i in chosen])}; choose one, as in "
-                f"'{path}[{names[chosen[0]]}]'"
+                f"{self.path} is not FITS, HDF5, .npy or .npz; give the images as one of those"
             )
+        self.kind = kind or "hdf5"
+        with reading(self.path, self.kind):
+            self.parts = READERS[self.kind](self.source, self.path)
+        self._roles = list(map(role_of, self.parts))
+
+    def tables(self) -> list[Header]:
+        """The headers of a FITS file's binary tables, each with its extension's NUMBER."""
+        if self.kind != "fits":
+            return []
+        with reading(self.path, self.kind):
+            return [
+                {**fits_images.plain(each.header), "NUMBER": each.number}
+                for each in fits_images.extensions(self.source, self.path)
+                if each.header.get("XTENSION") == "BINTABLE" and not each.header.get("ZIMAGE")
+            ]
+
+    def with_role(self, role: str | None) -> list[Part]:
+        return [part for part, own in zip(self.parts, self._roles, strict=True) if own == role]
+
+    def peers(self, part: Part) -> list[Part]:
+        """The parts that have this one's role."""
+        return self.with_role(role_of(part))
+
+    def chosen(self, role: str) -> list[Part]:
+        """The parts that the user named, or else those that may serve as ``role``."""
+        if not self.parts:
+            raise InputError(f"{self.path} holds no images, only headers or tables; check the path")
+        if self.wanted is None:
+            found = self.with_role(role) or self.with_role(None) or self.with_role("image")
         else:
-            content = _array(source, kind, names[chosen[0]], scratch)
-    unused = {_role(names[i]) for i in set(range(len(names))).difference(chosen)}
-    return Images(path, kind, numbers[chosen[0]], unused, *content)
-
-
-def _role(name: str) -> str | None:
-    last = name.rpartition("/")[2]
-    found = (role for each in (last, name) for role in ROLES if re.search(ROLES[role], each, re.I))
-    return next(found, None)
-
-
-def _choose(
-    path: Path, names: Sequence[str], numbers: Sequence[str], wanted: str | None, role: str
-) -> list[int]:
-    if not names:
-        raise InputError(f"{path} holds no images; check the path")
-    if wanted is None:
-        roles = list(map(_role, names))
-        best = next((each for each in (role, None, "stamps") if each in roles), role)
-        chosen = [i for i, each in enumerate(roles) if each == best]
-    else:
-        key = wanted.strip("/").lower()
-        chosen = [i for i, each in enumerate(names) if key in (each.lower(), numbers[i])]
-    if not chosen:
-        labels = list(
-            dict.fromkeys(name or number for name, number in zip(names, numbers, strict=True))
-        )
-        raise InputError(
-            f"{path} has the images {listed(labels)}, and none is "
-            + (f"named as the {role}" if wanted is None else f"called {wanted!r}")
-            + f"; choose one, as in '{path}[{labels[0]}]'"
-        )
-    return chosen
-
-
-def _array_names(path: Path, kind: str) -> list[str]:
-    found: list[str] = []
-    if kind == "hdf5":
-        with h5py.File(path, "r") as file:
-            file.visititems(
-                lambda name, item: found.append(name) if getattr(item, "ndim", 0) > 1 else None
+            key = re.sub(r"\s*,\s*", ",", self.wanted.strip("/").lower())
+            found = [part for part in self.parts if key in map(str.lower, part.labels)]
+        if not found:
+            labels = list(dict.fromkeys(part.name or part.labels[0] for part in self.parts))
+            raise InputError(
+                f"{self.path} has the images {listed(labels)}, and none is "
+                + (f"named as the {role}" if self.wanted is None else f"called {self.wanted!r}")
+                + f"; choose one, as in '{self.path}[{labels[0]}]'"
             )
-    elif kind == "npz":
-        found += [name for name, shape in _npz_shapes(path).items() if len(shape) > 1]
-    else:
-        found.append("")
-    return found
+        return found
 
-
-def _array(path: Path, kind: str, name: str, scratch: ExitStack) -> tuple[Any, Any, Any]:
-    """The shape, headers and opener of an array. Attributes and single numbers are its header."""
-    header: dict[str, Any] = {}
-    if kind == "hdf5":
-        with h5py.File(path, "r") as file:
-            shape, group = file[name].shape, file[name].parent
-            header |= {
-                key: each[()] for key, each in group.items() if getattr(each, "shape", 0) == ()
-            }
-            header |= {**file.attrs, **group.attrs, **file[name].attrs}
-
-        @contextmanager
-        def opener() -> Iterator[Any]:
-            with h5py.File(path, "r") as file:
-                yield file[name]
-
-        return shape, _just(header), opener
-    if kind == "npz":
-        with np.load(path) as archive:
-            header |= {key: archive[key] for key, shape in _npz_shapes(path).items() if not shape}
-        with zipfile.ZipFile(path) as packed, packed.open(f"{name}.npy") as member:
-            path = _unpack(member, scratch)
-    return np.load(path, "r").shape, _just(header), lambda: nullcontext(np.load(path, "r"))
-
-
-def _just(header: Header) -> Callable[[], Iterator[Header]]:
-    plain = {
-        key.upper(): np.asarray(value).item()
-        for key, value in header.items()
-        if np.size(value) == 1
-    }
-    text = {key: value.decode() for key, value in plain.items() if isinstance(value, bytes)}
-    return lambda: iter([plain | text])
-
-
-def _npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
-    shapes = {}
-    with zipfile.ZipFile(path) as packed:
-        for name in (each for each in packed.namelist() if each.endswith(".npy")):
-            with packed.open(name) as member:
-                old = np.lib.format.read_magic(member) == (1, 0)
-                read = (
-                    np.lib.format.read_array_header_1_0
-                    if old
-                    else np.lib.format.read_array_header_2_0
+    def images(self, parts: Sequence[Part]) -> Images:
+        """One part, or several extensions as a cube."""
+        first = parts[0]
+        label = first.labels[0] if len({part.name for part in parts}) == 1 else first.name
+        example = f"'{self.path}[{label or first.labels[0]}]'"
+        if len(parts) > 1 and self.kind != "fits":
+            names = listed([part.name for part in parts])
+            raise InputError(f"{self.path} has the arrays {names}; choose one, as in {example}")
+        for part in parts[1:]:
+            if part.shape != first.shape or len(part.shape) > 2:
+                raise InputError(
+                    f"{self.path} has images of shape {first.shape} and, in extension "
+                    f"{part.labels[0]}, {part.shape}; give 2-D images of one size, or choose by "
+                    f"name or number, as in {example}"
                 )
-                shape, _, dtype = read(member)
-            if not dtype.hasobject:  # reading such an array would run code from the file
-                shapes[name.removesuffix(".npy")] = shape
-    return shapes
-
-
-def _unpack(packed: IO[bytes] | gzip.GzipFile, scratch: ExitStack) -> Path:
-    path = Path(scratch.enter_context(tempfile.TemporaryDirectory(prefix="shearscore-"))) / "data"
-    with path.open("wb") as stream:
-        shutil.copyfileobj(packed, stream)
-    return path
+            if part.whole_numbers != first.whole_numbers:
+                raise InputError(
+                    f"of the extensions {first.labels[0]} and {part.labels[0]} of {self.path}, "
+                    f"only one holds integers, as if an image and its mask; choose the "
+                    f"image, as in {example}, and give the others as --mask and --variance"
+                )
+        return Images(self.path, self.kind, parts, self._scratch)

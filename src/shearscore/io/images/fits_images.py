@@ -1,13 +1,10 @@
-"""FITS images: a cube, one image, or one in each extension, any of them tile-compressed.
+"""FITS images, in any extension, scaled or tile-compressed.
 
-astropy keeps every extension that it has passed in memory. So it is shown only a few at a time.
+astropy keeps every extension that it has passed in memory. So it is shown only one at a time.
 """
 
 import io
-from collections import ChainMap
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,86 +14,112 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from shearscore.errors import InputError
+from shearscore.images.projection import GEOMETRY_KEYS
+from shearscore.io.images.parts import Header, Index, Part, mapped, physical
+from shearscore.io.opening import reading
+
+TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+CONTENT_KEYS = ("UTYPE", "EXTTYPE", "DES_EXT", "IMTYPE")
+"""In which astropy's CCDData, Rubin, DES and the Legacy Survey say what an extension holds."""
+SMALL = 2**24
+"""A compressed extension of up to this many bytes is read whole."""
 
 
 class Extension(NamedTuple):
     number: int
-    name: str
-    shape: tuple[int, ...]
+    header: fits.Header
     start: int
+    data_start: int
     end: int
 
 
-def scan(path: Path, label: Path) -> list[Extension]:
-    """The extensions that hold images. ``label`` is the file's name for the user."""
-    found, size, number = [], path.stat().st_size, 0
+def extensions(path: Path, label: Path) -> Iterator[Extension]:
+    """``label`` is the file's name for the user."""
+    size, number = path.stat().st_size, 0
     with path.open("rb") as stream:
-        while (start := stream.tell()) < size and stream.read(8).strip(b"\0 "):
+        # The standard lets other records follow the last extension.
+        while (start := stream.tell()) < size and stream.read(8) in (b"SIMPLE  ", b"XTENSION"):
             stream.seek(start)
             header = fits.Header.fromfile(stream)
-            if (needed := stream.tell() + header.data_size) > size:
+            data_start = stream.tell()
+            if (needed := data_start + header.data_size) > size:
                 raise InputError(
                     f"{label} is cut short, at {size} of {needed} bytes; copy it again"
                 )
             end = stream.seek(header.data_size_padded, io.SEEK_CUR)
-            key = "ZNAXIS" if header.get("ZIMAGE") else "NAXIS"
-            if (key == "ZNAXIS" or header.get("XTENSION", "IMAGE") == "IMAGE") and header[key] > 1:
-                shape = tuple(header[f"{key}{axis}"] for axis in range(header[key], 0, -1))
-                name = str(header.get("EXTNAME", "")).replace("COMPRESSED_IMAGE", "")
-                found.append(Extension(number, name, shape, start, end))
+            yield Extension(number, header, start, data_start, end)
             number += 1
+
+
+def parts(path: Path, label: Path) -> list[Part]:
+    found, primary, primary_is_image = [], {}, False
+    for extension in extensions(path, label):
+        header = extension.header
+        if extension.number == 0:
+            primary, primary_is_image = plain(header), bool(header.data_size)
+        prefix = "Z" if header.get("ZIMAGE") else ""
+        if not prefix and header.get("XTENSION", "IMAGE") not in ("IMAGE", "IUEIMAGE"):
+            continue
+        axes = range(header[f"{prefix}NAXIS"], 0, -1)
+        shape = tuple(header[f"{prefix}NAXIS{axis}"] for axis in axes)
+        if len(shape) > 1 and all(shape[-2:]):
+            inherits = header.get("INHERIT") is True or not primary_is_image
+            found.append(_part(path, extension, shape, primary if inherits else {}))
     return found
 
 
-def combine(path: Path, label: Path, chosen: Sequence[Extension]) -> tuple[Any, Any, Any]:
-    """The shape, headers and opener of one extension, or of several as a cube."""
-    first, headers = chosen[0], partial(_headers, path, chosen)
-    if len(chosen) == 1:
-        return first.shape, headers, partial(_section, path, first.number)
-    if odd := next(
-        (each for each in chosen[1:] if each.shape != first.shape or len(each.shape) > 2), None
-    ):
-        raise InputError(
-            f"{label} has images of shape {first.shape} and, in extension {odd.number}, "
-            f"{odd.shape}; give 2-D images of one size, or choose by name or number, as in "
-            f"'{label}[{first.name or first.number}]'"
-        )
-    return (len(chosen), *first.shape), headers, lambda: nullcontext(_Cube(path, chosen))
+def plain(header: fits.Header) -> dict[str, Any]:
+    """The cards that have a value which can be read. Of two with one key, the first counts."""
+    values: dict[str, Any] = {}
+    for card in header.cards:
+        try:
+            key, value = card.keyword.upper(), card.value
+        except fits.VerifyError:
+            continue
+        if key not in ("COMMENT", "HISTORY", "") and not isinstance(value, fits.Undefined):
+            values.setdefault(key, value)
+    return values
 
 
-def _headers(path: Path, chosen: Sequence[Extension]) -> Iterator[ChainMap]:
-    with path.open("rb") as stream:
-        primary = fits.Header.fromfile(stream)
-        inherited = [] if primary["NAXIS"] else [primary]
-        for extension in chosen:
-            stream.seek(extension.start)
-            yield ChainMap(fits.Header.fromfile(stream), *inherited)
+def _part(path: Path, extension: Extension, shape: tuple[int, ...], primary: Header) -> Part:
+    number, header, start, data_start, end = extension
+    compressed = bool(header.get("ZIMAGE"))
+    dtype = np.dtype(TYPES[header["ZBITPIX" if compressed else "BITPIX"]])
+    scale, zero = header.get("BSCALE") or 1, header.get("BZERO") or 0
+    blank = header.get("BLANK", header.get("ZBLANK")) if dtype.kind != "f" else None
+    if compressed:
+        raw = partial(_unpacked, path, number, start, end)
+    else:
+        raw = mapped(path, dtype, shape, data_start)
+    content = next((str(header[key]) for key in CONTENT_KEYS if header.get(key)), "")
+    name = str(header.get("EXTNAME") or "").replace("COMPRESSED_IMAGE", "") or content
+    return Part(
+        name=name,
+        labels=(str(number), name, content, f"{name},{header.get('EXTVER') or 1}"),
+        shape=shape,
+        header=partial(_header, path, start, primary),
+        read=lambda index: physical(raw(index), scale, zero, blank),
+        content=content,
+        whole_numbers=dtype.kind != "f" and scale == 1,
+        compressed=compressed,
+    )
 
 
-@contextmanager
-def _section(path: Path, number: int) -> Iterator[Any]:
-    with fits.open(path, uint=False) as hdus:
-        hdu = hdus[number]
-        scaled = {"BSCALE", "BZERO", "BLANK"}.intersection(hdu.header)
-    # A map is far faster for cut-outs, but astropy would scale or unpack the whole of it.
-    mapped = not (scaled or isinstance(hdu, fits.CompImageHDU))
-    with fits.open(path, uint=False, memmap=not scaled) as hdus:
-        yield hdus[number].data if mapped else hdus[number].section
+def _header(path: Path, start: int, primary: Header) -> Header:
+    with path.open("rb") as stream, reading(path, "fits"):
+        stream.seek(start)
+        own = plain(fits.Header.fromfile(stream))
+    if "CTYPE1" in own:  # the terms of two WCSs must not mix
+        primary = {key: value for key, value in primary.items() if not GEOMETRY_KEYS.fullmatch(key)}
+    return {**primary, **own}
 
 
-@dataclass(frozen=True)
-class _Cube:
-    path: Path
-    extensions: Sequence[Extension]
-
-    def __getitem__(self, rows: Any) -> NDArray:
-        chosen = self.extensions[rows]
-        primary = b"" if chosen[0].number == 0 else fits.PrimaryHDU().header.tostring().encode()
-        content = bytearray(primary)
-        with self.path.open("rb") as stream:
-            for extension in chosen:
-                stream.seek(extension.start)
-                length = extension.end - extension.start
-                content += stream.read(length).ljust(length, b"\0")
-        with fits.open(io.BytesIO(content), uint=False) as hdus:
-            return np.stack([hdu.data for hdu in hdus[bool(primary) :]])
+def _unpacked(path: Path, number: int, start: int, end: int, index: Index) -> NDArray:
+    source: Path | io.BytesIO = path
+    if end - start <= SMALL:
+        with path.open("rb") as stream:
+            stream.seek(start)
+            content = stream.read(end - start).ljust(end - start, b"\0")
+        source, number = io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + content), 1
+    with fits.open(source, do_not_scale_image_data=True, uint=False) as hdus:
+        return np.array(hdus[number].section[index])

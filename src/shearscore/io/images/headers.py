@@ -1,27 +1,22 @@
-"""What an image's header says of its pixel scale, sky axes, zero point and noise."""
+"""What an image's header says of its pixel scale, zero point, noise, origin and mask."""
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from astropy import units
-from astropy.coordinates import SkyCoord
-from astropy.io import fits
-from astropy.wcs import WCS
-from numpy.typing import NDArray
 
-from shearscore.errors import InputError
+from shearscore.io.images.parts import Header
 
-SCALE_KEYS = ("PIXSCALE", "PIXEL_SCALE", "PIXSCL", "PIXSCAL1", "SECPIX", "GS_SCALE")
+SCALE_KEYS = ("PIXSCALE", "PIXEL_SCALE", "PIXSCL", "PIXELSCL", "PIXSCAL1", "SECPIX", "GS_SCALE")
 ZERO_POINT_KEYS = ("MAGZERO", "ZERO_POINT", "MAGZP", "MAGZPT", "ZEROPT", "ZP", "PHOTZP", "MAG_ZP")
 NOISE_KEYS = ("NOISE", "NOISE_SIGMA", "NOISESIG", "SKYSIGMA", "SKYSIG", "SKYRMS", "BKGRMS")
 AB_ZERO = 8.9
 """The AB magnitude of 1 Jy."""
-
-Header = Mapping[str, Any]
+HST_ZERO = -2.408
+"""An AB magnitude is this, less 2.5 log10 of f_lambda lambda^2 in erg / s / cm^2 Angstrom."""
 
 
 class Stated(NamedTuple):
@@ -29,85 +24,77 @@ class Stated(NamedTuple):
     source: str
 
 
-def pixel_scales(header: Header) -> Iterator[Stated]:
+def pixel_scales(header: Header) -> list[Stated]:
     """In arcsec, by each keyword that gives one."""
-    return _numbers(header, SCALE_KEYS)
+    return [each for each in numbers(header, *SCALE_KEYS) if each.value > 0]
 
 
-def noise_sigmas(header: Header) -> Iterator[Stated]:
-    return _numbers(header, NOISE_KEYS)
+def noise_sigmas(header: Header) -> list[Stated]:
+    return list(numbers(header, *NOISE_KEYS))
 
 
-def zero_points(header: Header) -> Iterator[Stated]:
-    yield from _numbers(header, ZERO_POINT_KEYS)
-    for flux, key in _numbers(header, ("FLUXMAG0",)):
-        if flux > 0:
-            yield Stated(2.5 * math.log10(flux), key)
-    text = str(header.get("BUNIT", "")).strip().removesuffix("/pixel").removesuffix("/pix")
+def zero_points(header: Header, pixel_scale: float) -> list[Stated]:
+    """The surest comes first. A magnitude may be for one second, and the others cannot be."""
+    found = [
+        Stated(2.5 * math.log10(flux), key) for flux, key in numbers(header, "FLUXMAG0") if flux > 0
+    ]
+    if jansky := _jansky(str(header.get("BUNIT", "")), pixel_scale):
+        found.append(Stated(magnitude_of(jansky), "BUNIT"))
+    # Pipelines write 0 or 99 where they have no calibration.
+    found += [each for each in numbers(header, *ZERO_POINT_KEYS) if 0 < abs(each.value) < 90]
+    hst = [each.value for each in numbers(header, "PHOTFLAM", "PHOTPLAM") if each.value > 0]
+    if len(hst) == 2 and is_rate(header):
+        found.append(Stated(HST_ZERO - 2.5 * math.log10(hst[0] * hst[1] ** 2), "PHOTFLAM"))
+    return found
+
+
+def magnitude_of(jansky: float) -> float:
+    return round(AB_ZERO - 2.5 * math.log10(jansky), 9)
+
+
+def is_rate(header: Header) -> bool:
+    return bool(re.search(r"/\s*s(ec)?\b|s\W*-1", str(header.get("BUNIT", "")), re.I))
+
+
+def _jansky(text: str, pixel_scale: float) -> float | None:
+    """The flux of a pixel that holds 1 of this unit."""
+    text = text.strip().removesuffix("/pixel").removesuffix("/pix")
     if text.lower() in ("nanomaggy", "nanomaggies", "nmgy"):
-        yield Stated(22.5, "BUNIT")
-    elif (unit := units.Unit(text, parse_strict="silent")).is_equivalent(units.Jy):
-        yield Stated(round(AB_ZERO - 2.5 * math.log10(unit.to(units.Jy)), 9), "BUNIT")
+        return 10 ** (0.4 * (AB_ZERO - 22.5))
+    unit = units.Unit(text, parse_strict="silent")
+    if unit.is_equivalent(units.Jy / units.sr):
+        return unit.to(units.Jy / units.arcsec**2) * pixel_scale**2
+    return unit.to(units.Jy) if unit.is_equivalent(units.Jy) else None
 
 
-class Projection:
-    """A header's map from pixels, counted from 0, to the sky."""
+def parent_origin(header: Header) -> tuple[float, float]:
+    """The (x, y) of the first pixel in the image that this one was cut from, counted from 0."""
 
-    def __init__(self, wcs: WCS | None, matrix: NDArray | None = None) -> None:
-        self.wcs, self._matrix = wcs, matrix
+    def along(axis: int) -> float:
+        def get(key: str) -> float | None:
+            return next((each.value for each in numbers(header, key.format(axis))), None)
 
-    @classmethod
-    def of(cls, header: Header) -> "Projection | None":
-        own: Header = next(
-            (each for each in getattr(header, "maps", [header]) if "CTYPE1" in each), {}
-        )
-        axes = [str(own.get(f"CTYPE{axis}", "")) for axis in (1, 2)]
-        if axes[0] == "LINEAR" and own.get("GS_WCS") not in (None, "PixelScale", "OffsetWCS"):
-            # GalSim's flat coordinates are arcsec to the west and to the north.
-            return cls(None, np.array([[own[f"CD{i}_{j}"] for j in (1, 2)] for i in (1, 2)], float))
-        if not any(each.startswith(("RA--", "GLON", "ELON")) for each in axes):
-            return None
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # of dates and other keywords that it mends
-                wcs = WCS(own if isinstance(own, fits.Header) else dict(own), naxis=2)
-        except Exception as error:  # wcslib has a type for each fault
-            cause = str(error).strip().splitlines()[-1]
-            raise InputError(
-                f"the WCS cannot be read ({cause}); correct it, or give --frame pixels and "
-                "--pixel-scale"
-            ) from error
-        return cls(wcs)
+        if header.get(f"CTYPE{axis}A") == "LINEAR" and (value := get("CRVAL{}A")) is not None:
+            return value + 1 - (get("CRPIX{}A") or 1)  # Rubin's XY0
+        if (shift := get("LTV{}")) is not None and get("LTM{0}_{0}") in (None, 1):
+            return 0 - shift  # IRAF's: a pixel here is the parent's plus LTV
+        corner = get(f"GS_{'XY'[axis - 1]}MIN")  # GalSim's, which counts from 1
+        return 0 if corner is None else corner - 1
 
-    def position(self, x: NDArray, y: NDArray) -> SkyCoord:
-        assert self.wcs is not None
-        return self.wcs.pixel_to_world(x, y).icrs
-
-    def pixel(self, ra: NDArray, dec: NDArray) -> tuple[NDArray, NDArray]:
-        assert self.wcs is not None
-        valid = np.isfinite(ra) & (np.abs(dec) <= 90)
-        world = SkyCoord(*(np.where(valid, each, 0) for each in (ra, dec)), unit="deg")
-        # Far from the image, the inverse of a distortion diverges. Such a stamp is flagged anyway.
-        own = world.transform_to(self.wcs.pixel_to_world(0, 0).frame).spherical
-        angles = (own.lon.deg, own.lat.deg)[:: -1 if self.wcs.wcs.lng else 1]
-        x, y = self.wcs.all_world2pix(*angles, 0, quiet=True)
-        return np.where(valid, x, np.nan), np.where(valid, y, np.nan)
-
-    def jacobian(self, x: NDArray, y: NDArray) -> NDArray:
-        """d(west, north) / d(x, y) in arcsec per pixel: (n, 2, 2)."""
-        if self._matrix is not None:
-            return np.broadcast_to(self._matrix, (len(x), 2, 2))
-        steps = np.array([[0, 0.5, -0.5, 0, 0], [0, 0, 0, 0.5, -0.5]])[..., None]
-        points = self.position(x + steps[0], y + steps[1])
-        ra, dec = points.ra.rad, points.dec.rad
-        # The others, projected on the plane that touches the sky at the first.
-        west = -np.cos(dec) * np.sin(ra - ra[0])
-        north = np.sin(dec) * np.cos(dec[0]) - np.cos(dec) * np.sin(dec[0]) * np.cos(ra - ra[0])
-        offsets = np.stack([west, north]) * units.rad.to(units.arcsec)
-        return (offsets[:, 1::2] - offsets[:, 2::2]).transpose(2, 0, 1)
+    return along(1), along(2)
 
 
-def _numbers(header: Header, keys: tuple[str, ...]) -> Iterator[Stated]:
+def mask_planes(header: Header) -> dict[str, int] | str | None:
+    """The bit of each name: from Rubin's MP_NAME = bit, or the Legacy Survey's MBIT_bit = NAME."""
+    keys = [key for key in header if key.startswith("MP_")]
+    planes = {key[3:]: int(bit) for bit, key in numbers(header, *keys) if bit in range(64)}
+    for key, name in header.items():
+        if (match := re.fullmatch(r"(?:MBIT|MASKB)_(\d+)", key)) and isinstance(name, str):
+            planes[name.strip().upper()] = int(match[1])
+    return planes or ("des" if "DES_EXT" in header else None)
+
+
+def numbers(header: Header, *keys: str) -> Iterator[Stated]:
     for key in keys:
         value = header.get(key)
         if isinstance(value, str):

@@ -1,0 +1,170 @@
+"""An image's mask, variance or weight, noise image and PSF: given, in its file, or beside it."""
+
+import copy
+import math
+import os
+from typing import Any, Self
+
+import numpy as np
+
+from shearscore.errors import InputError, note
+from shearscore.images.masks import MaskBits
+from shearscore.images.planes import pixels_of
+from shearscore.io.images import bands, headers
+from shearscore.io.images.files import ImageFile, Name
+from shearscore.io.images.options import Options
+from shearscore.io.images.parts import Images, Part
+from shearscore.io.images.siblings import sibling
+
+DEPTHS = ("variance", "weight", "rms")
+"""The ways in which a plane gives each pixel's noise."""
+
+
+def is_name(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+class Layers:
+    """``bands`` names the planes of a cube of bands, and ``of_band`` gives the layers of one."""
+
+    def __init__(self, name: Name, given: Options) -> None:
+        self.file, self.given = ImageFile(name), given
+        self._own = self.file.chosen("image")
+        self.image = self.file.images(self._own).squeezed(2)
+        # The scarlet deblender's files hold one blend in several bands, with Rubin's mask.
+        self._is_blend = {"images", "footprint"} <= {part.name for part in self.file.parts}
+        surely = self._is_blend or (given.band is not None and not bands.band_of(self.image.header))
+        self.bands = bands.band_names(self.image, given.bands, surely)
+        self.band = given.band or bands.band_of(self.image.header)
+        self.band_place: tuple[int, int] | None = None  # which band of how many
+
+        self.mask = self._layer("mask", given.mask)
+        self.depth_kind, self.depth = self._depth()
+        self.noise = None
+        if given.noise_image is not None or given.noise_power is None:
+            self.noise = self._layer("noise", given.noise_image, any_shape=True)
+        if self.noise is not None and given.noise_image is None:
+            self._check_found_noise(self.noise)
+        self.noise_power = None
+        if given.noise_power is not None:
+            self.noise_power = self._layer("noise", given.noise_power, any_shape=True)
+
+    def of_band(self, index: int, names: list[str]) -> Self:
+        """A layer that has no axis of bands serves them all."""
+        one = copy.copy(self)
+        one.bands, one.band, one.band_place = None, names[index], (index, len(names))
+        for name in ("image", "mask", "depth", "noise", "noise_power"):
+            if (layer := getattr(self, name)) is not None and layer.shape[-3:-2] == (len(names),):
+                setattr(one, name, layer.without(-3, index))
+        return one
+
+    def of_chosen_band(self) -> Self:
+        if self.bands is None:
+            return self
+        return self.of_band(bands.band_index(self.image, self.bands, self.given.band), self.bands)
+
+    @property
+    def mask_planes(self) -> Any:
+        if self.given.mask_planes is not None or self.mask is None:
+            return self.given.mask_planes
+        return headers.mask_planes(self.mask.header) or ("rubin" if self._is_blend else None)
+
+    def taken(self) -> list[str]:
+        """In words."""
+        words = (
+            [f"the image {self.image.label}"]
+            if len(self.file.parts) > len(self.image.parts)
+            else []
+        )
+        if self.mask is not None:
+            bits = MaskBits(self.mask_planes, self.given.bad_bits).describe()
+            words.append(f"the mask {self.mask.label} ({bits})")
+        for kind, layer in ((self.depth_kind, self.depth), ("noise image", self.noise)):
+            if layer is not None:
+                words.append(f"the {kind} {layer.label}")
+        return words
+
+    def beside(self, file: ImageFile, parts: list[Part], role: str) -> Images:
+        """Of a file's ``parts``, those that go with the image, which may be one of many chips."""
+        own = self._own
+        if file.path.samefile(self.file.path) and parts[0].labels[0] == own[0].labels[0]:
+            raise InputError(
+                f"the {role} and the stamps are the same images in {file.path}; choose each, as "
+                f"in '{file.path}[NAME]'"
+            )
+        if len(own) == 1 < len(parts) and file.wanted is None:
+            name, folder = own[0].name, own[0].name.rpartition("/")[0]
+            peers = [part.labels[0] for part in self.file.peers(own[0])]
+            for matching in (
+                [part for part in parts if name and part.name == name],
+                [part for part in parts if folder and part.name.rpartition("/")[0] == folder],
+                [parts[peers.index(own[0].labels[0])]] if len(peers) == len(parts) else [],
+            ):
+                if len(matching) == 1:
+                    return file.images(matching)
+        return file.images(parts)
+
+    def _layer(self, role: str, given: Any, any_shape: bool = False) -> Images | None:
+        if given is False:
+            return None
+        if given is None:
+            return self._found(role, any_shape)
+        if is_name(given):
+            file = ImageFile(given)
+            layer = self.beside(file, file.chosen(role), role)
+        else:
+            array = pixels_of(given)
+            layer = Images.of_array(role, array if hasattr(array, "shape") else np.asarray(array))
+        if not (any_shape or self._fits(layer := layer.squeezed(2))):
+            raise InputError(
+                f"the {role} has shape {layer.shape} and {self.image.path} has "
+                f"{self.image.shape}; give them one shape"
+            )
+        return layer.squeezed(2)
+
+    def _found(self, role: str, any_shape: bool) -> Images | None:
+        file, parts = self.file, self.file.with_role(role)
+        if any(part is self._own[0] for part in parts):
+            return None
+        if not parts and (path := sibling(self.file.path, role)):
+            file = ImageFile(path)
+            parts = file.chosen(role)
+        if not parts:
+            return None
+        try:
+            layer = self.beside(file, parts, role).squeezed(2)
+        except InputError as error:
+            note(f"no {role} is used: {error}")
+            return None
+        if not (any_shape or self._fits(layer)):
+            note(
+                f"{layer.label} has shape {layer.shape} and the image {self.image.shape}, so it is "
+                f"not used as the {role}"
+            )
+            return None
+        return layer
+
+    def _fits(self, layer: Images) -> bool:
+        return layer.shape in (self.image.shape, self.image.shape[-2:])
+
+    def _depth(self) -> tuple[str, Images | None]:
+        given = {"variance": self.given.variance, "weight": self.given.weight}
+        stated = [kind for kind, value in given.items() if value is not None and value is not False]
+        if len(stated) > 1:
+            raise InputError("a variance and a weight are both given; give one")
+        if stated:
+            return stated[0], self._layer(stated[0], given[stated[0]])
+        if not any(value is False for value in given.values()):
+            for kind in sorted(DEPTHS, key=lambda kind: not self.file.with_role(kind)):
+                if (layer := self._found(kind, False)) is not None:
+                    return kind, layer
+        return "variance", None
+
+    def _check_found_noise(self, noise: Images) -> None:
+        """A plane called NOISE may be a draw of the noise, or a map of its level."""
+        leading = (0,) * (len(noise.shape) - 2)
+        middle = [slice(max(0, n // 2 - 128), n // 2 + 128) for n in noise.shape[-2:]]
+        if not (noise[(*leading, *middle)] < 0).any() or math.prod(noise.shape) < 2**12:
+            if self.depth is None and self._fits(noise) and self.given.variance is not False:
+                self.depth_kind, self.depth = "rms", noise
+            self.noise = None

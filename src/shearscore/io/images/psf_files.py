@@ -1,0 +1,137 @@
+"""The PSF of an image, from any of the files that may hold it, on the image's pixels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from shearscore.errors import InputError, check_range, note
+from shearscore.images.projection import of_header
+from shearscore.images.psf import FunctionPsf, ListedPsf, Psf, as_psf
+from shearscore.images.resampling import PIXELS, resampled
+from shearscore.images.stamps import Stack
+from shearscore.io.images import headers, piff_psf, psfex, rubin_archive
+from shearscore.io.images.files import ImageFile
+from shearscore.io.images.layers import Layers, is_name
+from shearscore.io.images.parts import Images
+from shearscore.io.images.settings import SCALE_TOLERANCE, Settings
+from shearscore.io.images.siblings import sibling
+
+OVERSAMPLING_KEYS = ("OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OVSAMP", "OSAMP")
+STEP_RANGE = (0.02, 3.0)
+"""Of the distance between a PSF's samples, in the image's pixels."""
+
+
+class PsfSource:
+    """``psf`` is a ``Psf``, and ``label`` says where it came from."""
+
+    def __init__(self, layers: Layers, settings: Settings) -> None:
+        self._layers, self._settings, self._given = layers, settings, layers.given
+        if self._given.psf_pixel not in (None, *PIXELS):
+            raise InputError(f"psf_pixel is {self._given.psf_pixel!r}; give {', '.join(PIXELS)}")
+        self.label, self.psf = self._find()
+
+    def _find(self) -> tuple[str, Psf]:
+        layers, given = self._layers, self._given.psf
+        if is_name(given):
+            return self._of_file(ImageFile(given), trusted=True)
+        if isinstance(given, np.ndarray):
+            return self._of_images(Images.of_array("array", given))
+        if given is not None:
+            return "that was given", as_psf(given, layers.image.shape[-2:])
+        if parts := layers.file.with_role("psf"):
+            return self._of_images(layers.beside(layers.file, parts, "psf"))
+        if path := sibling(layers.file.path, "psf"):
+            return self._of_file(ImageFile(path), trusted=False)
+        if (kernel := rubin_archive.fixed_psf(layers.file, layers.image.header)) is not None:
+            return f"{layers.file.path.name} (FixedKernel)", as_psf(kernel, ())
+        raise InputError(f"{layers.file.path} holds no PSF, and none lies beside it; give --psf")
+
+    def _of_file(self, file: ImageFile, trusted: bool) -> tuple[str, Psf]:
+        header, name = self._layers.image.header, file.path.name
+        if not file.parts and psfex.tables(file):
+            model, step = psfex.read(file, header)
+            step, pixel = self._overruled(step, "image")
+            if not callable(model):
+                return f"{name} (PSFEx)", as_psf(resampled(model, step, pixel), ())
+            return f"{name} (PSFEx)", self._of_chip(lambda *at: resampled(model(*at), step, pixel))
+        if not file.parts and piff_psf.holds_model(file):
+            if not trusted:
+                raise InputError(
+                    f"{file.path} is a Piff model, and reading one can run code; if you trust it, "
+                    "give it as --psf"
+                )
+            return f"{name} (Piff)", self._of_chip(
+                piff_psf.read(file, header, self._settings.pixel_scale)
+            )
+        if file.parts and file.wanted is None and not file.with_role("psf"):
+            own = file.images(file.parts[:1]).header
+            if (kernel := rubin_archive.fixed_psf(file, own)) is not None:
+                return f"{name} (FixedKernel)", as_psf(kernel, ())
+        return self._of_images(self._layers.beside(file, file.chosen("psf"), "psf"))
+
+    def _of_chip(self, model: Callable[[float, float], Any]) -> Psf:
+        """A model's coordinates are those of the whole chip, of which the image may be a part."""
+        x0, y0 = headers.parent_origin(self._layers.image.header)
+        return FunctionPsf(lambda x, y: model(x + x0, y + y0))
+
+    def _of_images(self, images: Images) -> tuple[str, Psf]:
+        if place := self._layers.band_place:
+            index, count = place
+            of_stamps = len(self._layers.image.shape) > 2 and len(images.shape) == 4
+            axis = 1 if of_stamps else 0
+            if (of_stamps or len(images.shape) in (3, 5)) and images.shape[axis] == count:
+                images = images.without(axis, index)
+        step, pixel = self._overruled(*self._sampling(images))
+        label = images.label
+        if step != 1 or pixel == "none":
+            held = {"image": "the image's pixel", "own": "its own pixel", "none": "no pixel"}[pixel]
+            label += f" (resampled from steps of {step:.4g} pixels, taken to hold {held} response)"
+        if len(images.shape) == 3 and images.shape[0] != 1:
+            shape = resampled(np.zeros(images.shape[1:]), step, pixel).shape
+            stack = Stack(
+                (images.shape[0], *shape), lambda rows: resampled(images[rows], step, pixel)
+            )
+            return label, ListedPsf(stack)
+        if len(images.shape) < 2:
+            return label, as_psf(images[()], ())
+        return label, as_psf(resampled(images[()], step, pixel), self._layers.image.shape[-2:])
+
+    def _sampling(self, images: Images) -> tuple[float, str]:
+        """The step between samples in the image's pixels, and whose pixel response they hold."""
+        header, settings = images.header, self._settings
+        for step, _ in headers.numbers(header, "PSF_SAMP"):
+            if step > 0:  # PSFEx takes 0 for "choose one"
+                return step, "image"
+        for factor, _ in headers.numbers(header, *OVERSAMPLING_KEYS):
+            # WebbPSF keeps OVERSAMP on the images that it has binned, and says so in DET_SAMP.
+            factor = next(headers.numbers(header, "DET_SAMP"), (factor,))[0]
+            if factor > 0:
+                return 1 / factor, "own"
+        scales = [each.value for each in headers.pixel_scales(header)]
+        if settings.projection and (projection := of_header(header)):
+            scales.insert(0, projection.pixel_scale(images.shape))
+            axes = projection.central_jacobian(images.shape) / scales[0]
+            own = settings.jacobians[0] / abs(np.linalg.det(settings.jacobians[0])) ** 0.5
+            if np.abs(axes - own).max() > 0.05:
+                note(
+                    f"the WCS of {images.label} is turned or flipped against the image's, and the "
+                    "PSF is used as it is stored; check that it is drawn on the image's axes"
+                )
+        # Where the image's header has a nominal or a wrong scale, the PSF's may share it.
+        if not scales or any(
+            abs(scales[0] / each - 1) <= SCALE_TOLERANCE for each in settings.scales
+        ):
+            return 1, "own"
+        return scales[0] / settings.pixel_scale, "own"
+
+    def _overruled(self, step: float, pixel: str) -> tuple[float, str]:
+        step = step if self._given.psf_sampling is None else self._given.psf_sampling
+        low, high = STEP_RANGE
+        if not low <= check_range("psf_sampling", step) <= high:
+            raise InputError(
+                f"the PSF's samples are {step:.4g} of the image's pixels apart, and must be "
+                f"{low:g} to {high:g}; if its header is wrong, give --psf-sampling, which is 1 for "
+                "the same pixels"
+            )
+        return step, self._given.psf_pixel or pixel
