@@ -16,8 +16,9 @@ SEED_STEP = 0.8
 every sample at which S curves down and Newton's step is shorter than this along both axes."""
 MAX_MOVE = 1.5
 """A search that goes further has left its patch, and a nearer sample finds its peak."""
-STEPS, CONVERGED = 3, 3e-3
-"""Newton's error is the square of its last step, which must be shorter than this many samples."""
+MAX_STEPS, CONVERGED = 12, 1e-3
+"""Newton's error is the square of its last step, which must be shorter than this many samples. Most
+peaks need three steps. One that is about to merge with a saddle needs more."""
 SAME_PEAK = 0.25
 """In samples. Two true peaks that close are about to merge, and the gate is shut."""
 MAX_CANDIDATES = 10_000
@@ -49,12 +50,17 @@ def find_peaks(
     samples, shift = samples.take(first), shift[first]
     sampler = replace(sampler, order=2, slack=MAX_MOVE)
     patches = sampler.patches(prepared, samples)
-    for _ in range(STEPS):
-        d = sampler.at(patches, sampler.kernels(shift))[..., 0, 0]
+    found, searching = torch.zeros(len(shift), dtype=torch.bool), torch.arange(len(shift))
+    for _ in range(MAX_STEPS):
+        d = sampler.at(patches, sampler.kernels(shift[searching]))[..., 0, 0]
         step, concave = _newton(d[:, 1, 0], d[:, 0, 1], d[:, 2, 0], d[:, 1, 1], d[:, 0, 2])
-        step = sampler.unit * step
-        shift = (shift + step).nan_to_num().clamp(-MAX_MOVE, MAX_MOVE)
-    found = concave & (step.abs().amax(1) < CONVERGED) & (shift.abs().amax(1) < MAX_MOVE)
+        shift[searching] += sampler.unit * step
+        alive = concave & (shift[searching].abs().amax(1) < MAX_MOVE)
+        done = sampler.unit * step.abs().amax(1) < CONVERGED
+        found[searching] = alive & done
+        if not (going_on := alive & ~done).any():
+            break
+        searching, patches = searching[going_on], patches[going_on]
     peaks = Points(samples.image, samples.position + shift.double()).take(found)
     return peaks.take(_distinct(peaks))
 

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
-from shearscore.detect.gate import Gate
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Shapelets
@@ -16,8 +15,7 @@ SHAPELET_SCALE = 0.52
 FLUX_OFFSET = 8.7
 """The baseline's scale in arcsec, and its C in counts per square arcsec."""
 FIELD_FLUX_OFFSET = 90.0
-FIELD_GATE = Gate(snr=(4.0, 14.0), sharpness=(0.03, 0.75))
-"""Tuned for n_eff on validation galaxies in the reference field. So wide a gate also weights."""
+"""Tuned for n_eff on validation galaxies in the reference field."""
 
 
 class FPFS(ModeNetwork):
@@ -57,7 +55,7 @@ def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) ->
 def for_fields() -> Model:
     """FPFS with a C for faint sources, and a noise correction that adds little noise."""
     model = baseline(flux_offset=FIELD_FLUX_OFFSET)
-    model.correction, model.gate = NoiseCorrection(eps=0.2, both_sides=True), FIELD_GATE
+    model.correction = NoiseCorrection(eps=0.2, both_sides=True)
     return model
 
 

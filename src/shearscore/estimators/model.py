@@ -6,7 +6,6 @@ from torch import Tensor, nn
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
-from shearscore.detect.gate import DEFAULT_GATE, Gate
 from shearscore.estimators.network import Network
 
 
@@ -21,14 +20,12 @@ class Model(nn.Module):
         preparation: Preparation,
         correction: NoiseCorrection,
         trained_range: Range | None = None,
-        gate: Gate = DEFAULT_GATE,
     ) -> None:
         super().__init__()
         self.network = network
         self.preparation = preparation
         self.correction = correction
         self.trained_range = trained_range
-        self.gate = gate
         self.origin: dict[str, str] = {}  # its name and hash, for the catalogue
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
 

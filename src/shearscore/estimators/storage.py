@@ -10,7 +10,6 @@ from shearscore import files
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
-from shearscore.detect.gate import DEFAULT_GATE, Gate
 from shearscore.errors import InputError
 from shearscore.estimators import cnn, encoder, fpfs, score  # noqa: F401  (each defines a kind of Network)
 from shearscore.estimators.model import Model
@@ -30,13 +29,12 @@ def read(path: Path) -> Model:
         network.load_state_dict(saved["weights"])
         correction = NoiseCorrection(**saved["noise_correction"])
         trained_range = Range(**saved["range"]) if saved.get("range") else None
-        gate = Gate(**saved["gate"]) if "gate" in saved else DEFAULT_GATE
     except (KeyError, TypeError, RuntimeError, InputError) as error:
         raise InputError(
             f"{path} is damaged, or needs a newer shearscore ({type(error).__name__}: "
             f"{str(error).splitlines()[0]}); upgrade, or write the file again"
         ) from error
-    return Model(network, preparation, correction, trained_range, gate).requires_grad_(False).eval()
+    return Model(network, preparation, correction, trained_range).requires_grad_(False).eval()
 
 
 def save(model: Model, path: Path) -> None:
@@ -50,5 +48,4 @@ def content(model: Model) -> dict[str, Any]:
         "preparation": asdict(model.preparation),
         "noise_correction": asdict(model.correction),
         "range": model.trained_range and asdict(model.trained_range),
-        **({} if model.gate == DEFAULT_GATE else {"gate": asdict(model.gate)}),
     }

@@ -22,9 +22,7 @@ class Estimator(Model):
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        return cls(
-            model.network, model.preparation, model.correction, model.trained_range, model.gate
-        )
+        return cls(model.network, model.preparation, model.correction, model.trained_range)
 
     def measure(
         self,

@@ -13,7 +13,7 @@ from shearscore.calibrate.cell_filter import GRID_NYQUIST, CellGeometry, Planes
 from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.response import Measured, respond
 from shearscore.detect import response
-from shearscore.detect.gate import NOISE_FREE_LEVEL
+from shearscore.detect.gate import NOISE_FREE_LEVEL, ORDER
 from shearscore.detect.peaks import MAX_MOVE, find_peaks
 from shearscore.detect.response import Sampled
 from shearscore.detect.sampling import Points, Sampler
@@ -53,7 +53,7 @@ class PeakKernel:
             size,
             pixel_scale,
             *_smoothings(model),
-            _order(model) > 2 or not isinstance(model.network, ModeNetwork),
+            _order(model) > ORDER or not isinstance(model.network, ModeNetwork),
         )
         self._sampler, self._view_sampler = _samplers(model, geometry.grid_scale)
         self._photometry = Photometry(model.preparation)
@@ -167,7 +167,7 @@ def _measured(derivatives: Prepared, names: tuple[str, ...]) -> Measured:
 def _order(model: Model) -> int:
     """Of the highest derivative that the network, the gate and the photometry take."""
     network = model.network
-    return max(2, network.shapelets.order) if isinstance(network, ModeNetwork) else 2
+    return max(ORDER, network.shapelets.order) if isinstance(network, ModeNetwork) else ORDER
 
 
 def _smoothings(model: Model) -> tuple[float, float]:
