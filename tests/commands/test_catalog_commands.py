@@ -80,6 +80,34 @@ def test_a_mistake_is_one_line_and_changes_nothing(folder, arguments, message):
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+def test_export_passes_over_positions_that_were_never_filled_in(capsys):
+    table = mobius(20)
+    table["ra"] = table["dec"] = 0.0
+    table.write("a.fits")
+    for options in ([], ["--ra-dec", "ra", "dec"]):
+        with pytest.raises(SystemExit, match="ra and dec are 0 or missing in every row"):
+            main(["export", "a.fits", "-o", "out.fits", *options])
+    table["x1_det"], table["x2_det"] = 0.2 * np.arange(20), 7.0
+    table.write("b.fits")
+    main(["export", "b.fits", "-o", "out.fits"])
+    assert "x_col='x'" in capsys.readouterr().out
+    np.testing.assert_array_equal(Table.read("out.fits")["x"], table["x1_det"])
+
+
+def test_export_keeps_galactic_positions_in_the_frame_of_the_shapes():
+    table = mobius(20)
+    table["GLON"], table["GLAT"] = 10.0, 90.0
+    table.write("a.fits")
+    with pytest.raises(SystemExit, match="GLON and GLAT are not ICRS"):
+        main(["export", "a.fits", "-o", "out.fits"])
+    main(["export", "a.fits", "-o", "out.fits", "--ra-dec", "GLON", "GLAT"])
+    assert Table.read("out.fits")["dec"][0] == 90
+    table.meta["frame"] = "sky"
+    table.write("b.fits")
+    main(["export", "b.fits", "-o", "out.fits"])
+    assert Table.read("out.fits")["dec"][0] == pytest.approx(27.12825, abs=1e-4)
+
+
 def test_closed_form_commands_start_without_torch():
     code = (
         "import sys; from shearscore.cli import main; main(['reweight', 'in.fits', '-o', 'o.csv']);"

@@ -20,6 +20,8 @@ Kind = Literal["shape", "response", "snr", "weight", "other"]
 def numbers(chunk: Table, name: str, first_row: int) -> NDArray:
     """A column as float64, with NaN for masked cells."""
     column = chunk[name]
+    if hasattr(column, "dtype") and column.ndim > 1 and set(column.shape[1:]) == {1}:
+        column = column.reshape(-1)  # as FITS's TDIM may have it
     if getattr(column, "ndim", 0) != 1 or not hasattr(column, "dtype"):
         raise InputError(f"the column {name} is not one number in each row; name another")
     values, mask = np.asarray(column), np.ma.getmaskarray(column)

@@ -32,6 +32,8 @@ IN_PARENT = tuple(
 """Rubin's columns count from the corner of the parent image, and not from that of a cut-out."""
 IN_ARCSEC = (("x1", "x2"), ("x1_det", "x2_det"))
 """AnaCal's columns are the pixel's place times the pixel scale."""
+EXTENSION_COLUMN = "EXT_NUMBER"
+"""SExtractor's, for the extension of the image in whose pixels a row lies."""
 PHOTUTILS = (("xcentroid", "ycentroid"), ("x_centroid", "y_centroid"), ("x_fit", "y_fit"))
 PIXEL_PAIRS = (("x", "y"), *FROM_ONE, *IN_PARENT, *PHOTUTILS, *IN_ARCSEC)
 
@@ -103,6 +105,8 @@ class SkyColumns:
     @classmethod
     def named(cls, catalog: Catalog, names: Pair) -> "SkyColumns":
         head = catalog.head()
+        if isinstance(head[names[0]], SkyCoord):
+            return cls(names, "icrs", (units.deg, units.deg))
         frame = SKY_PAIRS.get(_key(names)) or _stated_frame(head)
         longitude, latitude = (angles.unit_of(head, name) for name in names)
         if angles.is_sexagesimal(head, names[0]):
@@ -115,6 +119,8 @@ class SkyColumns:
 
     def read(self, chunk: Table, first_row: int = 0) -> NDArray:
         """ICRS (ra, dec) in degrees: (2, n). A row that is not on the sky is left as it is."""
+        if isinstance(column := chunk[self.names[0]], SkyCoord):
+            return np.stack([column.icrs.ra.deg, column.icrs.dec.deg])
         pairs = zip(self.names, self.units, strict=True)
         values = np.stack([angles.degrees(chunk, name, unit, first_row) for name, unit in pairs])
         if self.frame != "icrs":
@@ -135,24 +141,29 @@ def find_positions(catalog: Catalog, remedy: str = "Rename two columns") -> Posi
     Raises:
         InputError: If it has neither.
     """
-    head, unfilled = catalog.head(), []
+    head, causes = catalog.head(), []
 
     def first_filled(known: Sequence[Pair]) -> Pair | None:
         for pair in _present(head.colnames, known):
             if not is_unfilled(catalog, pair):
                 return pair
-            unfilled.append(f"{' and '.join(pair)} are 0 or missing in every row")
+            causes.append(f"{' and '.join(pair)} are 0 or missing in every row")
         return None
 
     flat, sky = first_filled(PIXEL_PAIRS), first_filled(list(SKY_PAIRS))
+    if flat and _key(flat) in FROM_ONE and _spans_extensions(catalog):
+        causes.append(f"{' and '.join(flat)} lie on several extensions, each with its own pixels")
+        flat = None
+    # astropy reads a SkyCoord back as one column.
+    sky = sky or next(((n, n) for n in head.colnames if isinstance(head[n], SkyCoord)), None)
     if not flat and not sky:
         raise InputError(
-            f"{unfilled[0]}, and the table has no other positions; fill them in"
-            if unfilled
+            f"{causes[0]}, and the table has no other positions; give ra and dec"
+            if causes
             else f"the table has no ra and dec, nor x and y; it has {listed(head.colnames)}. "
             + remedy
         )
-    for cause in unfilled:
+    for cause in causes:
         note(f"{cause}, so they are not used")
     return Positions(
         PixelColumns.named(head, flat) if flat else None,
@@ -200,6 +211,12 @@ def is_unfilled(catalog: Catalog, names: Pair) -> bool:
     if catalog.length < 2 or any(angles.is_sexagesimal(head, name) for name in names):
         return False
     return not any(np.nan_to_num(values).any() for values in _values(catalog, names))
+
+
+def _spans_extensions(catalog: Catalog) -> bool:
+    if not (name := Names(catalog.head().colnames).first(EXTENSION_COLUMN)):
+        return False
+    return len({each for chunk in catalog.chunks() for each in np.unique(chunk[name]).tolist()}) > 1
 
 
 def _unstated_unit(catalog: Catalog, names: Pair) -> units.UnitBase:

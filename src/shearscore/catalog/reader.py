@@ -107,8 +107,14 @@ class RowReader:
         selected = np.ones((1, len(self._chunk)), bool)
         for flags in self.layout.flags:
             names = (flags.value, *flags.sheared)
-            selected = selected & np.stack([self._column(name) == 0 for name in names])
+            selected = selected & np.stack([self._is_clear(name) for name in names])
         return selected
+
+    def _is_clear(self, name: str) -> NDArray:
+        flags = np.asarray(self._chunk[name])
+        if flags.dtype == bool and flags.ndim == 2:  # the bits of FITS's type X
+            return ~flags.any(1)
+        return self._column(name) == 0
 
     def _weight(self, selected: NDArray) -> _Value:
         """The weight times the selection. A row that only a sheared image selects has a weight of

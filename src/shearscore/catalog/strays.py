@@ -13,7 +13,8 @@ from shearscore.catalog.layout import Layout
 from shearscore.errors import note
 
 SUMMARY_LABEL = (
-    r"(?i)^(grand |sub-? ?)?(totals?|sum|mean|average|avg|median|std|stdev|min|max|count)\b[^_]*$"
+    r"(?i)^((grand |sub-? ?)?totals?([: (].*)?"
+    r"|(sum|mean|average|avg|median|std|stdev|min|max|count) ?([:(].*)?)$"
 )
 """What a person or a spreadsheet calls a row that sums up the others."""
 FOOT = 8
@@ -36,6 +37,7 @@ class Strays:
         self._shapes = [e1.value, e2.value]
         self._measured = [*e1.names, *e2.names]
         self._sums = np.zeros(len(self._measured))
+        self._squares = np.zeros(len(self._measured))
         self._counts = np.zeros(len(self._measured))
         self._summaries: list[int] = []
         self._means: list[int] = []
@@ -53,25 +55,19 @@ class Strays:
         finite = np.isfinite(values)
         values = np.where(finite, values, 0)
         foot = max(len(chunk) - FOOT, 0)
-        self._sums += values[:, :foot].sum(1)
-        self._counts += finite[:, :foot].sum(1)
+        self._add(values[:, :foot], finite[:, :foot])
 
         found = np.zeros(len(chunk), bool)
         found[foot:] = _labelled(chunk, foot)
         for row in range(foot, len(chunk)):
             cells = values[:, row]
             if self._counts.min() >= MIN_SUMMED and finite[:, row].all() and not found[row]:
-                means, scatter = self._sums / self._counts, np.ptp(values[0])
-                found[row] = np.allclose(
-                    cells, self._sums, TOLERANCE, TOLERANCE * np.abs(means).max()
-                )
-                found[row] &= bool(cells.any())
+                found[row] = self._is_total(cells)
                 # A round galaxy may look like the mean, and a mean does little harm: so it stays.
-                if np.abs(cells - means).max() < 0.1 * TOLERANCE * scatter:
+                if self._is_mean(cells):
                     self._means.append(first_row + row)
             if not found[row]:
-                self._sums += cells
-                self._counts += finite[:, row]
+                self._add(values[:, [row]], finite[:, [row]])
         self._summaries += (first_row + np.flatnonzero(found)).tolist()
         return found
 
@@ -123,21 +119,38 @@ class Strays:
                 "blends and overlaps of patches count a galaxy twice, so remove them"
             )
 
+    def _add(self, values: NDArray, finite: NDArray) -> None:
+        self._sums += values.sum(1)
+        self._squares += (values**2).sum(1)
+        self._counts += finite.sum(1)
+
+    def _is_total(self, cells: NDArray) -> bool:
+        rounding = TOLERANCE * np.abs(self._sums / self._counts).max()
+        return bool(cells.any()) and np.allclose(cells, self._sums, TOLERANCE, rounding)
+
+    def _is_mean(self, cells: NDArray) -> bool:
+        means = self._sums / self._counts
+        scatter = np.sqrt(np.abs(self._squares / self._counts - means**2))
+        varies = scatter > TOLERANCE * np.abs(means)
+        return varies.sum() >= 2 and bool(
+            (np.abs(cells - means) < TOLERANCE * scatter)[varies].all()
+        )
+
     def _sampled(self, prints: NDArray) -> NDArray:
         return prints[prints <= np.uint64((2**64 - 1) >> self._halvings)]
+
+
+def _text(cell: str | bytes) -> str:
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
 
 
 def _labelled(chunk: Table, foot: int) -> NDArray:
     """Which rows from ``foot`` on have a summary's label, in a column where no other row has it."""
     found = np.zeros(len(chunk) - foot, bool)
-    for column in chunk.itercols():
-        if (
-            len(chunk) > MIN_SUMMED
-            and np.ndim(column) == 1
-            and np.asarray(column).dtype.kind in "US"
-        ):
+    for column in chunk.itercols() if len(chunk) > MIN_SUMMED else ():
+        if hasattr(column, "dtype") and column.dtype.kind in "US" and column.ndim == 1:
             cells = np.asarray(column)
             for row, cell in enumerate(cells[foot:]):
-                if re.match(SUMMARY_LABEL, cell.astype("U").strip()):
+                if re.match(SUMMARY_LABEL, _text(cell).strip()):
                     found[row] |= np.count_nonzero(cells == cell) == 1
     return found

@@ -89,7 +89,7 @@ def export(command: ArgumentParser) -> None:
 
 def _catalog(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("catalog", type=path, help="FITS, Parquet, HDF5, ECSV or CSV")
+    add("catalog", type=path, help="FITS, Parquet, HDF5, ECSV, CSV, VOTable or text")
     add("--table", metavar="NAME", help="the FITS extension or HDF5 path, if the file has several")
     add(
         "--column",

@@ -1,7 +1,10 @@
 """A table's metadata, units and descriptions as text, in the YAML that astropy's readers know."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from astropy.io import fits
 from astropy.table import Table, meta
 
 
@@ -12,6 +15,31 @@ def describe(table: Table) -> list[str]:
 def parse(lines: list[str]) -> dict[str, Any]:
     """Tags that would run code are refused."""
     return meta.get_header_from_yaml(lines) if lines else {}
+
+
+def plain_meta(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """With values that every format can hold. A card or an attribute with no value has None."""
+    return {key: _plain(value) for key, value in entries.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and not hasattr(value, "unit"):
+        value = value.tolist()
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return None if isinstance(value, fits.Undefined) else value
+
+
+def stated_units(columns: Mapping[str, Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """For ``annotate``, from each column's own attributes."""
+    return [
+        {"name": name, "unit": value}
+        for name, attributes in columns.items()
+        for key, value in attributes.items()
+        if key.lower() in ("unit", "units") and isinstance(value, str) and value
+    ]
 
 
 def annotate(table: Table, header: dict[str, Any]) -> Table:

@@ -49,12 +49,24 @@ def to_arrow(table: Table) -> pa.Table:
         if values.dtype.kind == "S":
             values = np.char.decode(values, errors="replace")
         values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        if values.dtype.kind == "O":  # FITS arrays of varying length are big-endian too
+            values = np.frompyfunc(_native, 1, 1)(values)
         mask = np.ma.getmaskarray(column).ravel() if np.ma.is_masked(column) else None
-        array = pa.array(values.ravel(), mask=mask)
+        try:
+            array = pa.array(values.ravel(), mask=mask)
+        except pa.ArrowException:
+            raise InputError(
+                f"the column {name} has a type that Parquet and CSV lack ({values.dtype}); use "
+                ".fits or .hdf5"
+            ) from None
         for size in values.shape[:0:-1]:
             array = pa.FixedSizeListArray.from_arrays(array, size)
         arrays[name] = array
     return pa.table(arrays)
+
+
+def _native(cell: object) -> object:
+    return np.asarray(cell, cell.dtype.newbyteorder("=")) if isinstance(cell, np.ndarray) else cell
 
 
 def _decoded(array: pa.Array) -> pa.Array:

@@ -2,8 +2,13 @@
 finds the type that fits all of a column."""
 
 import itertools
+import re
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
 from pathlib import Path
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,16 +16,20 @@ from astropy.table import Table
 from pyarrow import csv
 
 from shearscore.catalog.chunks import Catalog
-from shearscore.errors import InputError
+from shearscore.catalog.strays import SUMMARY_LABEL
+from shearscore.errors import InputError, note
+from shearscore.io.tables import text_rows
 from shearscore.io.tables.arrow import Extent, to_arrow, to_astropy
-from shearscore.io.tables.text import Dialect
+from shearscore.io.tables.text import ALIGNED, Dialect, squeezed
 
-MISSING = pa.array(["", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "--", "-"])
+MISSING = pa.array(text_rows.MISSING)
 Types = tuple[pa.DataType, ...]
 TYPES: Types = (pa.int64(), pa.float64(), pa.string())
 IDENTIFIER = r"^(0[0-9x]+|9\d{18}|\d{20,})$"
 """Digits that a number would lose: leading zeros, or more than 64 bits hold."""
 BLOCK_BYTES = 2**22
+LABEL_COLUMNS = 3
+"""The label of a summary is looked for in this many columns at the left."""
 
 
 def read(path: Path, table: None) -> Catalog:
@@ -30,24 +39,33 @@ def read(path: Path, table: None) -> Catalog:
         raise InputError(f"{path} has two columns named {name}; rename one")
 
     types, extents = dict.fromkeys(names, TYPES), dict.fromkeys(names, Extent())
-    length, filled = 0, set()
-    for cells in _cells(path, dialect, names):
+    length, filled, left_out = 0, set(), list[str]()
+    for cells in _cells(path, dialect, names, left_out):
         length += len(cells[names[0]])
         for name, array in cells.items():
             extents[name] = extents[name].including(array)
             types[name] = _narrowed(types[name], array, dialect)
             if array.null_count < len(array):
                 filled.add(name)
+    if left_out:
+        note(
+            f"{len(left_out)} lines of {path} hold names, units or a summary, and are not read as "
+            f"rows, such as {left_out[0][:60]!r}"
+        )
+    units = next(filter(text_rows.holds_units, dialect.subheadings), [])
+    unit_of = dict(zip(names, map(text_rows.bare_unit, units), strict=False))
     # Spreadsheets leave delimiters at the ends of lines.
     kept = [
         name for name, given in zip(names, dialect.names, strict=True) if given or name in filled
     ]
 
     def chunks() -> Iterator[Table]:
-        for cells in _cells(path, dialect, names):
-            yield to_astropy(
-                {name: _cast(cells[name], types[name][0], dialect) for name in kept}, extents
-            )
+        for cells in _cells(path, dialect, names, []):
+            arrays = {name: _cast(cells[name], types[name][0], dialect) for name in kept}
+            table = to_astropy(arrays, extents)
+            for name in filter(unit_of.get, kept):
+                table[name].unit = unit_of[name]
+            yield table
 
     return Catalog(length, chunks)
 
@@ -64,44 +82,87 @@ def write(path: Path, chunks: Iterator[Table]) -> None:
             writer.write_table(to_arrow(chunk))
 
 
-def _cells(path: Path, dialect: Dialect, names: list[str]) -> Iterator[dict[str, pa.Array]]:
-    """Blocks of trimmed text, with nulls for missing cells, and without blank rows or comments."""
-    ragged = []
+def _cells(
+    path: Path, dialect: Dialect, names: list[str], left_out: list[str]
+) -> Iterator[dict[str, pa.Array]]:
+    """Blocks of trimmed text, with nulls for missing cells, and without blank rows or comments.
+
+    Other lines that are no rows are added to ``left_out``.
+    """
+    ragged, delimiter = [], dialect.delimiter[0]
 
     def on_ragged(row: csv.InvalidRow) -> str:
-        if (text := row.text.strip(f" \t\x1a{dialect.delimiter}")) and not text.startswith("#"):
+        text = row.text.strip(f" \t\x1a{delimiter}")
+        if re.match(SUMMARY_LABEL, text.strip('"').split(delimiter)[0].rstrip('"')):
+            left_out.append(text)
+        elif text.strip("-=+|") and not text.startswith(("#", "[EOD]")):  # SkyCat ends so
             ragged.append(row)
         return "skip"
 
-    with csv.open_csv(
-        path,
-        csv.ReadOptions(
-            use_threads=False,
-            block_size=BLOCK_BYTES,
-            skip_rows=dialect.skip,
-            column_names=names,
-            encoding=dialect.encoding,
-        ),
-        csv.ParseOptions(
-            delimiter=dialect.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
-        ),
-        csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-    ) as reader:
+    with (
+        _opened(path, dialect) as (stream, encoding),
+        csv.open_csv(
+            stream,
+            csv.ReadOptions(
+                use_threads=False,
+                block_size=BLOCK_BYTES,
+                skip_rows=dialect.skip,
+                column_names=names,
+                encoding=encoding,
+            ),
+            csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, invalid_row_handler=on_ragged
+            ),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        ) as reader,
+    ):
         for batch in reader:
             arrays = list(map(pc.utf8_trim_whitespace, batch.columns))
-            skipped = pc.equal(arrays[0], "")
-            for array in arrays[1:] if pc.any(skipped).as_py() else ():
-                skipped = pc.and_(skipped, pc.equal(array, ""))
-            skipped = pc.or_(skipped, pc.match_substring_regex(arrays[0], "^#( |$)"))
-            if pc.any(skipped).as_py():
+            blank = _equals(arrays, [""] * len(arrays))
+            comment = pc.match_substring_regex(arrays[0], "^#( |$)")
+            stray = pc.and_not(_stray(arrays, dialect), comment)
+            for row in pc.indices_nonzero(stray).to_pylist():
+                left_out.append(delimiter.join(array[row].as_py() for array in arrays))
+            if pc.any(skipped := reduce(pc.or_, (blank, comment, stray))).as_py():
                 arrays = [array.filter(pc.invert(skipped)) for array in arrays]
             yield dict(zip(names, map(_with_nulls, arrays), strict=True))
     for row in ragged:
         raise InputError(
             f"a row of {path} has {row.actual_columns} fields and its header has "
             f"{row.expected_columns} ({row.text[:60]!r}); correct that line, and quote any "
-            f"{dialect.delimiter!r} inside a cell"
+            f"{delimiter!r} inside a cell"
         )
+
+
+@contextmanager
+def _opened(path: Path, dialect: Dialect) -> Iterator[tuple[Path | IO[bytes], str]]:
+    """What Arrow should read, and its encoding. Arrow knows no delimiter of varying length."""
+    if dialect.delimiter != ALIGNED:
+        yield path, dialect.encoding
+        return
+    with path.open(encoding=dialect.encoding) as lines, tempfile.TemporaryFile() as copy:
+        copy.writelines(f"{squeezed(line)}\n".encode() for line in lines)
+        copy.seek(0)
+        yield copy, "utf-8"
+
+
+def _stray(arrays: list[pa.Array], dialect: Dialect) -> pa.Array:
+    """Headings, which files that were joined repeat, and summaries such as a row of totals."""
+    unmarked = [pc.utf8_ltrim(arrays[0], "\ufeff#"), *arrays[1:]]
+    found = [_equals(unmarked, line) for line in (dialect.names, *dialect.subheadings)]
+    # Among text, such a label may be a name. The row is then judged with the whole table.
+    for array in itertools.compress(arrays[:LABEL_COLUMNS], dialect.numeric):
+        found.append(pc.match_substring_regex(array, SUMMARY_LABEL))
+    return reduce(pc.or_, found)
+
+
+def _equals(arrays: list[pa.Array], cells: list[str]) -> pa.Array:
+    same = pc.equal(arrays[0], cells[0])
+    for array, cell in zip(arrays[1:], cells[1:], strict=True):
+        if not pc.any(same).as_py():
+            break
+        same = pc.and_(same, pc.equal(array, cell))
+    return same
 
 
 def _with_nulls(array: pa.Array) -> pa.Array:

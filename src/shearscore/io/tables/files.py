@@ -1,5 +1,6 @@
 """Read a catalogue file by its content, and write one by its suffix."""
 
+import gzip
 import os
 import warnings
 from collections.abc import Iterable, Iterator
@@ -15,6 +16,7 @@ from shearscore import files
 from shearscore.catalog.chunks import Catalog
 from shearscore.errors import InputError
 from shearscore.io.opening import GZIP, first_bytes, reading
+from shearscore.io.tables import described_text
 
 SUFFIXES = {
     **dict.fromkeys((".fits", ".fit", ".fts"), "fits"),
@@ -23,11 +25,12 @@ SUFFIXES = {
     ".ecsv": "ecsv",
     ".csv": "csv",
 }
-SIGNATURES = {b"SIMPLE ": "fits", b"PAR1": "parquet", b"\x89HDF": "hdf5"}
+FITS = b"SIMPLE "
+SIGNATURES = {FITS: "fits", b"PAR1": "parquet", b"\x89HDF": "hdf5"}
 
 
 def read_catalog(path: str | os.PathLike[str], table: str | None = None) -> Table:
-    """Read a FITS, Parquet, HDF5, ECSV or CSV table as the commands do.
+    """Read a table as the commands do: FITS, Parquet, HDF5, ECSV, CSV, VOTable or other text.
 
     Args:
         table: In a file that holds several tables, the FITS extension or the HDF5 path.
@@ -40,10 +43,11 @@ def read_catalog(path: str | os.PathLike[str], table: str | None = None) -> Tabl
 
 def open_catalog(path: Path, table: str | None = None) -> Catalog:
     kind = format_of(path)
-    if table is not None and kind not in ("fits", "hdf5"):
+    if table is not None and kind not in ("fits", "hdf5", "votable"):
         raise InputError(f"{path} is {kind.upper()}, which holds one table; leave out --table")
+    module = "described_text" if kind in described_text.SIGNATURES else f"{kind}_table"
     with reading(path, kind):
-        catalog: Catalog = import_module(f"shearscore.io.tables.{kind}_table").read(path, table)
+        catalog: Catalog = import_module(f"shearscore.io.tables.{module}").read(path, table)
 
     def chunks() -> Iterator[Table]:
         source = catalog.chunks()
@@ -81,13 +85,18 @@ def format_of(path: Path) -> str:
         if start.startswith(signature):
             return kind
     if start.startswith(GZIP):
-        if SUFFIXES.get(Path(path.stem).suffix.lower()) == "fits":
-            return "fits"
+        with reading(path, "gzip"), gzip.open(path) as stream:
+            if stream.read(len(FITS)) == FITS:
+                return "fits"
         raise InputError(f"{path} is compressed; gunzip it first")
     if start.startswith(b"PK\x03\x04"):
         raise InputError(f"{path} is a zip archive or a spreadsheet; save the table as CSV")
     if b"%ECSV" in start.replace(b"\0", b""):
         return "ecsv"
+    if start.startswith((b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
+        raise InputError(f"{path} is compressed with bzip2, xz or zstd; unpack it first")
+    if described := described_text.format_of(path):
+        return described
     kind = SUFFIXES.get(path.suffix.lower(), "csv")
     return "csv" if kind == "ecsv" else kind
 

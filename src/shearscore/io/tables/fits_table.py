@@ -6,40 +6,59 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Column, Table
+from astropy.units import UnitBase
 
 from shearscore.catalog.chunks import Catalog
-from shearscore.errors import InputError
+from shearscore.catalog.coordinates import EXTENSION_COLUMN
+from shearscore.errors import InputError, note
+from shearscore.io.tables.fits_columns import TableHDU, name_columns, to_table
 
 BLOCK = 2880
+LDAC_OBJECTS, LDAC_HEADER = "LDAC_OBJECTS", "LDAC_IMHEAD"
+"""SExtractor writes these two for each extension of its image."""
 
 
 def read(path: Path, table: str | None) -> Catalog:
     with fits.open(path, disable_image_compression=True) as hdus:
-        found = {
-            str(i): hdu
-            for i, hdu in enumerate(hdus)
-            if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and "ZIMAGE" not in hdu.header
-        }
-        wanted = [
-            hdu
-            for i, hdu in found.items()
-            if table is None or table.upper() in (i, hdu.name.upper())
-        ]
-        if table is None:  # SExtractor puts a table that holds the image's header before each
-            wanted = [hdu for hdu in wanted if hdu.name != "LDAC_IMHEAD"]
-            wanted = [hdu for hdu in wanted if hdu.name == "LDAC_OBJECTS"] or wanted
-        if len(wanted) != 1:
-            names = ", ".join(f"{i} {hdu.name}".strip() for i, hdu in found.items())
-            raise InputError(
-                f"{path} has the tables {names}; choose one with --table"
-                if found
-                else f"{path} holds no table, or is cut short; give a FITS table"
-            )
-        (hdu,) = wanted
-        header, start = hdu.header.copy(), hdu.fileinfo()["datLoc"]
-        if isinstance(hdu, fits.TableHDU) or header["PCOUNT"] or hdu.fileinfo()["file"].compression:
-            return Catalog.of(_table(hdu).copy())
+        parts = [_read_hdu(path, hdu) for hdu in _choose(path, hdus, table)]
+    return parts[0] if len(parts) == 1 else _joined(path, parts)
+
+
+def _choose(path: Path, hdus: fits.HDUList, table: str | None) -> list[TableHDU]:
+    """The table that the user named, or the only catalogue, or all of SExtractor's."""
+    found = {
+        str(i): hdu
+        for i, hdu in enumerate(hdus)
+        if isinstance(hdu, TableHDU) and "ZIMAGE" not in hdu.header
+    }
+    if table is None:
+        wanted = [hdu for hdu in found.values() if _is_catalog(hdu)]
+        wanted = [hdu for hdu in wanted if hdu.name == LDAC_OBJECTS] or wanted
+    else:
+        wanted = [hdu for i, hdu in found.items() if table.upper() in (i, hdu.name.upper())]
+    if len(wanted) == 1 or {hdu.name for hdu in wanted} == {LDAC_OBJECTS}:
+        return wanted
+    names = ", ".join(f"{i} {hdu.name}".strip() for i, hdu in found.items())
+    raise InputError(
+        f"{path} has the tables {names}; choose one with --table"
+        if found
+        else f"{path} holds no table, or is cut short; give a FITS table"
+    )
+
+
+def _is_catalog(hdu: TableHDU) -> bool:
+    """Rubin's afw follows a catalogue with an archive, of footprints and the like."""
+    return hdu.name != LDAC_HEADER and not str(hdu.header.get("EXTTYPE")).startswith("ARCHIVE_")
+
+
+def _read_hdu(path: Path, hdu: TableHDU) -> Catalog:
+    if hdu.header.get("ZTABLE"):
+        raise InputError(f"{path} holds a tile-compressed table; run funpack on it first")
+    name_columns(hdu.header, str(path))
+    header, start = hdu.header.copy(), hdu.fileinfo()["datLoc"]
+    if isinstance(hdu, fits.TableHDU) or header["PCOUNT"] or hdu.fileinfo()["file"].compression:
+        return Catalog.of(to_table(hdu).copy())
     width, length = header["NAXIS1"], header["NAXIS2"]
     if (size := path.stat().st_size) < start + width * length:
         raise InputError(
@@ -55,9 +74,30 @@ def read(path: Path, table: str | None) -> Catalog:
             data = stream.read(width * header["NAXIS2"])
         content = bytearray(header.tostring().encode() + data + bytes(-len(data) % BLOCK))
         with fits.open(io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + content)) as part:
-            return _table(part[1])
+            return to_table(part[1])
 
     return Catalog.sliced(length, read_rows)
+
+
+def _joined(path: Path, parts: list[Catalog]) -> Catalog:
+    """With SExtractor's own column for the extension, since each has its own pixels."""
+    first = parts[0].head()
+    if any(part.head().dtype != first.dtype for part in parts):
+        raise InputError(
+            f"the tables {LDAC_OBJECTS} of {path} differ in their columns; choose one by its "
+            "number, with --table"
+        )
+    note(f"the {len(parts)} tables {LDAC_OBJECTS} of {path} are read as one")
+
+    def chunks() -> Iterator[Table]:
+        for number, part in enumerate(parts, 1):
+            for chunk in part.chunks():
+                chunk.meta = dict(first.meta)
+                if EXTENSION_COLUMN not in chunk.colnames:
+                    chunk[EXTENSION_COLUMN] = np.full(len(chunk), number, np.int16)
+                yield chunk
+
+    return Catalog(sum(part.length for part in parts), chunks)
 
 
 def write(path: Path, chunks: Iterator[Table]) -> None:
@@ -74,20 +114,16 @@ def write(path: Path, chunks: Iterator[Table]) -> None:
         stream.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
 
 
-def _table(hdu: fits.BinTableHDU | fits.TableHDU) -> Table:
-    table = Table.read(hdu, mask_invalid=False, unit_parse_strict="silent")
-    for key in ("CHECKSUM", "DATASUM"):  # they would be wrong in any file written from this
-        table.meta.pop(key, None)
-    return table
-
-
 def _encode(chunk: Table) -> tuple[fits.Header, bytes]:
     chunk = Table(chunk, copy=False)
     # FITS has no NaN in a header, and no mappings.
     chunk.meta = {
         k: v for k, v in chunk.meta.items() if not (isinstance(v, float) and not np.isfinite(v))
     }
+    units = {}
     for name, column in chunk.columns.items():
+        if not name.isascii():
+            raise _unfit(name, "a name that is not ASCII")
         kind = getattr(getattr(column, "dtype", None), "kind", "O")
         if kind == "U":
             width = column.dtype.itemsize // 4
@@ -104,12 +140,25 @@ def _encode(chunk: Table) -> tuple[fits.Header, bytes]:
             chunk[name].fill_value = -1
         elif column.dtype == np.int8:  # astropy would write it as true and false
             chunk[name] = column.astype(np.int16)
+        if isinstance(column, Column) and column.unit is not None:
+            units[name], chunk[name].unit = _spelled(column.unit), None
     buffer = io.BytesIO()
     hdu = fits.table_to_hdu(chunk, character_as_bytes=True)
+    for name, unit in units.items():
+        hdu.columns[name].unit = unit
     hdu.writeto(buffer, output_verify="silentfix")
     size = hdu.header["NAXIS1"] * len(chunk)
     end = buffer.getbuffer().nbytes - (-size % BLOCK)
     return hdu.header, bytes(buffer.getbuffer()[end - size : end])
+
+
+def _spelled(unit: UnitBase) -> str:
+    """astropy would drop a unit that the standard lacks, and hours would then pass for degrees."""
+    try:
+        spelling = unit.to_string("fits")
+    except ValueError:
+        spelling = str(unit)
+    return spelling.replace("\N{DEGREE SIGN}", "deg").encode("ascii", "replace").decode()
 
 
 def _unfit(name: str, what: str) -> InputError:

@@ -1,6 +1,7 @@
 """HDF5 tables: a compound dataset, as astropy writes, or a group with a dataset for each column."""
 
 import itertools
+import posixpath
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,55 +11,67 @@ import numpy as np
 from astropy.table import Table
 
 from shearscore.catalog.chunks import Catalog
-from shearscore.errors import InputError, listed
-from shearscore.io.tables import annotations
+from shearscore.errors import InputError
+from shearscore.io.tables import annotations, hdf5_search
+from shearscore.io.tables.hdf5_search import META_SUFFIX
 
 DATASET = "__astropy_table__"
-META_SUFFIX = ".__table_column_meta__"
 
 
 def read(path: Path, table: str | None) -> Catalog:
     with h5py.File(path, "r") as file:
-        found = ["/"] if _columns(file) else []
-        file.visititems(lambda name, item: found.append(f"/{name}") if _is_table(item) else None)
-        wanted = [name for name in found if table is None or name == "/" + table.strip("/")]
-        if len(wanted) != 1:
-            raise InputError(
-                f"{path} has the tables {listed(found)}; choose one with --table"
-                if found
-                else f"{path} holds no table; give a compound dataset, or a group of columns"
-            )
-        (name,) = wanted
-        item = file[name]
-        columns = _columns(item) if isinstance(item, h5py.Group) else []
-        lengths = {len(item[column]) for column in columns} or {len(item)}
+        name = hdf5_search.choose(file, table)
+        columns = hdf5_search.columns(file, name)
+        lengths = {len(file[each]) for each in columns.values()} or {len(file[name])}
         if len(lengths) > 1:
             raise InputError(
                 f"the columns of {name} in {path} have the lengths {sorted(lengths)}; give them one"
             )
-        lines = [each.decode() for each in file.get(name + META_SUFFIX, ())]
-        header = annotations.parse(lines)
-        header.setdefault("meta", {key: _plain(value) for key, value in item.attrs.items()})
-
-        def part(item: Any, rows: slice) -> dict[str, np.ndarray]:
-            if columns:
-                return {column: item[column][rows] for column in columns}
-            data = item[rows]
-            return {field: data[field] for field in data.dtype.names}
-
-        # Text of varying length has no type that all chunks share.
-        if any(values.dtype.kind == "O" for values in part(item, slice(0)).values()):
-            whole = {
-                k: v.astype("S") if h5py.check_string_dtype(v.dtype) else v
-                for k, v in part(item, slice(None)).items()
-            }
-            return Catalog.of(annotations.annotate(Table(whole, copy=False), header))
+        header = _header(file, name, columns)
 
     def read_rows(rows: slice) -> Table:
         with h5py.File(path, "r") as file:
-            return annotations.annotate(Table(part(file[name], rows), copy=False), header)
+            if columns:
+                arrays = {column: file[source][rows] for column, source in columns.items()}
+            else:
+                data = file[name][rows]
+                arrays = {field: data[field] for field in data.dtype.names}
+        return annotations.annotate(Table(arrays, copy=False), header)
 
-    return Catalog.sliced(lengths.pop(), read_rows)
+    if all(column.dtype.kind != "O" for column in read_rows(slice(0)).itercols()):
+        return Catalog.sliced(lengths.pop(), read_rows)
+    # Text of varying length has no type that all chunks share.
+    whole = read_rows(slice(None))
+    for column in whole.itercols():
+        if column.dtype.kind == "O" and all(isinstance(cell, bytes) for cell in column.data.flat):
+            whole[column.name] = column.astype("S")
+    return Catalog.of(whole)
+
+
+def _header(file: h5py.File, name: str, columns: dict[str, str]) -> dict[str, Any]:
+    """astropy's description, which lies beside the table's own name, or else the attributes."""
+    while name != "/" and isinstance(link := file.get(name, getlink=True), h5py.SoftLink):
+        name = posixpath.join(posixpath.dirname(name), link.path)
+    item = file[name]
+    header = annotations.parse(
+        [line.decode() for line in item.file.get(item.name + META_SUFFIX, ())]
+    )
+    header.setdefault("meta", _attributes(item))
+    attributes = {key: _attributes(file[path]) for key, path in columns.items()}
+    header.setdefault("datatype", annotations.stated_units(attributes))
+    return header
+
+
+def _attributes(item: h5py.HLObject) -> dict[str, Any]:
+    """A reference means nothing outside its file, and so is left out."""
+    kept = {}
+    for key, value in item.attrs.items():
+        dtype = item.attrs.get_id(key).dtype
+        if isinstance(value, h5py.Empty):
+            kept[key] = None
+        elif not dtype.hasobject or h5py.check_string_dtype(dtype):
+            kept[key] = value
+    return annotations.plain_meta(kept)
 
 
 def write(path: Path, chunks: Iterator[Table]) -> None:
@@ -73,28 +86,6 @@ def write(path: Path, chunks: Iterator[Table]) -> None:
         for chunk in itertools.chain([first], map(_storable, chunks)):
             dataset.resize(len(dataset) + len(chunk), 0)
             dataset[len(dataset) - len(chunk) :] = chunk.as_array()
-
-
-def _columns(group: h5py.Group) -> list[str]:
-    return [
-        name
-        for name, item in group.items()
-        if isinstance(item, h5py.Dataset)
-        and item.ndim
-        and not item.dtype.names
-        and not name.endswith(META_SUFFIX)
-    ]
-
-
-def _is_table(item: Any) -> bool:
-    if isinstance(item, h5py.Group):
-        return bool(_columns(item))
-    return isinstance(item, h5py.Dataset) and item.ndim == 1 and bool(item.dtype.names)
-
-
-def _plain(value: Any) -> Any:
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def _storable(chunk: Table) -> Table:

@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 from astropy.table import Table
 
 from shearscore.catalog.chunks import CHUNK_ROWS, Catalog
+from shearscore.errors import InputError
 from shearscore.io.tables import annotations
 from shearscore.io.tables.arrow import Extent, to_arrow, to_astropy
 
@@ -22,7 +23,18 @@ def read(path: Path, table: None) -> Catalog:
             yield from file.iter_batches(CHUNK_ROWS, columns=columns)
 
     schema = pq.read_schema(path)
+    for name in (name for name in schema.names if schema.names.count(name) > 1):
+        raise InputError(f"{path} has two columns named {name}; rename one")
     header = annotations.parse((schema.metadata or {}).get(META_KEY, b"").decode().splitlines())
+    attributes = {
+        field.name: {
+            k.decode(errors="replace"): v.decode(errors="replace")
+            for k, v in field.metadata.items()
+        }
+        for field in schema
+        if field.metadata
+    }
+    header.setdefault("datatype", annotations.stated_units(attributes))
     extents = {each.name: Extent() for each in schema if not pa.types.is_floating(each.type)}
     for batch in batches(list(extents)) if extents else ():
         extents = {name: extent.including(batch[name]) for name, extent in extents.items()}

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from shearscore.errors import InputError, note
+from shearscore.io.tables.text_rows import NUMBER, has_words_over_numbers, holds_units, is_numeric
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -15,8 +16,9 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-DELIMITERS = ("\t", ";", "|", ",", " ")
-NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+ALIGNED = "  "
+"""As a delimiter: any run of spaces and tabs."""
+DELIMITERS = ("\t", ";", "|", ",", ALIGNED, " ")
 PREVIEW_LINES = 500
 
 
@@ -41,6 +43,13 @@ def encoding_of(path: Path) -> str:
     return "utf-8"
 
 
+def squeezed(line: str) -> str:
+    """With one space between cells. Spaces inside quotes stay."""
+    if '"' not in line:
+        return " ".join(line.split())
+    return re.sub(r'("[^"]*")|\s+', lambda found: found[1] or " ", line.strip())
+
+
 @dataclass(frozen=True)
 class Dialect:
     encoding: str
@@ -48,6 +57,9 @@ class Dialect:
     names: list[str]  # an empty one is a column with no name
     skip: int  # lines before the first row
     decimal_comma: bool
+    subheadings: list[list[str]]  # lines between the names and the rows, such as units
+    numeric: list[bool]  # for each column, whether most of its first cells are numbers
+    ragged: int  # of the first rows, those with another number of fields
 
     @classmethod
     def of(cls, path: Path) -> "Dialect":
@@ -62,30 +74,56 @@ class Dialect:
                 "name, and separate them with commas, semicolons or tabs"
             )
         # Spaces may be only the padding of another delimiter.
-        return max(options, key=lambda dialect: (dialect.delimiter != " ", len(dialect.names)))
+        if marked := [each for each in options if each.delimiter not in (ALIGNED, " ")]:
+            return max(marked, key=lambda dialect: len(dialect.names))
+        return min(options, key=lambda dialect: dialect.ragged)
 
     @classmethod
     def _split(cls, lines: list[str], encoding: str, delimiter: str) -> "Dialect | None":
-        def fields(line: str) -> list[str]:
-            reader = csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " ")
-            return [field.strip() for field in next(reader, [])]
-
-        rows = [fields(line.lstrip("# ") if line.startswith("#") else line) for line in lines]
-        has_numbers = [any(map(NUMBER.fullmatch, row)) for row in rows]
+        comment = [line.lstrip().startswith("#") for line in lines]
+        rows = [
+            _fields(line.lstrip("# \t") if is_comment else line, delimiter)
+            for line, is_comment in zip(lines, comment, strict=True)
+        ]
         headers = []
-        for number, (line, row) in enumerate(zip(lines, rows, strict=True)):
-            if not has_numbers[number]:
+        for first, row in enumerate(rows):
+            if not any(map(is_numeric, row)):
                 if sum(map(bool, row)) >= 2:
-                    headers.append(number)
-            elif not line.startswith("#") and (
-                fitting := [i for i in headers if len(rows[i]) == len(row)]
-            ):
-                # A line of units or a row of NaN may lie between the names and the first numbers.
-                header = max(
-                    fitting,
-                    key=lambda i: (not lines[i].startswith("#"), len(set(rows[i]) - {""}), i),
-                )
-                cells = [cell for each in rows[number:] for cell in each if NUMBER.fullmatch(cell)]
-                commas, points = (sum(mark in cell for cell in cells) for mark in ",.")
-                return cls(encoding, delimiter, rows[header], header + 1, commas > points)
-        return None
+                    headers.append(first)
+            elif not comment[first] and any(len(rows[i]) == len(row) for i in headers):
+                break
+        else:
+            return None
+
+        def likeness_to_names(i: int) -> tuple[bool, bool, int, int]:
+            return not holds_units(rows[i]), not comment[i], len(set(rows[i]) - {""}), i
+
+        # A line of units or a row of NaN may lie between the names and the first numbers.
+        header = max((i for i in headers if len(rows[i]) == len(row)), key=likeness_to_names)
+        below = [rows[i] for i in range(first, len(rows)) if any(rows[i]) and not comment[i]]
+        body = [each for each in below if len(each) == len(row)]
+        above = [rows[i] for i in range(header + 1, first) if len(rows[i]) == len(row)]
+        if len(body) > 1 and holds_units(body[0]):  # with 1 as the unit of a pure number
+            above.append(body[0])
+        typical = next((each for each in body if not holds_units(each)), body[0])
+        numbers = [cell for each in below for cell in each if NUMBER.fullmatch(cell)]
+        commas, points = (sum(mark in cell for cell in numbers) for mark in ",.")
+        return cls(
+            encoding,
+            delimiter,
+            names=rows[header],
+            skip=header + 1,
+            decimal_comma=commas > points,
+            subheadings=[each for each in above if has_words_over_numbers(each, typical)],
+            numeric=[
+                2 * sum(map(is_numeric, cells)) > len(body) for cells in zip(*body, strict=True)
+            ],
+            ragged=len(below) - len(body),
+        )
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    if delimiter == ALIGNED:
+        line, delimiter = squeezed(line), " "
+    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " ")
+    return [field.strip() for field in next(reader, [])]
