@@ -19,9 +19,6 @@ from shearscore.errors import InputError, listed, note
 
 Pair = tuple[str, str]
 
-SKY = (("ra", "dec"), ("coord_ra", "coord_dec"), ("alpha_j2000", "delta_j2000"))
-FLAT = (("x", "y"), ("x_image", "y_image"))
-
 _CENTROIDS = ("", "win", "model", "psf", "peak")  # SExtractor's
 FROM_ONE = (*((f"x{c}_image", f"y{c}_image") for c in _CENTROIDS), ("x_image_dbl", "y_image_dbl"))
 """SExtractor's columns count from 1, as FITS does."""
@@ -175,13 +172,6 @@ def on_sky(positions: NDArray) -> NDArray:
     """Which of (2, n) in degrees are places, and not NaN or a sentinel."""
     longitude, latitude = positions
     return (np.abs(longitude) <= 720) & (np.abs(latitude) <= 90)
-
-
-def coordinate(chunk: Table, name: str, kind: str, first_row: int) -> NDArray:
-    """One column by itself: in degrees if ``kind`` is "sky", and otherwise as it stands."""
-    if kind == "sky":
-        return angles.degrees(chunk, name, angles.unit_of(chunk, name) or units.deg, first_row)
-    return numbers(chunk, name, first_row)
 
 
 def _key(names: Pair) -> Pair:
