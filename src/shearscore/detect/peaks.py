@@ -7,7 +7,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from shearscore.detect.gate import Gate, sharpness
+from shearscore.detect.gate import SHARPNESS, SNR, sharpness
 from shearscore.detect.sampling import Points, Sampler
 from shearscore.errors import InputError
 
@@ -30,7 +30,6 @@ def find_peaks(
     smooth: Tensor,
     prepared: Tensor,
     sampler: Sampler,
-    gate: Gate,
     least_noise: float,
     region: tuple[slice, slice],
 ) -> Points:
@@ -40,7 +39,7 @@ def find_peaks(
         smooth, prepared: S, and the image that ``sampler`` smooths to S: both (images, ny, nx).
         least_noise: The lowest noise of S in the region.
     """
-    samples, shift = _candidates(smooth, sampler.unit, gate, least_noise, region)
+    samples, shift = _candidates(smooth, sampler.unit, least_noise, region)
     if (count := int(samples.image.bincount(minlength=1).max())) > MAX_CANDIDATES:
         raise InputError(
             f"one cell has {count} candidate peaks, and the limit is {MAX_CANDIDATES}; check the "
@@ -66,13 +65,13 @@ def find_peaks(
 
 
 def _candidates(
-    smooth: Tensor, sigma: float, gate: Gate, noise: float, region: tuple[slice, slice]
+    smooth: Tensor, sigma: float, noise: float, region: tuple[slice, slice]
 ) -> tuple[Points, Tensor]:
     """Samples near a maximum, and the first step from each, by finite differences."""
     rows, columns = region
     # Within a step of its peak, S is a few percent lower at most.
     high = np.zeros(smooth.shape, bool)
-    high[:, rows, columns] = smooth.numpy()[:, rows, columns] > 0.85 * gate.snr[0] * noise
+    high[:, rows, columns] = smooth.numpy()[:, rows, columns] > 0.85 * SNR[0] * noise
     flat, index, nx = smooth.numpy().ravel(), np.flatnonzero(high), smooth.shape[2]
 
     def s(dx: int, dy: int) -> Tensor:
@@ -83,7 +82,7 @@ def _candidates(
     xy = (s(1, 1) + s(-1, -1) - s(1, -1) - s(-1, 1)) / 4
     step, concave = _newton((right - left) / 2, (up - down) / 2, xx, xy, yy)
     # This leaves out the ripples of rounding on a plateau.
-    curved = sigma**2 * sharpness(middle, xx, xy, yy, noise) > gate.sharpness[0] / 4
+    curved = sigma**2 * sharpness(middle, xx, xy, yy, noise) > SHARPNESS[0] / 4
     near = concave & curved & (step.abs().amax(1) < SEED_STEP)
     image, y, x = torch.from_numpy(np.stack(np.unravel_index(index[near.numpy()], smooth.shape)))
     return Points(image, torch.stack([x, y], 1)), step[near]

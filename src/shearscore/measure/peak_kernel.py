@@ -13,7 +13,7 @@ from shearscore.calibrate.cell_filter import GRID_NYQUIST, CellGeometry, Planes
 from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.response import Measured, respond
 from shearscore.detect import response
-from shearscore.detect.gate import NOISE_FREE_LEVEL, ORDER
+from shearscore.detect.gate import NOISE_FREE_LEVEL, ORDER, gate
 from shearscore.detect.peaks import MAX_MOVE, find_peaks
 from shearscore.detect.response import Sampled
 from shearscore.detect.sampling import Points, Sampler
@@ -37,7 +37,6 @@ class Sides(NamedTuple):
 class Peaks(NamedTuple):
     side: Tensor  # (n,), of the noise correction
     position: Tensor  # (n, 2): x and y in the cell's pixels
-    gate: Tensor  # (n,)
     shape: Measured  # the gate times the network's shape. Its response includes the thinning
     thinning: Tensor  # (n, 2)
     photometry: Measured  # ``Photometry.NAMES``
@@ -48,7 +47,7 @@ class PeakKernel:
     """For cells of ``size`` pixels on a side."""
 
     def __init__(self, model: Model, size: int, pixel_scale: float) -> None:
-        self.model, self.gate = model, model.gate
+        self.model = model
         self.geometry = geometry = CellGeometry(
             size,
             pixel_scale,
@@ -87,22 +86,20 @@ class PeakKernel:
         )
         least = self._gate_noise(torch.tensor(least_noise)).item()
         at = combined.at
-        points = find_peaks(
-            at.smooth, at.prepared, self._sampler, self.gate, least, (rows, columns)
-        )
+        points = find_peaks(at.smooth, at.prepared, self._sampler, least, (rows, columns))
         sampled = self._derivatives(combined, points, self._sampler)
         level = noise_level(points.position / zoom)
-        passed = self.gate(sampled.at, self._gate_noise(level[:, 0]))[:, 0] > 0
+        passed = gate(sampled.at, self._gate_noise(level[:, 0]))[:, 0] > 0
         points, level = points.take(passed), level[passed]
         sampled = Sampled(*(each[passed] for each in sampled))
 
         motion = response.peak_motion(sampled)
         derivatives = response.derivatives_with_tangents(sampled, motion.step)
-        gate = respond(partial(self.gate, noise=self._gate_noise(level[:, 0])), derivatives)
+        weight = respond(partial(gate, noise=self._gate_noise(level[:, 0])), derivatives)
         value, slope = self._shape(combined, points, derivatives, motion.step, level)
         # f = gate e, and df/dg = gate de/dg + e dgate/dg - f thinning.
-        shape = gate.value * value
-        slope = gate.value[..., None] * slope + value[..., None] * gate.response
+        shape = weight.value * value
+        slope = weight.value[..., None] * slope + value[..., None] * weight.response
         slope = slope - shape[..., None] * motion.thinning[:, None]
 
         photometry = self._photometry.of_modes(_measured(derivatives, Photometry.MODES), level)
@@ -112,7 +109,6 @@ class PeakKernel:
         return Peaks(
             points.image,
             points.position / zoom,
-            gate.value[:, 0],
             Measured(shape, slope),
             motion.thinning,
             photometry,
