@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import survey_files
 import yaml
 from astropy.io import fits
 from astropy.table import Table
@@ -34,12 +35,28 @@ def test_measuring():
     layers = [fits.ImageHDU(image, header, "SCI"), fits.ImageHDU(0 * image, name="MASK")]
     fits.HDUList([fits.PrimaryHDU(), *layers]).writeto("coadd.fits")
     Table({"id": [7, 9], "x": [31.5, 95.5], "y": [31.5, 31.5]}).write("sources.csv")
-    run_examples("docs/measuring.md")
+    in_python = run_examples("docs/measuring.md")
     field, whole, joined = map(
         shearscore.read_catalog, ("field.fits", "catalog.fits", "joined.fits")
     )
     assert list(field["id"]) == [7, 9] and not field["flags"].any()
     np.testing.assert_array_equal(joined["e1"], whole["e1"])
+    np.testing.assert_array_equal(in_python["field"]["e1"], field["e1"])
+
+
+def test_images():
+    survey_files.start()
+    mask = np.zeros((340, 500), np.int32)
+    mask[50, 130], mask[50, 210] = 1, 4
+    planes = {"MP_BAD": 0, "MP_SAT": 1, "MP_CR": 2}
+    layers = survey_files.hdu(survey_files.field() + 900), survey_files.hdu(mask, "MASK", **planes)
+    survey_files.write("coadd.fits", *layers, **survey_files.UNITS)
+    Table.read("places.fits").write("sources.csv")
+    found = run_examples("docs/images.md")
+    catalog = shearscore.read_catalog("field.fits")
+    assert survey_files.flagged(catalog) == [1]
+    survey_files.assert_shear(catalog[6:], 4e-5)
+    np.testing.assert_array_equal(found["catalog"]["e1"][6:], catalog["e1"][6:])
 
 
 def test_catalogues():
@@ -64,6 +81,7 @@ def test_every_flag_in_the_docs_exists():
     (commands,) = (each.choices for each in parser()._actions if each.dest == "command")
     known = {flag for each in commands.values() for flag in each._option_string_actions}
     text = PAGES[ROOT / "docs/measuring.md"] + PAGES[ROOT / "docs/catalogues.md"]
+    text += PAGES[ROOT / "docs/images.md"]
     assert set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]+", text)) <= known
 
 

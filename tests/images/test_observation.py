@@ -125,7 +125,7 @@ def test_the_sky_is_noted_or_subtracted():
         observe(image)
     left = observe(image, subtract_sky=True).read(*WHOLE).pixels - noise((500, 700))
     left[100:164, 200:264] -= 1e4 * PSF
-    assert np.abs(left).max() < 0.1 and abs(left.mean()) < 0.03
+    assert np.abs(left).max() < 0.1 and abs(left.mean()) < 0.02
 
 
 def test_memory_is_flat_and_threads_agree(tmp_path):

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from threading import Lock
 from typing import Any
 
-import erfa
+import erfa  # type: ignore[import-untyped]
 import numpy as np
 from astropy import coordinates, units
 from astropy.coordinates import SkyCoord

@@ -31,6 +31,11 @@ def cut_stamps(
     turned = on_sky(frame, observation.projection is not None, observation.name)
     table = _table(positions)
     centres = pixel_positions(table, observation, origin)
+    if len(unplaced := np.flatnonzero(~np.isfinite(centres).all(0))):
+        note(
+            f"{len(unplaced)} rows have no position, or one far from the image, and are flagged; "
+            f"the first is row {unplaced[0]}, counted from 0"
+        )
     cutter = _Cutter(observation, centres, _size(observation, stamp_size))
     stamps, sigmas = stacks((table.length, cutter.size, cutter.size), cutter.read)
     # A stamp off the image is flagged, and neither the WCS nor the PSF may hold there.

@@ -26,7 +26,8 @@ def pixel_positions(table: Catalog, observation: Observation, origin: str | None
     projection, on_sky = observation.projection, None
     if world and projection and projection.wcs:
         try:
-            on_sky = projection.pixel(*_whole(table, world.read), observation.shape)
+            ra, dec = _whole(table, world.read)
+            on_sky = projection.pixel(ra, dec, observation.shape)
         except InputError as error:
             if not flat:
                 raise
@@ -89,7 +90,7 @@ def _checked(
 
 def _likelier(frames: dict[str, NDArray], label: str, observation: Observation) -> NDArray:
     """With nothing to check them against: the frame that puts more of them on the image."""
-    if not any(observation.parent_origin):
+    if np.abs(observation.parent_origin).max() <= 1:  # which makes no difference to a stamp
         return frames["image"]
     counts = {origin: _inside(places, observation).sum() for origin, places in frames.items()}
     if counts["parent"] > counts["image"]:

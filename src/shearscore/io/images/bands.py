@@ -18,6 +18,19 @@ def band_of(header: Header) -> str | None:
     return next((each[0] for each in names if each and each[0] != "_unknown_"), None)
 
 
+def one_band(image: Images, given: str | None) -> str | None:
+    """The user may rename the band of an image that has only one, but not ask for another."""
+    stated = band_of(image.header)
+    if (
+        stated
+        and given
+        and len(stated) == len(str(given)) == 1
+        and stated.lower() != str(given).lower()
+    ):
+        raise InputError(f"{image.path} is in the band {stated!r}, and not {given!r}; drop --band")
+    return given or stated
+
+
 def band_names(image: Images, given: Any, surely: bool) -> list[str] | None:
     """Of the planes along the third axis from the end, or None if they are not bands.
 

@@ -19,7 +19,7 @@ from shearscore.io.images.parts import Header, Index, Part, mapped, physical
 from shearscore.io.opening import reading
 
 TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-CONTENT_KEYS = ("UTYPE", "EXTTYPE", "DES_EXT", "IMTYPE")
+CONTENT_KEYS = ("UTYPE", "EXTTYPE", "DES_EXT", "IMTYPE", "IMAGETYP")
 """In which astropy's CCDData, Rubin, DES and the Legacy Survey say what an extension holds."""
 SMALL = 2**24
 """A compressed extension of up to this many bytes is read whole."""
@@ -87,10 +87,8 @@ def _part(path: Path, extension: Extension, shape: tuple[int, ...], primary: Hea
     dtype = np.dtype(TYPES[header["ZBITPIX" if compressed else "BITPIX"]])
     scale, zero = header.get("BSCALE") or 1, header.get("BZERO") or 0
     blank = header.get("BLANK", header.get("ZBLANK")) if dtype.kind != "f" else None
-    if compressed:
-        raw = partial(_unpacked, path, number, start, end)
-    else:
-        raw = mapped(path, dtype, shape, data_start)
+    unpacked = partial(_unpacked, path, number, start, end)
+    raw = unpacked if compressed else mapped(path, dtype, shape, data_start)
     content = next((str(header[key]) for key in CONTENT_KEYS if header.get(key)), "")
     name = str(header.get("EXTNAME") or "").replace("COMPRESSED_IMAGE", "") or content
     return Part(

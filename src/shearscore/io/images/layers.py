@@ -30,12 +30,12 @@ class Layers:
     def __init__(self, name: Name, given: Options) -> None:
         self.file, self.given = ImageFile(name), given
         self._own = self.file.chosen("image")
-        self.image = self.file.images(self._own).squeezed(2)
+        self.image = self.file.images(self._own).squeezed()
         # The scarlet deblender's files hold one blend in several bands, with Rubin's mask.
         self._is_blend = {"images", "footprint"} <= {part.name for part in self.file.parts}
         surely = self._is_blend or (given.band is not None and not bands.band_of(self.image.header))
         self.bands = bands.band_names(self.image, given.bands, surely)
-        self.band = given.band or bands.band_of(self.image.header)
+        self.band = None if self.bands else bands.one_band(self.image, given.band)
         self.band_place: tuple[int, int] | None = None  # which band of how many
 
         self.mask = self._layer("mask", given.mask)
@@ -115,12 +115,13 @@ class Layers:
         else:
             array = pixels_of(given)
             layer = Images.of_array(role, array if hasattr(array, "shape") else np.asarray(array))
-        if not (any_shape or self._fits(layer := layer.squeezed(2))):
+        layer = layer.squeezed()
+        if not (any_shape or self._fits(layer)):
             raise InputError(
                 f"the {role} has shape {layer.shape} and {self.image.path} has "
                 f"{self.image.shape}; give them one shape"
             )
-        return layer.squeezed(2)
+        return layer
 
     def _found(self, role: str, any_shape: bool) -> Images | None:
         file, parts = self.file, self.file.with_role(role)
@@ -132,7 +133,7 @@ class Layers:
         if not parts:
             return None
         try:
-            layer = self.beside(file, parts, role).squeezed(2)
+            layer = self.beside(file, parts, role).squeezed()
         except InputError as error:
             note(f"no {role} is used: {error}")
             return None

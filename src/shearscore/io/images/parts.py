@@ -109,10 +109,10 @@ class Images:
             return replace(self, parts=[self.parts[index]])
         return replace(self, parts=[self.parts[0].without(axis, index)])
 
-    def squeezed(self, axes: int) -> "Images":
-        """Without leading axes of length 1, down to this many."""
-        spare = len(self.shape) > axes and self.shape[0] == 1
-        return self.without(0, 0).squeezed(axes) if spare else self
+    def squeezed(self) -> "Images":
+        """Without the axes of length 1 that come before the last two."""
+        leading = self.shape[:-2]
+        return self.without(leading.index(1), 0).squeezed() if 1 in leading else self
 
     def for_boxes(self) -> "Images":
         """A compressed image is unpacked once, since each box would unpack whole rows again."""

@@ -37,7 +37,7 @@ def read(file: ImageFile, image: Header, pixel_scale: float) -> Callable[[float,
         try:
             model = piff.read(str(file.source))
         except ModuleNotFoundError as error:
-            model = _with_fitted_wcs(file)
+            model = with_fitted_wcs(file)
             note(
                 f"the WCS in {file.path} needs {error.name}, which is not installed, so it is "
                 "replaced by a fit to the places of the model's stars"
@@ -56,7 +56,7 @@ def _chip(file: ImageFile, chips: list[int], image: Header) -> int:
     return chip
 
 
-def _with_fitted_wcs(file: ImageFile) -> Any:
+def with_fitted_wcs(file: ImageFile) -> Any:
     """DES models hold a WCS of the pixmappy package. Each star's row has its (x, y) and (u, v)."""
     import piff
     from piff.config import LoggerWrapper

@@ -5,19 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from shearscore.errors import InputError, check_range, note
-from shearscore.images.projection import of_header
+from shearscore.errors import InputError, check_range
 from shearscore.images.psf import FunctionPsf, ListedPsf, Psf, as_psf
 from shearscore.images.resampling import PIXELS, resampled
 from shearscore.images.stamps import Stack
-from shearscore.io.images import headers, piff_psf, psfex, rubin_archive
+from shearscore.io.images import headers, piff_psf, psf_sampling, psfex, rubin_archive
 from shearscore.io.images.files import ImageFile
 from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.parts import Images
-from shearscore.io.images.settings import SCALE_TOLERANCE, Settings
+from shearscore.io.images.settings import Settings
 from shearscore.io.images.siblings import sibling
 
-OVERSAMPLING_KEYS = ("OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OVSAMP", "OSAMP")
 STEP_RANGE = (0.02, 3.0)
 """Of the distance between a PSF's samples, in the image's pixels."""
 
@@ -82,7 +80,7 @@ class PsfSource:
             axis = 1 if of_stamps else 0
             if (of_stamps or len(images.shape) in (3, 5)) and images.shape[axis] == count:
                 images = images.without(axis, index)
-        step, pixel = self._overruled(*self._sampling(images))
+        step, pixel = self._overruled(*psf_sampling.stated(images, self._settings))
         label = images.label
         if step != 1 or pixel == "none":
             held = {"image": "the image's pixel", "own": "its own pixel", "none": "no pixel"}[pixel]
@@ -96,34 +94,6 @@ class PsfSource:
         if len(images.shape) < 2:
             return label, as_psf(images[()], ())
         return label, as_psf(resampled(images[()], step, pixel), self._layers.image.shape[-2:])
-
-    def _sampling(self, images: Images) -> tuple[float, str]:
-        """The step between samples in the image's pixels, and whose pixel response they hold."""
-        header, settings = images.header, self._settings
-        for step, _ in headers.numbers(header, "PSF_SAMP"):
-            if step > 0:  # PSFEx takes 0 for "choose one"
-                return step, "image"
-        for factor, _ in headers.numbers(header, *OVERSAMPLING_KEYS):
-            # WebbPSF keeps OVERSAMP on the images that it has binned, and says so in DET_SAMP.
-            factor = next(headers.numbers(header, "DET_SAMP"), (factor,))[0]
-            if factor > 0:
-                return 1 / factor, "own"
-        scales = [each.value for each in headers.pixel_scales(header)]
-        if settings.projection and (projection := of_header(header)):
-            scales.insert(0, projection.pixel_scale(images.shape))
-            axes = projection.central_jacobian(images.shape) / scales[0]
-            own = settings.jacobians[0] / abs(np.linalg.det(settings.jacobians[0])) ** 0.5
-            if np.abs(axes - own).max() > 0.05:
-                note(
-                    f"the WCS of {images.label} is turned or flipped against the image's, and the "
-                    "PSF is used as it is stored; check that it is drawn on the image's axes"
-                )
-        # Where the image's header has a nominal or a wrong scale, the PSF's may share it.
-        if not scales or any(
-            abs(scales[0] / each - 1) <= SCALE_TOLERANCE for each in settings.scales
-        ):
-            return 1, "own"
-        return scales[0] / settings.pixel_scale, "own"
 
     def _overruled(self, step: float, pixel: str) -> tuple[float, str]:
         step = step if self._given.psf_sampling is None else self._given.psf_sampling

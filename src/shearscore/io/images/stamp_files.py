@@ -1,13 +1,15 @@
 """Stamps that a file holds ready cut, with their PSFs, masks and noise."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from shearscore.catalog.chunks import Catalog
 from shearscore.conventions import SIDE_RANGE
-from shearscore.errors import InputError
+from shearscore.errors import InputError, note
 from shearscore.files import printable
 from shearscore.images import no_data, pixel_noise, sky
 from shearscore.images.masks import MaskBits
@@ -37,11 +39,7 @@ def read_stamps(layers: Layers, table: Catalog | None) -> StampSet:
     stated = settings.noise_sigmas()
     if stated is not None and layers.depth_kind != "weight" and given.variance is None:
         layers.depth = None  # in stamps with a stated noise, such a plane may be anything
-    sigma, correlation = pixel_noise.resolve(
-        None if stated is None else stated * gains,
-        noise_sample(layers.noise),
-        noise_sample(layers.noise_power),
-    )
+    sigma, correlation = _noise(layers, None if stated is None else stated * gains)
     note_taken(layers, source, settings)
     reader = _Reader(layers, gains, settings.pixel_scale)
     stamps, sigmas = stacks(shape, reader.read)
@@ -59,6 +57,18 @@ def read_stamps(layers: Layers, table: Catalog | None) -> StampSet:
     if on_sky(given.frame, settings.projection is not None, name):
         jacobian = jacobians.__getitem__ if len(jacobians) > 1 else lambda rows: jacobians
     return StampSet(name, arrays, reader.losses, table, jacobian)
+
+
+def _noise(layers: Layers, sigma: NDArray | None) -> tuple[Any, Tensor | None]:
+    image, power = noise_sample(layers.noise), noise_sample(layers.noise_power)
+    try:
+        return pixel_noise.resolve(sigma, image, power)
+    except InputError as error:
+        if layers.noise is None or layers.given.noise_image is not None:
+            raise
+        note(f"{layers.noise.label} is not used: {error}")
+        layers.noise = None
+        return sigma, None
 
 
 def _check_shape(image: Images, shape: tuple[int, ...], table: Catalog | None) -> None:
