@@ -1,5 +1,6 @@
 """Several images of one field, which must lie on one grid of pixels."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from shearscore.errors import InputError, note
 from shearscore.images.observation import Observation
+from shearscore.images.planes import central_box
 
 MAX_BANDS = 32
 MAX_SHIFT = 0.02
@@ -32,6 +34,7 @@ def as_bands(value: Any) -> list[Observation]:
                     f"{_label(bands, earlier)} and {_label(bands, number)} are not on one grid: "
                     f"{difference}; resample them onto one, or detect in each by itself"
                 )
+    _check_independent(bands)
     return bands
 
 
@@ -52,6 +55,24 @@ def band_names(bands: Sequence[Observation]) -> list[str]:
                 f"{names[number]!r}; name them apart, or coadd them"
             )
     return names
+
+
+def _check_independent(bands: Sequence[Observation]) -> None:
+    """The noise correction takes each band's noise to be its own."""
+    patches = [each.read(*central_box(each.shape, 32)) for each in bands if len(bands) > 1]
+    for (i, one), (j, other) in itertools.combinations(enumerate(patches), 2):
+        noisy = bands[i].noise_sigma != 0 and np.ptp(one.pixels) > 0
+        same_draw = (
+            one.noise is not None
+            and other.noise is not None
+            and np.array_equal(one.noise, other.noise)
+        )
+        if noisy and (same_draw or np.array_equal(one.pixels, other.pixels)):
+            note(
+                f"{_label(bands, i)} and {_label(bands, j)} have the same "
+                f"{'noise image' if same_draw else 'pixels'}, which biases the shear; "
+                "give each band its own"
+            )
 
 
 def _label(bands: Sequence[Observation], number: int) -> str:

@@ -93,7 +93,7 @@ class NoiseModel:
         x, y = map(round, self._observation.parent_origin)
         rows, columns = box
         moved = slice(rows.start + y, rows.stop + y), slice(columns.start + x, columns.stop + x)
-        return white_noise(seed, (key,), *moved)
+        return white_noise(seed, key, *moved)
 
     def _adopt(self, sky: SkyNoise | None) -> None:
         observation = self._observation

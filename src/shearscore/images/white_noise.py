@@ -13,11 +13,11 @@ STREAM = 0xF1E1D
 """Keeps our draws apart from a user's simulated noise, which may well have the same seed."""
 
 
-def white_noise(seed: int, key: tuple[int, ...], rows: slice, columns: slice) -> NDArray:
+def white_noise(seed: int, key: int, rows: slice, columns: slice) -> NDArray:
     """Unit normal draws that depend on ``seed``, ``key`` and each pixel's place alone."""
     down, across = (range(each.start // TILE, -(-each.stop // TILE)) for each in (rows, columns))
     tiles = np.empty((len(down), len(across), TILE, TILE), np.float32)
-    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(STREAM, *key)))
+    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(STREAM, key)))
     generator, start = np.random.Generator(bits), bits.state
     for (i, y), (j, x) in itertools.product(enumerate(down), enumerate(across)):
         bits.state = start

@@ -25,6 +25,11 @@ DATA, COPY, WHITE = range(3)
 """The images of a frame: the pixels, a draw of their noise, and white noise for the addition."""
 
 
+def draw_keys(band: int) -> tuple[int, int]:
+    """Of the white fields behind a band's copy of the noise, and behind its addition."""
+    return 2 * band, 2 * band + 1
+
+
 class CellOptics(NamedTuple):
     """All that a cell takes from its PSF."""
 
@@ -54,7 +59,7 @@ class Band:
         cells: list[Cell],
         noise_from_sky: bool,
     ) -> None:
-        self.observation, self._number = observation, number
+        self.observation, self._keys = observation, draw_keys(number)
         self._model, self._geometry = model, geometry
         middle = len(cells) // 2
         psfs = (observation.psf.at(*cell.centre) for cell in cells[middle:] + cells[:middle])
@@ -80,9 +85,10 @@ class Band:
         images = np.zeros((2 + (not optics.filter.is_symmetric), cell.size, cell.size), np.float32)
         images[DATA][place] = np.where(patch.bad, 0, patch.pixels)
         if self.noise.sigma:
-            images[COPY][place] = self.noise.copy(patch, box, sigma, seed, 2 * self._number)
+            of_copy, of_addition = self._keys
+            images[COPY][place] = self.noise.copy(patch, box, sigma, seed, of_copy)
             if len(images) > WHITE:
-                images[WHITE][place] = sigma * self.noise.white(box, seed, 2 * self._number + 1)
+                images[WHITE][place] = sigma * self.noise.white(box, seed, of_addition)
         bad, holes = np.zeros((2, cell.size, cell.size), bool)
         sky_level, scale = SkyLevel(sigma, box), self.observation.pixel_scale
         bad[place] = patch.bad

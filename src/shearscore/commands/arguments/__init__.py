@@ -17,6 +17,7 @@ def parser() -> ArgumentParser:
     commands = main.add_subparsers(dest="command", required=True)
     for name, summary, add_arguments in (
         ("measure", "measure the galaxy at the centre of each stamp", images.measure),
+        ("detect", "find and measure the sources of a whole image", images.detect),
         ("shear", "the mean shear of a catalogue", catalogs.shear),
         ("reweight", "lower the shape noise of a catalogue", catalogs.reweight),
         ("export", "write calibrated shears for TreeCorr", catalogs.export),

@@ -1,8 +1,11 @@
 """The arguments of the commands that measure images."""
 
 from argparse import ArgumentParser, ArgumentTypeError
+from typing import Any
 
 from shearscore.commands.arguments.common import add_output, path
+
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
 def measure(command: ArgumentParser) -> None:
@@ -31,16 +34,32 @@ def measure(command: ArgumentParser) -> None:
     add_image_flags(command)
 
 
+def detect(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("images", nargs="+", metavar="IMAGE", help="several are bands on one grid of pixels")
+    add(
+        "--psf",
+        metavar="FILE",
+        help="an image, cells, PSFEx or Piff; default: found with the image",
+        **SEVERAL,
+    )
+    add_output(command)
+    add("--noise-from-sky", action="store_true", help="estimate the noise, even if it is stated")
+    add_image_flags(command, "fpfs-field", None, **SEVERAL)
+    command.epilog = "Flags that take several values take one for each image, in their order."
+
+
 def add_image_flags(
-    command: ArgumentParser, estimator: str = "lsst-i", seed: int | None = 0
+    command: ArgumentParser, estimator: str = "lsst-i", seed: int | None = 0, **each: Any
 ) -> None:
-    """All that describes an image and how to measure it, but ``--psf``."""
+    """All that describes an image and how to measure it, but ``--psf``. ``each`` goes to the flags
+    that can differ between bands."""
     add = command.add_argument
     add(
         "--estimator",
         default=estimator,
         metavar="NAME_OR_PATH",
-        help="lsst-i, fpfs or a file; default: %(default)s",
+        help="lsst-i, fpfs, fpfs-field or a file; default: %(default)s",
     )
     add(
         "--frame",
@@ -54,7 +73,9 @@ def add_image_flags(
 
     add = command.add_argument_group("units and bands").add_argument
     add("--pixel-scale", type=float, metavar="S", help="in arcsec; default: from the header")
-    add("--zero-point", type=float, metavar="Z", help="default: from the header, or else 30")
+    add(
+        "--zero-point", type=float, metavar="Z", help="default: from the header, or else 30", **each
+    )
     add("--band", help="which plane of a cube of bands, by name or by number from 0")
     add("--bands", metavar="NAMES", help="of the planes, as in grizy, if the file names none")
     add("--subtract-sky", action="store_true", help="estimate the sky, and subtract it")
@@ -66,12 +87,12 @@ def add_image_flags(
     add = command.add_argument_group(
         "noise and masks", "Files are found with the image by default. 'none' uses none."
     ).add_argument
-    add("--noise-sigma", type=float, metavar="S", help="per pixel; default: from the files")
-    add("--variance", metavar="FILE", help="of each pixel")
-    add("--weight", metavar="FILE", help="or its inverse")
-    add("--noise-image", metavar="FILE", help="pure noise, if it is correlated")
-    add("--noise-power", metavar="FILE", help="or its 2-D power spectrum")
-    add("--mask", metavar="FILE", help="shaped as the image")
+    add("--noise-sigma", type=float, metavar="S", help="per pixel; default: from the files", **each)
+    add("--variance", metavar="FILE", help="of each pixel", **each)
+    add("--weight", metavar="FILE", help="or its inverse", **each)
+    add("--noise-image", metavar="FILE", help="pure noise, if it is correlated", **each)
+    add("--noise-power", metavar="FILE", help="or its 2-D power spectrum", **each)
+    add("--mask", metavar="FILE", help="shaped as the image", **each)
     add(
         "--bad-bits",
         metavar="BITS",

@@ -38,7 +38,7 @@ def band_names(image: Images, given: Any, surely: bool) -> list[str] | None:
     """
     count = image.shape[-3] if len(image.shape) > 2 else 1
     if given is not None:
-        if (names := _split(given, count)) is None:
+        if (names := split_names(given, count)) is None:
             raise InputError(
                 f"the bands are {given!r} and {image.path} has shape {image.shape}; give "
                 f"{count} different names"
@@ -58,7 +58,7 @@ def band_names(image: Images, given: Any, surely: bool) -> list[str] | None:
             re.fullmatch(rf"(?:.*[-_.])?([{LETTERS}])", each.name, re.I) for each in image.parts
         ]
         candidates.append([match and match[1] for match in endings])
-    if names := next(filter(None, (_split(each, count) for each in candidates if each)), None):
+    if names := next(filter(None, (split_names(each, count) for each in candidates if each)), None):
         return names
     spectral = str(header.get("CTYPE3", "")).upper().startswith(SPECTRAL_AXES)
     return list(map(str, range(count))) if surely or spectral else None
@@ -80,7 +80,7 @@ def band_index(image: Images, names: list[str], band: str | None) -> int:
     )
 
 
-def _split(value: Any, count: int) -> list[str] | None:
+def split_names(value: Any, count: int) -> list[str] | None:
     """'grz', 'g,r,z' or a list, as ``count`` different names."""
     if isinstance(value, str):
         value = re.findall(r"[^\s,;'\"\[\]]+", value)

@@ -56,7 +56,7 @@ class Field:
     band: str
     truth: dict[str, NDArray]
 
-    def observation(self) -> Observation:
+    def observation(self, noise_power: NDArray | None = None) -> Observation:
         return Observation(
             self.image,
             self.psf,
@@ -67,6 +67,7 @@ class Field:
             mask=self.mask,
             mask_planes=None if self.mask is None else MASK_BITS,
             noise_image=self.noise_image,
+            noise_power=noise_power,
             wcs=self.wcs,
             band=self.band,
         )

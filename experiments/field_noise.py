@@ -1,0 +1,83 @@
+"""n_eff of our estimators and of anacal's own detection, on the same noisy fields."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from anacal_fields import SETTINGS, anacal_detect
+from astropy.table import Table
+
+import shearscore
+from shearscore.detect.matching import Blends
+from shearscore.estimators.fpfs import SHAPELET_SCALE
+from shearscore.evaluate.fields import Exposure, Sums, window_area
+from shearscore.measure.fields import BLEND_LINK
+from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.observe import Effects
+from shearscore.simulate.fields.scene import Scene
+
+SHEAR, SHAPE_NOISE = 0.03, 0.26
+OURS = ("fpfs", "fpfs-field", "lsst-i")
+TILE = 75
+"""In pixels. Sums over such tiles give a variance that assumes nothing of blends."""
+
+
+def information_sums(scene: Scene, axis: int) -> Sums:
+    """Each method's true response, from +g and -g, and the variance of its other component."""
+    sums: Sums = {}
+    for sign in (1, -1):
+        exposure = Exposure(scene, sign * SHEAR * np.eye(2)[axis], [Band()], Effects())
+        for name, catalog in _catalogs(exposure).items():
+            weight = exposure.window(catalog, SHEAR)
+            sheared, other = (weight * catalog[f"e{i + 1}"] for i in (axis, 1 - axis))
+            places = np.stack([catalog["x"], catalog["y"]], 1)
+            blends = Blends(BLEND_LINK * SHAPELET_SCALE / scene.pixel_scale)(places)
+            tiles = (places // TILE).astype(int) @ [1, scene.shape[1]]
+            terms = {
+                "true": sign * sheared.sum() / (2 * SHEAR),
+                "stated": weight @ catalog[f"de{axis + 1}_dg{axis + 1}"] / 2,
+                "variance": (np.bincount(blends, other) ** 2).sum() / 2,
+                "by_tile": (np.bincount(tiles.clip(0), other) ** 2).sum() / 2,
+            }
+            for key, value in terms.items():
+                sums[f"{name}/{key}"] = sums.get(f"{name}/{key}", 0) + float(value)
+    once, twice = (window_area(scene.shape, SHEAR, power) for power in (1, 2))
+    return sums | {"area": once**2 / twice * (scene.pixel_scale / 60) ** 2}
+
+
+def n_eff(scenes: Sequence[Sums]) -> dict[str, dict[str, tuple[float, float]]]:
+    """For each method, its figures with their jackknife errors."""
+    total = {key: np.array([each[key] for each in scenes]) for key in scenes[0]}
+    # The first is the sum of all scenes, and each other leaves one out.
+    total = {key: values.sum() - np.append(0, values) for key, values in total.items()}
+
+    def density(name: str) -> np.ndarray:
+        return (
+            SHAPE_NOISE**2 * total[f"{name}/true"] ** 2 / total[f"{name}/variance"] / total["area"]
+        )
+
+    def with_error(samples: np.ndarray) -> tuple[float, float]:
+        return samples[0], math.sqrt((len(scenes) - 1) * samples[1:].var())
+
+    return {
+        name: {
+            "n_eff": with_error(density(name)),
+            "over_anacal": with_error(density(name) / density("anacal, best")),
+            "m_direct": with_error(total[f"{name}/true"] / total[f"{name}/stated"] - 1),
+            "variance_by_tile": with_error(total[f"{name}/by_tile"] / total[f"{name}/variance"]),
+        }
+        for name in (*OURS, *(f"anacal, {each}" for each in SETTINGS))
+    }
+
+
+def _catalogs(exposure: Exposure) -> dict[str, Table]:
+    seed, (field,) = 2 * exposure.scene.seed, exposure.fields
+    noise, draw = exposure.followed(seed), exposure.followed(seed + 1)
+    catalogs = {name: exposure.detect(shearscore.load(name), seed, noise, draw) for name in OURS}
+    assert field.noise_sigma is not None and isinstance(field.psf, np.ndarray)
+    image, rng = field.image + field.noise_sigma * noise[0], np.random.default_rng(seed)
+    for settings in SETTINGS:
+        catalogs[f"anacal, {settings}"] = anacal_detect(
+            image, field.psf, field.noise_sigma, rng, settings, added_noise=draw[0]
+        )
+    return catalogs

@@ -1,0 +1,85 @@
+"""``shearscore detect``."""
+
+from argparse import Namespace
+from collections import Counter
+from typing import Any
+
+from shearscore.commands.image_flags import FILES, input_paths, reading_keywords
+from shearscore.conventions import Flag
+from shearscore.errors import InputError, note
+from shearscore.estimators.storage import SHIPPED
+from shearscore.files import check_output
+from shearscore.images.observation import Observation
+from shearscore.io.images.bands import split_names
+from shearscore.io.images.observation import read_bands
+from shearscore.io.tables.files import check_name, write_catalog
+from shearscore.io.tables.spool import Spool
+from shearscore.measure.fields import Detection
+from shearscore.measure.loading import load
+from shearscore.progress import progress_bar
+
+FOR_EACH_IMAGE = ("psf", "zero_point", "noise_sigma", *FILES)
+NEVER_SHARED = ("variance", "weight", "noise_image")
+
+
+def run(given: Namespace) -> None:
+    each_image = [_flags_of(given, number) for number in range(len(given.images))]
+    for image, flags in zip(given.images, each_image, strict=True):
+        check_output(given.output, *input_paths(flags, image, flags.psf), *SHIPPED.values())
+    if check_name(given.output) == "csv":
+        note(
+            "CSV holds no metadata, so the catalogue will not record its estimator, frame and area"
+        )
+    estimator, bands = load(given.estimator), _read(given, each_image)
+    detection = Detection(
+        estimator, bands, given.seed, given.frame, given.extrapolate, given.noise_from_sky
+    )
+    flags_found = Counter[int]()
+    # The metadata come first in a file, and hold the area and the count, which are known last.
+    with Spool(given.output.parent) as spool:
+        with progress_bar("detect", len(detection.cells), 0, "cells", not given.quiet) as bar:
+            for chunk in detection.chunks(bar.update):
+                flags_found.update(chunk["flags"].tolist())
+                spool.add(chunk)
+        meta = detection.meta()
+        write_catalog(given.output, spool.chunks(meta))
+    total, measured = flags_found.total(), flags_found[0]
+    print(
+        f"{total} sources in {meta['area']:.3g} usable square arcmin: {measured} measured, "
+        f"{total - measured} flagged"
+    )
+    for flag in Flag:
+        if count := sum(n for value, n in flags_found.items() if value & flag):
+            print(f"  {count} with flag {flag.value}, {flag.name}")
+    print(f"wrote {given.output}")
+
+
+def _flags_of(given: Namespace, number: int) -> Namespace:
+    """The flags as ``measure`` would take them for one of the images."""
+    count, own = len(given.images), dict[str, Any]()
+    for name in FOR_EACH_IMAGE:
+        values = getattr(given, name) or [None]
+        shared = len(values) == 1 and (name not in NEVER_SHARED or values[0] in (None, "none"))
+        if len(values) != count and not shared:
+            raise InputError(
+                f"--{name.replace('_', '-')} has {len(values)} values for {count} images; give one "
+                "for each image, in their order"
+                + ("" if name in NEVER_SHARED else ", or one for all")
+            )
+        own[name] = values[0 if shared else number]
+    return Namespace(**vars(given) | own | ({"bands": None} if count > 1 else {}))
+
+
+def _read(given: Namespace, each_image: list[Namespace]) -> list[Observation]:
+    """``--bands`` names the planes of one cube, or else the images."""
+    bands = [
+        band
+        for image, flags in zip(given.images, each_image, strict=True)
+        for band in read_bands(image, flags.psf, **reading_keywords(flags))
+    ]
+    if given.bands and len(given.images) > 1:
+        if (names := split_names(given.bands, len(bands))) is None:
+            raise InputError(f"--bands is {given.bands!r} for {len(bands)} images; name each once")
+        for band, name in zip(bands, names, strict=True):
+            band.band = name
+    return bands
