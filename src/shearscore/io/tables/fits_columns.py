@@ -1,6 +1,7 @@
 """What the FITS standard and Rubin's afw say of a table's columns, and astropy leaves undone."""
 
 import re
+from typing import TypeAlias
 
 import numpy as np
 from astropy.io import fits
@@ -9,7 +10,7 @@ from astropy.table import MaskedColumn, Table
 from shearscore.errors import InputError
 from shearscore.io.tables.annotations import plain_meta
 
-TableHDU = fits.BinTableHDU | fits.TableHDU
+TableHDU: TypeAlias = fits.BinTableHDU | fits.TableHDU
 STALE_KEYS = re.compile(r"CHECKSUM|DATASUM|FLAGCOL|T(DOC|CCLS|FLAG|FDOC)\d+|")
 """These would be wrong in any file that is written from this one."""
 

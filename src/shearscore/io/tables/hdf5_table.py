@@ -64,7 +64,7 @@ def _header(file: h5py.File, name: str, columns: dict[str, str]) -> dict[str, An
 
 def _attributes(item: h5py.HLObject) -> dict[str, Any]:
     """A reference means nothing outside its file, and so is left out."""
-    kept = {}
+    kept: dict[str, Any] = {}
     for key, value in item.attrs.items():
         dtype = item.attrs.get_id(key).dtype
         if isinstance(value, h5py.Empty):
