@@ -44,7 +44,8 @@ def test_sky_columns_come_in_degrees(names, values, units):
 
 def test_rubins_radians_need_no_unit():
     with pytest.warns(InputWarning, match="taken as radians"):
-        table, found = positions({"coord_ra": np.radians(RA), "coord_dec": np.radians(DEC)})
+        columns = {"coord_ra": np.radians(RA), "coord_dec": np.radians(DEC)}
+        table, found = positions(columns, shearscore_format=1)  # as reweight leaves them
     np.testing.assert_allclose(found.sky.read(table), [RA, DEC])
     with pytest.warns(InputWarning, match="small enough to be radians"):
         positions({"ra": np.radians(RA), "dec": np.radians(DEC)})
@@ -80,6 +81,13 @@ def test_pixel_columns_count_from_0_beside_an_unfilled_sky(names, scale, origin)
     assert found.sky is None
     assert found.pixels.in_parent == names[0].startswith("base")
     np.testing.assert_allclose(found.pixels.read(table, pixel_scale=0.2), place)
+
+
+def test_a_sky_pair_that_cannot_be_used_leaves_the_pixels():
+    with pytest.warns(InputWarning, match="ra and dec are not used.*GAPPT"):
+        _, found = positions({"ra": RA, "dec": DEC, "x": RA, "y": RA}, RADESYS="GAPPT")
+    assert found.sky is None and found.pixels.names == ("x", "y")
+    assert positions({"L": RA, "B": DEC, "x": RA, "y": RA})[1].sky is None
 
 
 @pytest.mark.parametrize(

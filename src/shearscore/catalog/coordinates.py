@@ -1,8 +1,8 @@
 """Which of a table's columns hold positions, and in which units, origin and frame."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from astropy import units
@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from shearscore.catalog import angles
 from shearscore.catalog.cells import numbers
 from shearscore.catalog.chunks import Catalog
-from shearscore.catalog.columns import FORMAT_KEY, Names, meta_value
+from shearscore.catalog.columns import FRAME_KEY, Names, meta_value
 from shearscore.errors import InputError, listed, note
 
 Pair = tuple[str, str]
+T = TypeVar("T")
 
 _CENTROIDS = ("", "win", "model", "psf", "peak")  # SExtractor's
 FROM_ONE = (*((f"x{c}_image", f"y{c}_image") for c in _CENTROIDS), ("x_image_dbl", "y_image_dbl"))
@@ -27,7 +28,7 @@ IN_PARENT = tuple(
     for stem in ("slot_centroid", "base_sdsscentroid", "base_naivecentroid")
 )
 """Rubin's columns count from the corner of the parent image, and not from that of a cut-out."""
-IN_ARCSEC = (("x1", "x2"), ("x1_det", "x2_det"))
+IN_ARCSEC = (("x1_det", "x2_det"),)
 """AnaCal's columns are the pixel's place times the pixel scale."""
 EXTENSION_COLUMN = "EXT_NUMBER"
 """SExtractor's, for the extension of the image in whose pixels a row lies."""
@@ -72,8 +73,13 @@ class PixelColumns:
     """For flat positions that are angles, the arcseconds in their unit."""
 
     @classmethod
-    def named(cls, head: Table, names: Pair) -> "PixelColumns":
-        key, spelling = _key(names), angles.stated_unit(head, names[0])
+    def named(cls, catalog: Catalog, names: Pair) -> "PixelColumns":
+        key, spelling = _key(names), angles.stated_unit(catalog.head(), names[0])
+        if key in FROM_ONE and _spans_extensions(catalog):
+            raise InputError(
+                f"{' and '.join(names)} lie on several extensions, each with its own pixels; give "
+                "ra and dec, or the rows of one extension"
+            )
         unit = angles.angular_unit(spelling) if spelling else None
         if not spelling and key in IN_ARCSEC:
             unit = units.arcsec
@@ -102,8 +108,6 @@ class SkyColumns:
     @classmethod
     def named(cls, catalog: Catalog, names: Pair) -> "SkyColumns":
         head = catalog.head()
-        if isinstance(head[names[0]], SkyCoord):
-            return cls(names, "icrs", (units.deg, units.deg))
         frame = SKY_PAIRS.get(_key(names)) or _stated_frame(head)
         longitude, latitude = (angles.unit_of(head, name) for name in names)
         if angles.is_sexagesimal(head, names[0]):
@@ -133,39 +137,48 @@ class Positions(NamedTuple):
 
 
 def find_positions(catalog: Catalog, remedy: str = "Rename two columns") -> Positions:
-    """A table's pixel pair and its sky pair: either or both. A pair never filled in is passed over.
+    """A table's pixel pair and its sky pair: either or both. A pair that cannot be used, such as
+    one that was never filled in, is passed over with a note.
 
     Raises:
         InputError: If it has neither.
     """
     head, causes = catalog.head(), []
 
-    def first_filled(known: Sequence[Pair]) -> Pair | None:
+    def first_usable(known: Sequence[Pair], build: Callable[[Catalog, Pair], T]) -> T | None:
         for pair in _present(head.colnames, known):
-            if not is_unfilled(catalog, pair):
-                return pair
-            causes.append(f"{' and '.join(pair)} are 0 or missing in every row")
+            try:
+                check_filled(catalog, pair)
+                return build(catalog, pair)
+            except InputError as error:
+                causes.append((pair, error))
         return None
 
-    flat, sky = first_filled(PIXEL_PAIRS), first_filled(list(SKY_PAIRS))
-    if flat and _key(flat) in FROM_ONE and _spans_extensions(catalog):
-        causes.append(f"{' and '.join(flat)} lie on several extensions, each with its own pixels")
-        flat = None
-    # astropy reads a SkyCoord back as one column.
-    sky = sky or next(((n, n) for n in head.colnames if isinstance(head[n], SkyCoord)), None)
-    if not flat and not sky:
+    pixels = first_usable(PIXEL_PAIRS, PixelColumns.named)
+    sky = first_usable(list(SKY_PAIRS), SkyColumns.named)
+    for name in head.colnames:  # astropy reads a SkyCoord back as one column
+        if not sky and isinstance(head[name], SkyCoord):
+            sky = SkyColumns((name, name), "icrs", (units.deg, units.deg))
+    if not pixels and not sky:
+        for _, error in causes:
+            raise error
         raise InputError(
-            f"{causes[0]}, and the table has no other positions; give ra and dec"
-            if causes
-            else f"the table has no ra and dec, nor x and y; it has {listed(head.colnames)}. "
-            + remedy
+            f"the table has no ra and dec, nor x and y; it has {listed(head.colnames)}. {remedy}"
         )
-    for cause in causes:
-        note(f"{cause}, so they are not used")
-    return Positions(
-        PixelColumns.named(head, flat) if flat else None,
-        SkyColumns.named(catalog, sky) if sky else None,
-    )
+    for pair, cause in causes:
+        note(f"{' and '.join(pair)} are not used: {cause}")
+    return Positions(pixels, sky)
+
+
+def check_filled(catalog: Catalog, names: Pair) -> None:
+    """One row may truly lie at (0, 0)."""
+    head = catalog.head()
+    if catalog.length < 2 or any(angles.is_sexagesimal(head, name) for name in names):
+        return
+    if not any(np.nan_to_num(values).any() for values in _values(catalog, names)):
+        raise InputError(
+            f"{' and '.join(names)} are 0 or missing in every row; fill them in, or give others"
+        )
 
 
 def on_sky(positions: NDArray) -> NDArray:
@@ -184,7 +197,8 @@ def _present(colnames: Sequence[str], known: Sequence[Pair]) -> Iterator[Pair]:
     bare = {angles.without_unit(name).lower(): name for name in reversed(colnames)}
     for pair in known:
         first, second = (names.first(each) or bare.get(each) for each in pair)
-        if first and second:
+        # As capitals, L and B are more likely a luminosity and a magnitude.
+        if first and second and (pair != ("l", "b") or pair == (first, second)):
             yield first, second
 
 
@@ -193,14 +207,6 @@ def _values(catalog: Catalog, names: Pair) -> Iterator[NDArray]:
     for chunk in catalog.chunks():
         yield np.stack([numbers(chunk, name, start) for name in names])
         start += len(chunk)
-
-
-def is_unfilled(catalog: Catalog, names: Pair) -> bool:
-    """One row may truly lie at (0, 0)."""
-    head = catalog.head()
-    if catalog.length < 2 or any(angles.is_sexagesimal(head, name) for name in names):
-        return False
-    return not any(np.nan_to_num(values).any() for values in _values(catalog, names))
 
 
 def _spans_extensions(catalog: Catalog) -> bool:
@@ -217,14 +223,14 @@ def _unstated_unit(catalog: Catalog, names: Pair) -> units.UnitBase:
         if (longitude > 2 * np.pi).any() or (latitude > np.pi / 2).any():
             return units.deg
     both = " and ".join(names)
-    if _key(names) == ("coord_ra", "coord_dec") and meta_value(meta, FORMAT_KEY) is None:
+    if _key(names) == ("coord_ra", "coord_dec"):
         if meta_value(meta, "afw_table_version") is None:
             note(f"{both} state no unit, and are taken as radians; if degrees, give them that unit")
         return units.rad
-    if meta_value(meta, FORMAT_KEY) is None:
+    if meta_value(meta, FRAME_KEY) is None:  # our own positions are in degrees
         note(
             f"{both} state no unit, and are taken as degrees, though all are small enough to be "
-            f"radians; if they are, give them that unit, or add _rad to their names"
+            "radians; if they are, give them that unit, or add _rad to their names"
         )
     return units.deg
 

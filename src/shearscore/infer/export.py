@@ -12,8 +12,8 @@ from shearscore.catalog.columns import FORMAT, FORMAT_KEY, FRAME_KEY, Names, met
 from shearscore.catalog.coordinates import (
     PixelColumns,
     SkyColumns,
+    check_filled,
     find_positions,
-    is_unfilled,
     on_sky,
 )
 from shearscore.catalog.layout import Layout
@@ -68,8 +68,7 @@ def _positions(
     chosen: SkyColumns | PixelColumns | None
     if named := sky or flat:
         first, second = map(Names(head.colnames).require, named)
-        if is_unfilled(catalog, (first, second)):
-            raise InputError(f"{first} and {second} are 0 or missing in every row; name others")
+        check_filled(catalog, (first, second))
         chosen = (
             SkyColumns.named(catalog, (first, second)) if sky else PixelColumns((first, second))
         )

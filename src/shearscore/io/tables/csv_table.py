@@ -1,5 +1,5 @@
-"""CSV tables, as people and spreadsheets save them. Arrow reads each cell as text, and a first pass
-finds the type that fits all of a column."""
+"""CSV and aligned text, as people and spreadsheets save them. Arrow reads each cell as text, and a
+first pass finds the type that fits all of a column."""
 
 import itertools
 import re
