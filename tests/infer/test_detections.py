@@ -65,7 +65,7 @@ def doubled(table, copies=2):
     return table
 
 
-@pytest.mark.parametrize("method", ["basis", "full", "rdsm"])
+@pytest.mark.parametrize("method", ["basis", "full", pytest.param("rdsm", marks=pytest.mark.slow)])
 def test_responses_are_finite_differences_of_the_thinned_sum(method, tmp_path, monkeypatch):
     monkeypatch.setattr(rdsm, "STEPS", 20)
     reweight(detections(2000), method, "flux", save=tmp_path / "w.json")

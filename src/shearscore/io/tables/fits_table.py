@@ -10,7 +10,7 @@ from astropy.table import Column, Table
 from astropy.units import UnitBase
 
 from shearscore.catalog.chunks import Catalog
-from shearscore.catalog.coordinates import EXTENSION_COLUMN
+from shearscore.catalog.position_names import EXTENSION_COLUMN
 from shearscore.errors import InputError, note
 from shearscore.io.tables.fits_columns import TableHDU, name_columns, to_table
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from astropy import units
 
@@ -21,6 +22,7 @@ def bare_unit(cell: str) -> str:
     return "" if unit in MISSING or unit.lower() in NO_UNIT or RULE.fullmatch(unit) else unit
 
 
+@lru_cache(4096)
 def is_unit(cell: str) -> bool:
     if not (unit := bare_unit(cell)) or unit.lower() in UNIT_WORDS:
         return True
