@@ -4,7 +4,9 @@ from threading import Lock
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from shearscore.errors import InputError
 from shearscore.images.stamps import numeric
@@ -18,7 +20,10 @@ class Plane:
 
     def __init__(self, name: str, value: Any, shape: tuple[int, ...] | None = None) -> None:
         value = pixels_of(value)
-        lazy = hasattr(value, "shape") and not hasattr(value, "ravel")
+        if isinstance(value, Tensor) and value.dtype == torch.bool:
+            value = value.cpu().numpy()
+        sliceable = hasattr(value, "shape") and hasattr(value, "__getitem__")
+        lazy = sliceable and not hasattr(value, "ravel")
         if not lazy and getattr(value, "dtype", None) != np.dtype(bool):
             value = numeric(name, value)
         self._array, self._reading = value, Lock()

@@ -13,6 +13,9 @@ from shearscore.errors import InputError
 from shearscore.images.masks import MaskBits, as_bits
 from shearscore.images.stamps import Stack, StampArrays
 
+KEPT = 1000
+"""The rows whose losses are recorded. A run may be of any length."""
+
 
 class Losses:
     """Why stamps have bad pixels, to tell a user whose run measured nothing."""
@@ -21,18 +24,18 @@ class Losses:
         self.bits, self._causes = bits, dict[int, set[str]]()
 
     def add(self, row: int, cause: str) -> None:
-        """Only the first rows are kept, since a run may be of any length."""
-        if row in self._causes or len(self._causes) < 1000:
+        if row in self._causes or len(self._causes) < KEPT:
             self._causes.setdefault(row, set()).add(cause)
 
     def add_mask(self, row: int, mask: NDArray) -> None:
         found = int(np.bitwise_or.reduce(as_bits(mask)[0], None)) & self.bits.bad
-        for name in filter(None, self.bits.names(found).split(", ")):
-            self.add(row, f"hold the mask's bit {name} (choose the bad ones with --bad-bits)")
+        names = self.bits.names(found) or "a value that is not a whole number"
+        self.add(row, f"are masked by {names} (choose the bad bits with --bad-bits)")
 
     def describe(self) -> list[str]:
         counts = Counter(cause for causes in self._causes.values() for cause in causes)
-        return [f"{n} of {len(self._causes)} {cause}" for cause, n in counts.most_common(4)]
+        among = f" of the first {KEPT}" if len(self._causes) == KEPT else ""
+        return [f"{n}{among} {cause}" for cause, n in counts.most_common(4)]
 
 
 @dataclass(frozen=True)

@@ -47,14 +47,22 @@ def test_only_bad_bits_flag_a_galaxy(cards, flags, cut):
     assert flagged(measure("x.fits", *flags)) == [2]
 
 
+@pytest.mark.parametrize(("cards", "rows"), [({}, [2]), ({"PLVER": "V4.8"}, [1, 2])])
+def test_des_bits_are_not_read_into_the_codes_of_the_community_pipeline(cards, rows):
+    mask = np.zeros((340, 500), np.int16)
+    mask[50, 130], mask[50, 210] = 4096, 1  # to DES, FIXED and BPM
+    write("x.fits", hdu(field()), hdu(mask, "MSK", DES_EXT="MASK", **cards), **UNITS)
+    assert flagged(measure("x.fits")) == rows
+
+
 def test_a_run_that_measures_nothing_says_why(capsys):
     write("x.fits", hdu(field()), hdu(detected_mask(), "FLAGS"), **UNITS)
     assert len(flagged(measure("x.fits"))) == 24
     notes = capsys.readouterr().err
-    assert "nothing was measured" in notes and "24 of 24 hold the mask's bit 32" in notes
+    assert "nothing was measured" in notes and "24 are masked by 32 " in notes
     Table({"x": X + 9000, "y": Y}).write("far.fits")
     measure(positions="far.fits")
-    assert "24 of 24 lie off the image" in capsys.readouterr().err
+    assert "24 lie off the image" in capsys.readouterr().err
     measure("image.fits", "--stamp-size=330")
     assert "give a --stamp-size under 330" in capsys.readouterr().err
 
@@ -99,6 +107,15 @@ def test_blank_pixels_have_no_data(blank, kind):
     catalog = measure("x.fits")
     assert flagged(catalog) == [1]
     assert_shear(catalog[6:])
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_whole_counts_that_fade_to_zero_are_data(cut):
+    counts = np.round(2000 * field()).astype(np.uint16)
+    write("x.fits", hdu(as_stamps(counts) if cut else counts), **UNITS | {"MAGZERO": 38.25})
+    catalog = measure("x.fits")
+    assert not flagged(catalog)
+    assert_shear(catalog, 5e-5)
 
 
 def test_each_stamp_has_the_noise_of_its_own_place():

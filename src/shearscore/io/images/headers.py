@@ -91,7 +91,8 @@ def mask_planes(header: Header) -> dict[str, int] | str | None:
     for key, name in header.items():
         if (match := re.fullmatch(r"(?:MBIT|MASKB)_(\d+)", key)) and isinstance(name, str):
             planes[name.strip().upper()] = int(match[1])
-    return planes or ("des" if "DES_EXT" in header else None)
+    # DECam's Community Pipeline (PLVER) keeps DES's cards, and its masks hold codes and not bits.
+    return planes or ("des" if "DES_EXT" in header and "PLVER" not in header else None)
 
 
 def numbers(header: Header, *keys: str) -> Iterator[Stated]:

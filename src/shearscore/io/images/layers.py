@@ -114,12 +114,13 @@ class Layers:
             layer = self.beside(file, file.chosen(role), role)
         else:
             array = pixels_of(given)
-            layer = Images.of_array(role, array if hasattr(array, "shape") else np.asarray(array))
+            layer = Images.of_array(array if hasattr(array, "shape") else np.asarray(array))
         layer = layer.squeezed()
         if not (any_shape or self._fits(layer)):
             raise InputError(
                 f"the {role} has shape {layer.shape} and {self.image.path} has "
                 f"{self.image.shape}; give them one shape"
+                + (", or give one level of noise as noise_sigma" if not layer.shape else "")
             )
         return layer
 

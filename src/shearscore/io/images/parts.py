@@ -63,9 +63,9 @@ class Images:
     keeps: Any = field(default=None, repr=False)  # the scratch file that the parts are read from
 
     @classmethod
-    def of_array(cls, name: str, array: Any) -> "Images":
+    def of_array(cls, array: Any) -> "Images":
         part = Part("", ("",), tuple(array.shape), dict, array.__getitem__)
-        return cls(Path(f"the given {name}"), "an array", [part])
+        return cls(Path("that was given"), "an array", [part])
 
     @property
     def shape(self) -> tuple[int, ...]:

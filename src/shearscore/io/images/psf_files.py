@@ -34,7 +34,7 @@ class PsfSource:
         if is_name(given):
             return self._of_file(ImageFile(given), trusted=True)
         if isinstance(given, np.ndarray):
-            return self._of_images(Images.of_array("array", given))
+            return self._of_images(Images.of_array(given))
         if given is not None:
             return "that was given", as_psf(given, layers.image.shape[-2:])
         if parts := layers.file.with_role("psf"):

@@ -81,8 +81,13 @@ class Settings:
                 f"{self.path} states pixel scales from {scales.min():.4g} to {scales.max():.4g}; "
                 "measure each scale apart, or give --pixel-scale"
             )
+        if not 0.01 <= scales[0] <= 10:
+            raise InputError(
+                f'{self.path} states a pixel scale of {scales[0]:.4g}" ({stated[0][0].source}); '
+                "correct it, or give --pixel-scale, and --frame pixels if the WCS is at fault"
+            )
         self._note_rivals(stated[0], "pixel scale", SCALE_TOLERANCE * scales[0], "--pixel-scale")
-        return check_range(f"the pixel scale of {self.path}", float(f"{scales[0]:.7g}"), 0.01, 10)
+        return float(f"{scales[0]:.7g}")
 
     def _zero_points(self, stated: Sequence[list[Stated]]) -> NDArray:
         if self._given.zero_point is not None:
@@ -117,5 +122,5 @@ class Settings:
             raise InputError(
                 f"stamp {found.index([])} has no {stated[0].source}, and others have; give {flag}"
             )
-        self.taken.append(f"{what} {stated[0].value:.4g} ({stated[0].source})")
+        self.taken.append(f"{what} {stated[0].value:.5g} ({stated[0].source})")
         return np.array([each.value for each in stated])

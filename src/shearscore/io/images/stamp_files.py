@@ -51,7 +51,7 @@ def read_stamps(layers: Layers, table: Catalog | None) -> StampSet:
         stamps, psf, settings.pixel_scale, sigma, settings.zero_points[0], correlation
     )
     if len(stamps) and not given.subtract_sky:
-        _check_sky(image, stamps[:SAMPLE_STAMPS], arrays.shared_sigma)
+        _check_sky(image, stamps[:SAMPLE_STAMPS].astype(float), arrays.shared_sigma)
     jacobians, name = settings.jacobians, printable(image.path.name)
     jacobian = None
     if on_sky(given.frame, settings.projection is not None, name):
