@@ -30,7 +30,8 @@ def add_cosmic_rays(
     start = rng.uniform(0, [width, height], (count, 2))
     angle = rng.uniform(0, 2 * np.pi, count)
     length = rng.integers(1, LONGEST_RAY + 1, count)
-    counts = np.exp(rng.uniform(*np.log(RAY_COUNTS), count))
+    faintest, brightest = RAY_COUNTS
+    counts = np.exp(rng.uniform(np.log(faintest), np.log(brightest), count))
     step = np.stack([np.cos(angle), np.sin(angle)], 1)
     step /= np.abs(step).max(1, keepdims=True)  # so that each step enters a new pixel
     for along in range(LONGEST_RAY):

@@ -40,9 +40,9 @@ class Renderer(NamedTuple):
     truncation: float  # the share of a star's peak in the modes that are left out
 
 
-GALSIM = Renderer(galsim_spectra, edge=0.03, edge_share=5e-4, truncation=3e-5)
-"""Its edge is 0.002 of the reference field's noise in a pixel."""
-FAST = Renderer(tabulated_spectra, edge=0.3, edge_share=1e-3, truncation=4e-4)
+GALSIM = Renderer(galsim_spectra, edge=0.003, edge_share=5e-4, truncation=3e-5)
+"""Its edge is 2e-4 of the reference noise. Ten times that scatters m by 5e-4 in a small field."""
+FAST = Renderer(tabulated_spectra, edge=0.03, edge_share=1e-3, truncation=4e-4)
 
 
 class Lensed(NamedTuple):

@@ -159,9 +159,10 @@ def _cluster(
     """Move a share of the galaxies into round clusters. Returns all offsets and their groups."""
     rng = generator(seed, Part.CLUSTERS)
     moved = rng.random(len(offset)) < share
-    count = 1 + moved.sum() // CLUSTER_MEMBERS
+    count = 1 + int(moved.sum()) // CLUSTER_MEMBERS
     centre = rng.uniform(-half, half, (count, 2))
-    width = np.exp(rng.uniform(*np.log(CLUSTER_WIDTHS), (count, 1))) / pixel_scale
+    narrowest, widest = CLUSTER_WIDTHS
+    width = np.exp(rng.uniform(np.log(narrowest), np.log(widest), (count, 1))) / pixel_scale
     cluster = rng.integers(count, size=len(offset))
     member = centre[cluster] + width[cluster] * rng.standard_normal(offset.shape)
     member = (member + half) % (2 * half) - half  # wrapped, which keeps the mean density even
