@@ -27,16 +27,15 @@ def name_columns(header: fits.Header, where: str) -> None:
 
 
 def to_table(hdu: TableHDU) -> Table:
-    text_masks = _take_text_nulls(hdu) if isinstance(hdu, fits.TableHDU) else {}
+    masks = _take_nulls(hdu)
     table = Table.read(hdu, mask_invalid=False, unit_parse_strict="silent")
-    stored = np.asarray(hdu.data)  # before any scaling
     for i, column in enumerate(hdu.columns, 1):
         if column.name not in table.colnames:  # it is a part of a SkyCoord, or the like
             continue
-        if column.name in text_masks:
-            table[column.name] = MaskedColumn(table[column.name], mask=text_masks[column.name])
-        elif column.null is not None and (column.bscale or column.bzero):
-            _mask_scaled(table, column, stored[column.name])
+        if column.name in masks:
+            values = table[column.name]
+            fill = np.iinfo(values.dtype).max if values.dtype.kind == "u" else None
+            table[column.name] = MaskedColumn(values, mask=masks[column.name], fill_value=fill)
         if hdu.header.get(f"TCCLS{i}") == "Angle" and not column.unit:
             table[column.name].unit = "rad"
     if isinstance(number := hdu.header.get("FLAGCOL"), int) and "TFLAG1" in hdu.header:
@@ -45,25 +44,24 @@ def to_table(hdu: TableHDU) -> Table:
     return table
 
 
-def _mask_scaled(table: Table, column: fits.Column, stored: np.ndarray) -> None:
-    """TNULL is the stored integer, and astropy compares it with the scaled value."""
-    values = table[column.name]
-    mask = (stored == column.null).reshape(values.shape)
-    if values.dtype.kind == "u":  # astropy also writes these with TNULL as the scaled value
-        values.mask |= mask
-    else:
-        values.mask = mask
-        values.fill_value = np.nan if values.dtype.kind == "f" else values.fill_value
+def _take_nulls(hdu: TableHDU) -> dict[str, np.ndarray]:
+    """The masks of the columns whose TNULL astropy would compare with the converted value.
 
-
-def _take_text_nulls(hdu: fits.TableHDU) -> dict[str, np.ndarray]:
-    """Each column's mask. In an ASCII table TNULL is text, which ``Table.read`` cannot take."""
-    masks = {}
-    for column in (each for each in hdu.columns if each.null is not None):
-        stored = np.char.strip(np.asarray(hdu.data)[column.name].astype("U"))
-        masks[column.name] = stored == str(column.null).strip()
-        hdu.data.field(column.name)  # converts the text, and keeps the result
-        column.null = None
+    It is the stored one: text in an ASCII table, and otherwise the integer before TSCAL and TZERO.
+    """
+    masks, is_text = {}, isinstance(hdu, fits.TableHDU)
+    for column in hdu.columns:
+        if column.null is None or not (is_text or column.bscale or column.bzero):
+            continue
+        stored = np.asarray(hdu.data)[column.name]
+        values = hdu.data.field(column.name)  # converted while TNULL is known, and then kept
+        if is_text:
+            mask = np.char.strip(stored.astype("U")) == str(column.null).strip()
+        else:
+            mask = (stored == column.null).reshape(values.shape)
+        if values.dtype.kind == "u":  # astropy also writes these with TNULL as the converted value
+            mask |= values == column.null
+        masks[column.name], column.null = mask, None
     return masks
 
 
