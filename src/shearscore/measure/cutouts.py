@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from shearscore.catalog.chunks import Catalog
 from shearscore.conventions import SIDE_RANGE
@@ -73,7 +74,7 @@ def _table(positions: Any) -> Catalog:
             "shearscore.read_catalog gives for a file"
         )
     is_array = isinstance(positions, np.ndarray) and not positions.dtype.names
-    if not (is_array or isinstance(positions, list | tuple)):
+    if not (is_array or isinstance(positions, list | tuple | Tensor)):
         return Catalog.of(positions)
     pairs = np.ma.filled(np.atleast_2d(numeric("positions", positions)).astype(float), np.nan)
     if pairs.ndim != 2 or pairs.shape[1] != 2:

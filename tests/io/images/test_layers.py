@@ -59,7 +59,8 @@ def test_a_run_that_measures_nothing_says_why(capsys):
     write("x.fits", hdu(field()), hdu(detected_mask(), "FLAGS"), **UNITS)
     assert len(flagged(measure("x.fits"))) == 24
     notes = capsys.readouterr().err
-    assert "nothing was measured" in notes and "24 are masked by 32 " in notes
+    assert "nothing was measured" in notes and "23 are masked by 32 " in notes
+    assert "1 are masked by 1, 32 (choose the bad bits with --bad-bits)" in notes
     Table({"x": X + 9000, "y": Y}).write("far.fits")
     measure(positions="far.fits")
     assert "24 lie off the image" in capsys.readouterr().err
