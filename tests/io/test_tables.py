@@ -53,7 +53,8 @@ def test_any_format_converts_to_any_other(tmp_path, source, target):
     write_catalog(second, open_catalog(first).chunks())
     found = read_catalog(second)
     assert_same(found, table)
-    np.testing.assert_array_equal(Table.read(second)["e1"], table["e1"])
+    other_reader = pq.read_table if target == "parquet" else Table.read  # astropy's needs pandas
+    np.testing.assert_array_equal(other_reader(second)["e1"], table["e1"])
     if "csv" not in (source, target):
         assert found["ra"].unit == "deg" and "mock" in found.meta.values()
 
