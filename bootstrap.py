@@ -32,8 +32,11 @@ COMMANDS = {
 def install(extra: str) -> None:
     """Install the package with one extra, unless this recipe has already done so here."""
     recipe = (ROOT / "pyproject.toml").read_bytes() + Path(__file__).read_bytes() + bytes(ROOT)
-    digest, receipt = hashlib.sha256(recipe).hexdigest(), VENV / f"shearscore-{extra}.sha256"
-    if PYTHON.exists() and receipt.exists() and receipt.read_text() == digest:
+    digest = hashlib.sha256(recipe).hexdigest()
+    # The dev extra holds the train extra, so its receipt serves for both.
+    receipt, dev_receipt = (VENV / f"shearscore-{name}.sha256" for name in (extra, "dev"))
+    held = [path.read_text() for path in (receipt, dev_receipt) if path.exists()]
+    if PYTHON.exists() and digest in held:
         return
     if sys.version_info[:2] not in ((3, 11), (3, 12)):
         sys.exit(
@@ -58,9 +61,8 @@ def main() -> None:
     if command and command not in COMMANDS:
         print(__doc__)
         sys.exit(0 if command in ("-h", "--help") else f"error: {command!r} is not a command")
-    install("train")
+    install("dev" if command == "test" else "train")
     if command == "test":
-        install("dev")
         os.chdir(ROOT)
     if command:
         os.execv(PYTHON, [str(PYTHON), *COMMANDS[command], *arguments])
