@@ -106,7 +106,7 @@ class FieldStudy(Study):
         )
 
     def record(self, condition: str, estimator: str, **figures: tuple[float, float]) -> None:
-        result = {}
+        result: dict[str, float] = {}
         for key, (value, error) in figures.items():
             result |= {key: float(f"{value:.5g}"), f"{key}_err": float(f"{error:.5g}")}
         self.results.setdefault(condition, {})[estimator] = result

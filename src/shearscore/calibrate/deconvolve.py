@@ -132,7 +132,7 @@ def unusable_psf(amplification: float, preparation: Preparation) -> str:
         f"the PSF is too wide, or cut too tightly, for a smoothing of "
         f'{preparation.smoothing:.3g}": deconvolving it amplifies the noise '
         f"{amplification:.3g} times, and the limit is {MAX_AMPLIFICATION:g}; check the pixel "
-        "scale, or use a larger PSF image or an estimator with a wider smoothing"
+        "scale, or use a larger PSF image or an estimator with a wider smoothing, as fpfs-wide has"
     )
 
 

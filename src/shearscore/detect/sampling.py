@@ -47,7 +47,7 @@ class Sampler:
         """(images, ny, nx) -> (n, side, side), about the sample nearest each point."""
         side = 2 * self.reach + 1
         x, y = (points.position.round().long() - self.reach).T.numpy()
-        windows = sliding_window_view(images.numpy(), (side, side), (1, 2))  # faster than torch's
+        windows = sliding_window_view(images.numpy(), (side, side), (1, 2))  # type: ignore[call-overload]
         return torch.from_numpy(windows[points.image.numpy(), y, x])
 
     def kernels(self, shift: Tensor) -> Tensor:

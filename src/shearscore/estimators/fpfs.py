@@ -1,6 +1,8 @@
 """FPFS: the ellipticity made from the polar shapelet modes of the deconvolved galaxy."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 from torch import Tensor
@@ -16,6 +18,8 @@ FLUX_OFFSET = 8.7
 """The baseline's scale in arcsec, and its C in counts per square arcsec."""
 FIELD_FLUX_OFFSET = 90.0
 """Tuned for n_eff on validation galaxies in the reference field."""
+WIDE_SCALE = 0.75
+"""For seeing that the usual scale cannot deconvolve."""
 
 
 class FPFS(ModeNetwork):
@@ -52,11 +56,15 @@ def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) ->
     return Model(FPFS(preparation, flux_offset), preparation, correction)
 
 
-def for_fields() -> Model:
+def for_fields(scale: float = SHAPELET_SCALE) -> Model:
     """FPFS with a C for faint sources, and a noise correction that adds little noise."""
-    model = baseline(flux_offset=FIELD_FLUX_OFFSET)
+    model = baseline(scale, FIELD_FLUX_OFFSET * (SHAPELET_SCALE / scale) ** 2)
     model.correction = NoiseCorrection(eps=0.2, both_sides=True)
     return model
 
 
-PRESETS = {"fpfs": baseline, "fpfs-field": for_fields}
+PRESETS: dict[str, Callable[[], Model]] = {
+    "fpfs": baseline,
+    "fpfs-field": for_fields,
+    "fpfs-wide": partial(for_fields, WIDE_SCALE),
+}

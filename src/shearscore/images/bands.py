@@ -95,15 +95,10 @@ def _difference(first: Observation, second: Observation) -> str | None:
         )
         apart = one.position(x, y).separation(other.position(x, y)).arcsec.max() / first.pixel_scale
         return f"their WCS differ by up to {apart:.3g} pixels" if apart > MAX_SHIFT else None
-    if (
-        one
-        and other
-        and not np.allclose(
-            *(each.central_jacobian(first.shape) for each in (one, other)),
-            atol=1e-4 * first.pixel_scale,
-        )
-    ):
-        return "their axes point different ways"
+    if one and other:
+        change = one.central_jacobian(first.shape) - other.central_jacobian(first.shape)
+        if np.abs(change).max() > 1e-4 * first.pixel_scale:
+            return "their axes point different ways"
     if tuple(first.parent_origin) != tuple(second.parent_origin):
         return f"they start at {first.parent_origin} and {second.parent_origin} of their parent"
     return None

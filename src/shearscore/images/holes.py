@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from shearscore.images.planes import widened
 
-WINDOW, CROWDED = 1.8, 0.45
+WINDOW, CROWDED = 3.4, 0.6
 """Bad pixels form a hole where they fill more than this share of a square this many arcsec wide."""
 TAPER = 1.0
 """The image rises from 0 at a hole to its full value this many arcsec away."""

@@ -1,27 +1,43 @@
 """Fill small defects with the smoothest image that fits the pixels around them.
 
-The missing pixels minimise I . L^p I, with L the discrete Laplacian. Across one bad column that is
-the polynomial through its 2p neighbours. It is linear in the pixels, so the noise correction's draw
-can be given the very same treatment.
+The missing pixels minimise I . (-L)^p I, with L the discrete Laplacian. Across one bad column that
+is the polynomial through its 2p neighbours. Thin defects take p = 3, which follows a galaxy's core
+closely. In a thick one that would blow up the noise, so it takes p = 1, which follows no core.
+
+Both are linear in the pixels, so the noise correction's draw can be given the very same treatment.
 """
 
 from functools import cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.signal import convolve2d
 from scipy.sparse.linalg import splu
 
-POWER = 3
+THIN_POWER, THICK_POWER = 3, 1
+THICK = 3
+"""A defect is thick where it holds a square of this many pixels."""
 
 
-def interpolate(images: NDArray, missing: NDArray) -> None:
+def thick_part(missing: NDArray) -> NDArray:
+    if np.count_nonzero(missing) < THICK**2:
+        return np.zeros_like(missing)
+    return ndimage.maximum_filter(ndimage.minimum_filter(missing, THICK), THICK)
+
+
+def interpolate(images: NDArray, missing: NDArray, thick: NDArray) -> None:
     """Fill ``missing`` (ny, nx) in each of ``images`` (n, ny, nx), in place."""
+    if thick.any():
+        _fill(images, missing, THICK_POWER)
+    _fill(images, missing & ~thick, THIN_POWER)
+
+
+def _fill(images: NDArray, missing: NDArray, power: int) -> None:
     y, x = np.nonzero(missing)
     if not len(y):
         return
-    (ny, nx), (dy, dx, weights) = missing.shape, _stencil()
+    (ny, nx), (dy, dx, weights) = missing.shape, _stencil(power)
     neighbours = (y[:, None] + dy) % ny * nx + (x[:, None] + dx) % nx
     images[:, y, x] = 0
     known = images.reshape(len(images), -1)[:, neighbours] @ weights
@@ -34,8 +50,8 @@ def interpolate(images: NDArray, missing: NDArray) -> None:
 
 
 @cache
-def _stencil() -> tuple[NDArray, NDArray, NDArray]:
+def _stencil(power: int) -> tuple[NDArray, NDArray, NDArray]:
     """The offsets in y and x, and the weights, of (-L)^p."""
-    stencil = reduce(convolve2d, [np.array([[0, -1.0, 0], [-1, 4, -1], [0, -1, 0]])] * POWER)
+    stencil = reduce(convolve2d, [np.array([[0, -1.0, 0], [-1, 4, -1], [0, -1, 0]])] * power)
     dy, dx = np.nonzero(stencil)
-    return dy - POWER, dx - POWER, stencil[dy, dx]
+    return dy - power, dx - power, stencil[dy, dx]

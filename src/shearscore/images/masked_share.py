@@ -19,6 +19,8 @@ CLEARANCE = 4.0
 middle of a hole's taper."""
 MAX_FRACTION = 0.2
 """One bad column through a source's centre masks 0.15 of it, at 0.2" pixels."""
+MAX_THICK_FRACTION = 0.02
+"""Of thick defects, whose filling is far poorer."""
 
 
 class MaskedShare:
@@ -26,7 +28,8 @@ class MaskedShare:
 
     Args:
         shape: Of the image.
-        bad, weights: For each band.
+        defects: For each band, its bad pixels, and those of them that form thick defects.
+        weights: Of the bands.
         distance: To the nearest hole, in arcsec, or None if there is none.
         sigma: The shapelet scale, in pixels.
     """
@@ -35,7 +38,7 @@ class MaskedShare:
         self,
         cell: Cell,
         shape: tuple[int, ...],
-        bad: Sequence[NDArray],
+        defects: Sequence[tuple[NDArray, NDArray]],
         weights: Sequence[float],
         distance: NDArray | None,
         sigma: float,
@@ -50,14 +53,21 @@ class MaskedShare:
             for n, first in zip(shape, start, strict=True)
         )
         self._flags[rows, columns] = 0
-        if any(each.any() for each in bad):
-            lost = sum(np.float32(w) * each for w, each in zip(weights, bad, strict=True))
-            near_hole = False
-            if distance is not None:
-                lost = np.maximum(lost, 1 - holes.taper(distance))
-                near_hole = distance < holes.TAPER / 2 + CLEARANCE * sigma * pixel_scale
-            self._fraction = ndimage.gaussian_filter(lost, sigma)
-            self._flags[(self._fraction > MAX_FRACTION) | near_hole] |= Flag.MASKED
+        bad, thick = (
+            sum(np.float32(w) * each for w, each in zip(weights, masks, strict=True) if each.any())
+            for masks in zip(*defects, strict=True)
+        )
+        if distance is not None:
+            bad = np.maximum(bad, 1 - holes.taper(distance))
+            self._flag(distance < holes.TAPER / 2 + CLEARANCE * sigma * pixel_scale)
+        if np.ndim(bad):
+            self._fraction = ndimage.gaussian_filter(bad, sigma)
+            self._flag(self._fraction > MAX_FRACTION)
+        if np.ndim(thick):
+            self._flag(ndimage.gaussian_filter(thick, sigma) > MAX_THICK_FRACTION)
+
+    def _flag(self, where: NDArray) -> None:
+        self._flags[where] |= Flag.MASKED
 
     def fraction(self, position: NDArray) -> NDArray:
         """The share of interpolated or blanked pixels, under a Gaussian weight of sigma."""

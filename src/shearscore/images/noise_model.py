@@ -21,6 +21,7 @@ TO_CHECK, TO_ESTIMATE = 2, 6
 TOLERANCE = 0.03
 """In the noise's level and in the correlation of adjacent pixels, besides their statistical
 errors."""
+FEW_PIXELS = 50_000
 BLOCK = 16
 """Pixels over which a variance map's median is taken, to leave out the sources' own photon
 noise."""
@@ -31,11 +32,10 @@ class NoiseModel:
     """In counts at zero point 30. The pixels' covariance is sigma(x) sigma(x') correlation(x - x').
 
     Args:
-        psf: A typical one, by which faint sources are told from noise.
         from_sky: Estimate the level and the correlation even if they are stated.
     """
 
-    def __init__(self, observation: Observation, psf: NDArray, from_sky: bool) -> None:
+    def __init__(self, observation: Observation, from_sky: bool) -> None:
         self._observation, self.correlation = observation, observation.correlation
         self._uses_image = observation.has_noise_image and not from_sky
         self._map_factor = self._image_factor = 1.0
@@ -48,8 +48,8 @@ class NoiseModel:
             self.sigma = math.sqrt(np.median(variances)) if len(variances) else 1.0
         self.source = "a variance map" if observation.has_variance else "a level"
         if from_sky or (stated is None and not observation.has_variance):
-            self._adopt(measure_sky_noise(observation, psf, TO_ESTIMATE))
-        elif sky := measure_sky_noise(observation, psf, TO_CHECK):
+            self._adopt(measure_sky_noise(observation, TO_ESTIMATE))
+        elif sky := measure_sky_noise(observation, TO_CHECK):
             self._check(sky)
         if self._uses_image:
             self.source = "a noise image"
@@ -109,12 +109,14 @@ class NoiseModel:
         if sky.correlation is not None:
             found += (
                 f", with a correlation of {at_lag(sky.correlation, 1):.2f} between adjacent "
-                "pixels. Faint galaxies blur that, so a noise image is safer"
+                "pixels. A noise image would give that more surely"
             )
+        if sky.sigma and sky.pixels < FEW_PIXELS:
+            found += f". That rests on only {sky.pixels} pixels, so the shear may be biased"
         note(f"the noise of {observation.name} is estimated from its empty sky: {found}")
 
     def _check(self, sky: SkyNoise) -> None:
-        name, tolerance = self._observation.name, TOLERANCE + 5 / math.sqrt(sky.pixels)
+        name, tolerance = self._observation.name, TOLERANCE + 7 / math.sqrt(sky.pixels)
         stated = 1.0 if self._observation.has_variance else self.sigma
         if abs(stated - sky.sigma) > tolerance * sky.sigma:
             how = (
@@ -139,9 +141,12 @@ class NoiseModel:
         if not self.sigma:
             self._image_factor = 0.0
             return
-        values = np.concatenate(
-            [(each.noise / self.pixel_sigma(each))[~each.bad] for each in sample]
-        )  # type: ignore[operator]
+        in_sigmas = [
+            np.where(each.bad, np.nan, each.noise / self.pixel_sigma(each)).ravel()
+            for each in sample
+            if each.noise is not None
+        ]
+        values = np.concatenate(in_sigmas)
         values = values[np.isfinite(values)]
         if (
             len(values)

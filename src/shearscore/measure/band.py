@@ -13,7 +13,7 @@ from shearscore.errors import InputError
 from shearscore.estimators.model import Model
 from shearscore.images.cells import Cell
 from shearscore.images.holes import find_holes
-from shearscore.images.interpolation import interpolate
+from shearscore.images.interpolation import interpolate, thick_part
 from shearscore.images.noise_model import NoiseModel, SkyLevel
 from shearscore.images.observation import Observation
 from shearscore.images.stamps import Stamps
@@ -43,6 +43,7 @@ class Frame(NamedTuple):
 
     images: NDArray  # (2 or 3, size, size)
     bad: NDArray
+    thick: NDArray  # the bad pixels of thick defects
     holes: NDArray
     sky_level: SkyLevel
 
@@ -65,7 +66,7 @@ class Band:
         psfs = (observation.psf.at(*cell.centre) for cell in cells[middle:] + cells[:middle])
         if (typical := next((each for each in psfs if np.isfinite(each).all()), None)) is None:
             raise InputError(f"the PSF of {observation.name} is missing in every cell; check it")
-        self.noise = NoiseModel(observation, typical, noise_from_sky)
+        self.noise = NoiseModel(observation, noise_from_sky)
         self._shared = self._optics(typical) if observation.psf.constant else None
         if isinstance(self._shared, str):
             raise InputError(f"in {observation.name}, {self._shared}")
@@ -93,7 +94,7 @@ class Band:
         sky_level, scale = SkyLevel(sigma, box), self.observation.pixel_scale
         bad[place] = patch.bad
         holes[place] = find_holes(patch.pixels, patch.bad, patch.saturated, sky_level.median, scale)
-        return Frame(images, bad, holes, sky_level)
+        return Frame(images, bad, thick_part(bad), holes, sky_level)
 
     def prepare(
         self, frame: Frame, optics: CellOptics, holes: NDArray, taper: NDArray | None
@@ -102,7 +103,7 @@ class Band:
 
         The draws get every repair that the pixels get, so that they keep the noise's covariance.
         """
-        interpolate(frame.images, frame.bad & ~holes)
+        interpolate(frame.images, frame.bad & ~holes, frame.thick & ~holes)
         images = torch.from_numpy(frame.images if taper is None else frame.images * taper)
         data, copy = optics.filter(images[:WHITE])
         addition = optics.filter.addition(images[WHITE]) if len(images) > WHITE else None

@@ -69,8 +69,8 @@ class CellMeasurer:
         )
 
         shape = self._bands[0].observation.shape
-        bad = [frame.bad for frame in frames]
-        masked = MaskedShare(cell, shape, bad, self.weights, distance, self.sigma, self._scale)
+        defects = [(frame.bad, frame.thick) for frame in frames]
+        masked = MaskedShare(cell, shape, defects, self.weights, distance, self.sigma, self._scale)
         flags, usable = masked.flags(position), masked.usable_pixels()
         flags |= Flag.BAD_PIXEL * ~np.isfinite(sides[..., :SHAPE_WIDTH]).all((0, 2))
         levels = [frame.sky_level.median for frame in frames]

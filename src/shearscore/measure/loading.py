@@ -14,9 +14,9 @@ from shearscore.measure.estimator import Estimator
 
 
 def load(source: str | os.PathLike[str]) -> Estimator:
-    """Load ``"lsst-i"``, ``"fpfs"``, ``"fpfs-field"`` or a run's ``estimator.pt``.
+    """Load ``"lsst-i"``, one of FPFS's presets, or a run's ``estimator.pt``.
 
-    No code in a file is run.
+    The presets are ``"fpfs"``, ``"fpfs-field"`` and ``"fpfs-wide"``. No code in a file is run.
 
     Raises:
         ValueError: If the file is missing, is not an estimator, or is from a newer shearscore.

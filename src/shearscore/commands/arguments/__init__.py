@@ -22,7 +22,11 @@ def parser() -> ArgumentParser:
         ("reweight", "lower the shape noise of a catalogue", catalogs.reweight),
         ("export", "write calibrated shears for TreeCorr", catalogs.export),
         ("join", "join the shards of a measurement", images.join),
-        ("simulate", "write stamps and a PSF with a known shear", simulations.simulate),
+        (
+            "simulate",
+            "write stamps or a field, and a PSF, with a known shear",
+            simulations.simulate,
+        ),
         *((name, summary, None) for name, summary in HYDRA_COMMANDS.items()),
         ("dashboard", "save the dashboard to your W&B project", _dashboard),
     ):

@@ -13,7 +13,8 @@ class Spool:
     """Its file in ``folder`` has no name, so nothing is left of it if the process is killed."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._count = folder, 0
+        self._folder = folder
+        self._parts: list[tuple[np.dtype, int]] = []
 
     def __enter__(self) -> Self:
         self._file = tempfile.TemporaryFile(dir=self._folder)
@@ -23,10 +24,11 @@ class Spool:
         self._file.close()
 
     def add(self, chunk: Table) -> None:
-        np.save(self._file, chunk.as_array())
-        self._count += 1
+        rows = chunk.as_array()
+        rows.tofile(self._file)
+        self._parts.append((rows.dtype, len(rows)))
 
     def chunks(self, meta: dict[str, Any]) -> Iterator[Table]:
         self._file.seek(0)
-        for _ in range(self._count):
-            yield Table(np.load(self._file, max_header_size=2**20), meta=meta)
+        for dtype, count in self._parts:
+            yield Table(np.fromfile(self._file, dtype, count), meta=meta)
