@@ -65,7 +65,9 @@ def test_every_mode_response_is_the_finite_difference():
         )
         for mode in MODES:
             change = (plus[mode] - minus[mode]) / 0.02
-            assert responses[mode][direction] == pytest.approx(change, abs=1e-3 * modes["m00"])
+            assert responses[mode][direction] == pytest.approx(
+                change, abs=1e-3 * float(modes["m00"])
+            )
 
 
 @pytest.mark.parametrize("psf", [MOFFAT, MOFFAT.shear(g1=0.05, g2=-0.04)])
