@@ -28,7 +28,7 @@ from shearscore.simulate.survey import PSF
 from shearscore.training.run.inputs import read_population
 
 PRESET = "fpfs-field"
-SIDE, SMALL_SIDE = 1344, 288
+SIDE, SMALL_SIDE = 1344, 192
 """Pixels along a scene: three cells, and 20 square arcmin."""
 SHEARS = (0.06, 0.03)
 """At which a field's non-linear m is measured."""
@@ -76,7 +76,7 @@ class FieldStudy(Study):
 
     def scenes(self, name: str, count: int, work: Callable[[int], Sums]) -> list[Sums]:
         """Each scene's sums, which are kept on disk. Those that another process holds come last."""
-        count = 3 if self.small else count
+        count = 2 if self.small else count
         paths = [self.folder / "sums" / f"{self.key(name)}-{seed}.json" for seed in range(count)]
         for wait in (False, True):
             for seed, path in enumerate(paths):

@@ -1,4 +1,4 @@
-"""Time and peak memory of the commands, as a catalogue or a file of stamps grows tenfold.
+"""Time and peak memory of the commands, as a catalogue, a file of stamps or an image grows tenfold.
 
 It needs 8 GB of disk, which it frees again.
 """
@@ -21,6 +21,8 @@ from shearscore.infer.reweight import COLUMNS
 from shearscore.io.tables.files import write_catalog
 
 POOL = 1000
+SIDES = (100, 3162, 10_000)
+"""Of fields. The first shows the time that the command takes to start."""
 
 
 def catalog(count: int) -> Iterator[Table]:
@@ -50,6 +52,19 @@ def cost(folder: str, command: str) -> dict[str, float]:
     return {"seconds": round(time.perf_counter() - start, 1), "peak_MB": round(megabytes)}
 
 
+def of_fields(study: Study) -> dict[str, dict[str, float]]:
+    """On the reference field, with a mask and a variance map."""
+    effects = "--fast --stars 2 --depth-ratio 2 --bad-columns 0.005"
+    results = {}
+    for side in SIDES[:1] if study.small else SIDES:
+        with tempfile.TemporaryDirectory(dir=study.folder) as folder:
+            cost(folder, f"simulate --field --size {side} {effects} -o f.fits --psf p.fits --quiet")
+            key = f"detect, {side:,} pixels on a side"
+            results[key] = cost(folder, "detect f.fits --psf p.fits -o found.fits --quiet")
+            print(f"{key}: {results[key]}", flush=True)
+    return results
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("scale", __doc__, arguments)
     simulator = replace(study.simulator, renderer="fourier")
@@ -62,7 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "reweight": "reweight rows.fits --on flux -o weighted.fits",
         "measure": f"measure stamps.npy --psf psf.npy -o measured.fits --estimator fpfs {settings}",
     }
-    results = {}
+    results = of_fields(study)
     for rows in (1000,) if study.small else (10**6, 10**7):
         with tempfile.TemporaryDirectory(dir=study.folder) as folder:
             write_catalog(Path(folder, "rows.fits"), catalog(rows))

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pytest
 import survey_files
-import yaml
 from astropy.io import fits
 from astropy.table import Table
 from catalogs import gaussian_marginal
@@ -14,7 +13,6 @@ from support import GALAXY, ROOT, draw
 
 import shearscore
 from shearscore.commands.arguments import parser
-from shearscore.training.run.inputs import flatten
 
 PAGES = {path: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
 TEXT = "".join(PAGES.values())
@@ -25,10 +23,12 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_readme_gives_back_its_shear():
     np.testing.assert_allclose(run_examples("README.md")["shear"].g, [0.02, 0], atol=4e-3)
 
 
+@pytest.mark.slow
 def test_measuring():
     image = np.hstack([draw(GALAXY)] * 2) + np.random.default_rng(0).normal(0, 0.6, (64, 128))
     header = fits.Header({"PIXSCALE": 0.2, "MAGZERO": 30, "NOISE": 0.6})
@@ -69,6 +69,10 @@ def test_catalogues():
 
 
 def test_every_config_key_is_documented():
+    import yaml
+
+    from shearscore.training.run.inputs import flatten
+
     keys = set()
     for name in ("train", "survey/lsst_y10", "model/compact", "sweep/quick", "experiment/lsst_i"):
         values = yaml.safe_load((ROOT / f"conf/{name}.yaml").read_text())

@@ -263,6 +263,7 @@ def test_bad_input_is_one_line_and_writes_nothing(arguments, message):
     assert set(Path().iterdir()) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sig", [signal.SIGTERM, signal.SIGKILL])
 def test_a_killed_run_leaves_no_catalogue(sig):
     np.lib.format.open_memmap("long.npy", "w+", np.uint8, (10**5, 64, 64))

@@ -59,6 +59,7 @@ def test_ours_holds_if_both_sides_are_kept(stamps, weighting, correction):
         assert sigmas_of_bias([each[means] for each in catalogs], "flux", weighting) > 5
 
 
+@pytest.mark.slow
 def test_anacal_holds(stamps, weighting):
     peer = pytest.importorskip("peer")
     catalogs = [
@@ -92,6 +93,7 @@ def metacalibrate(images, fixnoise):
     return Table([*measure(0, 0), *by_g1, *by_g2], names=names)
 
 
+@pytest.mark.slow
 def test_metacalibration_holds_with_its_added_noise_alone(stamps, weighting):
     with_noise, without = (
         sigmas_of_bias([metacalibrate(each, fixnoise) for each in stamps], "flux", weighting)

@@ -56,6 +56,7 @@ def test_it_nears_the_bound_and_keeps_the_shear(options, excess, ring):
     np.testing.assert_allclose(shear.g, pairs(SHEAR), atol=3.5 * shear.cov[0, 0] ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_bias_is_forecast_and_limited_by_default(ring, tmp_path):
     table, path = mobius(50_000), tmp_path / "weighting.json"
     with pytest.warns(UserWarning, match="forecast to add a bias"):
@@ -67,6 +68,7 @@ def test_the_bias_is_forecast_and_limited_by_default(ring, tmp_path):
     assert bias(ring, path) == pytest.approx(1e-3, abs=4e-4)
 
 
+@pytest.mark.slow
 def test_missing_off_diagonal_responses_cost_no_bias(ring, tmp_path):
     path = tmp_path / "weighting.json"
     assert "de1_dg2" not in reweight(mobius(20_000)[DIAGONAL], save=path).colnames
@@ -76,6 +78,7 @@ def test_missing_off_diagonal_responses_cost_no_bias(ring, tmp_path):
     assert abs(mean_shear(reweight(zeros, weighting=path)).g[0] / 0.02 - 1) > 0.01
 
 
+@pytest.mark.slow
 def test_a_mean_shear_is_not_absorbed(ring, tmp_path):
     e, noise = ring.reshape(4, -1).T.ravel()[:80_000], []
     for g in (0, 0.05):
@@ -85,6 +88,7 @@ def test_a_mean_shear_is_not_absorbed(ring, tmp_path):
     assert noise[1] == pytest.approx(noise[0], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_noise_in_the_responses_is_not_fitted():
     """Gaussian shapes, so there is nothing to gain, and each true response is 1."""
     rng, ratios, gains = np.random.default_rng(0), [], []
@@ -192,6 +196,7 @@ def test_every_row_and_column_is_kept():
     np.testing.assert_array_equal(twice["e1_old2"], once["e1"])
 
 
+@pytest.mark.slow
 def test_weights_and_their_response_carry_through(ring):
     e = sheared(ring.reshape(4, -1).T.ravel()[:100_000], 0.005)
     table = mobius_table(e)

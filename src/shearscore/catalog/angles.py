@@ -8,7 +8,7 @@ from astropy.coordinates import Angle
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from shearscore.catalog.cells import numbers
+from shearscore.catalog.entries import numbers
 from shearscore.errors import InputError
 
 SPELLINGS = {

@@ -12,9 +12,9 @@ from astropy.time import Time
 from numpy.typing import NDArray
 
 from shearscore.catalog import angles
-from shearscore.catalog.cells import numbers
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import FRAME_KEY, Names, meta_value
+from shearscore.catalog.entries import numbers
 from shearscore.catalog.position_names import (
     EXTENSION_COLUMN,
     FROM_ONE,

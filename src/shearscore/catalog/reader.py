@@ -9,8 +9,8 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from shearscore.catalog import metacal
-from shearscore.catalog.cells import Kind, is_sentinel, numbers
 from shearscore.catalog.columns import Quantity
+from shearscore.catalog.entries import Kind, is_sentinel, numbers
 from shearscore.catalog.layout import Cut, Layout
 from shearscore.catalog.rows import Rows
 from shearscore.catalog.selection import cut_weight

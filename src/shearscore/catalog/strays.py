@@ -7,8 +7,8 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from shearscore.catalog import metacal
-from shearscore.catalog.cells import numbers
 from shearscore.catalog.columns import Names
+from shearscore.catalog.entries import numbers
 from shearscore.catalog.layout import Layout
 from shearscore.errors import note
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from astropy.table import Table
 
-from shearscore.catalog.cells import numbers
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import FORMAT, FORMAT_KEY, FRAME_KEY, Names, meta_value
 from shearscore.catalog.coordinates import (
@@ -16,6 +15,7 @@ from shearscore.catalog.coordinates import (
     find_positions,
     on_sky,
 )
+from shearscore.catalog.entries import numbers
 from shearscore.catalog.layout import Layout
 from shearscore.catalog.reader import RowReader
 from shearscore.conventions import SIGNS

@@ -11,7 +11,14 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from shearscore.catalog.columns import FORMAT, FORMAT_KEY
+from shearscore.catalog.columns import (
+    AREA_KEY,
+    BLEND_COLUMN,
+    FORMAT,
+    FORMAT_KEY,
+    SOURCES_KEY,
+    THINNING_COLUMNS,
+)
 from shearscore.catalog.frames import decompose, frame_meta, to_sky
 from shearscore.conventions import Flag
 from shearscore.detect.matching import Blends, Seams
@@ -107,8 +114,8 @@ class Detection:
             "eps": model.correction.eps,
             "smoothing": model.preparation.smoothing,
             "extrapolate": bool(self._extrapolate),
-            "area": self._usable_pixels * (first.pixel_scale / 60) ** 2,
-            "n_sources": self._sources,
+            AREA_KEY: self._usable_pixels * (first.pixel_scale / 60) ** 2,
+            SOURCES_KEY: self._sources,
             **frame_meta("sky" if self._to_sky else "pixels"),
         }
         if len(self._bands) > 1:
@@ -159,7 +166,7 @@ class Detection:
 
     def _table(self, parts: list[tuple[NDArray, ...]], blends: Blends) -> Table:
         position, sides, flags, fraction = map(np.concatenate, zip(*parts, strict=True))
-        names = (*COLUMNS, "thinning_g1", "thinning_g2", *with_responses(self._fluxes))
+        names = (*COLUMNS, *THINNING_COLUMNS, *with_responses(self._fluxes))
         table = as_table(sides.swapaxes(0, 1)[..., : len(names)], flags, {}, names)
         x, y = position.T
         places = {"x": x, "y": y}
@@ -175,7 +182,7 @@ class Detection:
         table.add_columns(list(places.values()), [0] * len(places), list(places))
         after_flags = table.index_column("flags") + 1
         table.add_columns(
-            [fraction, blends(position)], [after_flags] * 2, ["mask_fraction", "blend"]
+            [fraction, blends(position)], [after_flags] * 2, ["mask_fraction", BLEND_COLUMN]
         )
         return table
 

@@ -1,15 +1,13 @@
 """Run an estimator over a user's arrays, flag the stamps it cannot measure, and build the table."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib.metadata import version
 from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from astropy.table import Table
 from numpy.typing import NDArray
 from torch import Tensor
@@ -24,10 +22,9 @@ from shearscore.images import pixel_noise
 from shearscore.images.stamps import StampArrays, Stamps
 from shearscore.measure.optics import Optics
 from shearscore.measure.table import COLUMNS, as_columns, as_table
+from shearscore.measure.threads import in_threads
 
 BATCH_PIXELS = 2**19
-MAX_THREADS = 4
-"""Each takes its own batches. More would mostly wait for Python's lock."""
 MIN_SIDE = 17.0
 """The least side of a stamp, in smoothing widths. The edge does not shear, so it must lie clear."""
 REMEDY = 'check the units, or use the estimator "fpfs", or extrapolate and test the bias yourself'
@@ -63,7 +60,7 @@ class Measurement:
         flags = np.empty(len(rows), np.int32)
         # Batches always start at the same rows, so that a shard has the very bits of a whole run.
         starts = range(rows.start - rows.start % self._size, rows.stop, self._size) if rows else ()
-        for start, result in zip(starts, _in_threads(self._batch, starts), strict=True):
+        for start, result in zip(starts, in_threads(self._batch, starts), strict=True):
             low, high = max(start, rows.start), min(start + self._size, rows.stop)
             into = slice(low - rows.start, high - rows.start)
             out_of = slice(low - start, high - start)
@@ -181,16 +178,3 @@ class Measurement:
                 problems[str(kind)] = f"some stamps get flag {Flag.OUT_OF_RANGE}; in one, {problem}"
         flags += Flag.OFF_CENTRE * (results.off_centre & (flags == 0))
         return _Result(values.cpu().numpy(), flags.cpu().numpy(), problems)
-
-
-def _in_threads(work: Callable[[int], _Result], starts: Sequence[int]) -> Iterator[_Result]:
-    """A batch fits one core's cache, so threads do better with a batch each than sharing one."""
-    threads = torch.get_num_threads()
-    count = max(1, min(threads, MAX_THREADS, len(starts)))
-    pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
-    with full_precision():  # its switches are global, so they are set once around all threads
-        try:
-            yield from pool.map(work, starts)
-        finally:
-            pool.shutdown(cancel_futures=True)
-            torch.set_num_threads(threads)

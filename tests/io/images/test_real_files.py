@@ -1,7 +1,5 @@
 """The command and Python on files as their surveys wrote them."""
 
-from pathlib import Path
-
 import galsim
 import numpy as np
 import pytest
@@ -13,7 +11,6 @@ from support import DATA
 from survey_files import measure, write
 
 import shearscore
-from shearscore.estimators import fpfs, storage
 from shearscore.io.images import piff_psf
 from shearscore.io.images.files import ImageFile
 
@@ -105,8 +102,7 @@ def test_a_psfex_model_with_its_images_header():
     path, places = ring_through(psf_at, galsim.FitsWCS(header=header), header)
     # The seeing is 1.2", which the default smoothing cannot deconvolve.
     assert set(measure(path, "--stamp-size=38", psf=model, positions=saved(places))["flags"]) == {8}
-    storage.save(fpfs.baseline(scale=0.75), Path("wide.pt"))
-    catalog, _ = both(path, places, model, "wide.pt", noise_sigma=0)
+    catalog, _ = both(path, places, model, "fpfs-wide", noise_sigma=0)
     np.testing.assert_allclose(shearscore.mean_shear(catalog).g, [0.02, 0], atol=4e-5)
 
 
