@@ -22,9 +22,13 @@ CONVENTIONS = {
         "BPM SATURATE INTERP BADAMP CRAY STAR TRAIL EDGEBLEED SSXTALK EDGE STREAK SUSPECT FIXED "
         "NEAREDGE TAPEBUMP"
     ),
+    "decam": _in_order("BAD NO_DATA SAT BLEED CR LOW_WEIGHT TRANSIENT STREAK"),
 }
 """The names of the bits, for files that do not give them. Higher bits vary from one release to
 the next and mostly describe a coadd's inputs, so with these they are not bad."""
+CODED = "decam"
+"""The Community Pipeline's pixels hold one code, from 1, and not bits. Code n is read as bit n - 1,
+and every code is bad."""
 HARMLESS = re.compile(
     r"DETECTED.*|NOT_DEBLENDED|INJECTED.*|FAKE|CROSSTALK|REJECTED|SENSOR_EDGE|INEXACT_PSF"
     r"|FIXED|NEAREDGE|TAPEBUMP|NPRIMARY|BAILOUT|GALAXY|CLUSTER|SUB_BLOB|WISEM\d|OBJECT|SOURCE"
@@ -32,6 +36,8 @@ HARMLESS = re.compile(
 """Bits that describe a pixel whose value is sound. By default, any other bit is bad."""
 SATURATED = re.compile(r"SAT|SATUR.*|BRIGHT.*|STAR|TRAIL|.*BLEED.*")
 """Bits of saturation, or of the mask around a bright star."""
+REPAIRED = re.compile(r"CR|INTRP")
+"""Rubin sets these in a coadd wherever one of its inputs was repaired. The pixel is sound."""
 
 
 class MaskBits:
@@ -39,19 +45,36 @@ class MaskBits:
 
     ``chosen`` are the bad bits: names and values, in a list or in a text with commas. A value is
     what the pixels hold, so 5 is bits 0 and 2. With ``~`` before each, all others are bad.
+    In a mask of codes, a value is one code.
     """
 
     def __init__(self, planes: Mapping[str, int] | str | None = None, chosen: Any = None) -> None:
         self.planes = _planes(planes)
-        known = 2 ** len(self.planes) - 1 if isinstance(planes, str) else EVERY_BIT
+        self._coded = isinstance(planes, str) and planes.lower() == CODED
+        closed = isinstance(planes, str) and not self._coded
+        known = 2 ** len(self.planes) - 1 if closed else EVERY_BIT
         self.bad = known & ~self._matching(HARMLESS) if chosen is None else self._parse(chosen)
         self.saturated = self.bad & self._matching(SATURATED)
 
     def split(self, mask: NDArray) -> tuple[NDArray, NDArray]:
         """Which pixels are bad, and which of those are saturated."""
-        bits, unreadable = as_bits(mask)
+        bits, unreadable = self._bits(mask)
         bad = (bits & np.uint64(self.bad) != 0) | unreadable
         return bad, bits & np.uint64(self.saturated) != 0
+
+    def bad_in(self, mask: NDArray) -> int:
+        """The bad bits that any of its pixels has."""
+        return int(np.bitwise_or.reduce(self._bits(mask)[0], None)) & self.bad
+
+    def choice_without(self, spared: int) -> str:
+        """The text that, as ``chosen``, keeps all the bad bits but ``spared``."""
+        bad = self.bad & ~spared
+        if bad >> 63:
+            return ",".join(f"~{name}" for name in self._each_name(EVERY_BIT & ~bad))
+        return ",".join(self._each_name(bad)) or "0"
+
+    def choice_for_coadd(self) -> str:
+        return self.choice_without(self._matching(REPAIRED))
 
     def describe(self) -> str:
         if self.bad == EVERY_BIT:
@@ -62,8 +85,19 @@ class MaskBits:
 
     def names(self, value: int) -> str:
         """The bits of ``value``, each by its name, or else by its own value."""
+        return ", ".join(self._each_name(value))
+
+    def _each_name(self, value: int) -> list[str]:
         known = {bit: name for name, bit in self.planes.items()}
-        return ", ".join(known.get(bit, str(1 << bit)) for bit in range(64) if value >> bit & 1)
+        bits = (bit for bit in range(64) if value >> bit & 1)
+        return [known.get(bit, str(bit + 1 if self._coded else 1 << bit)) for bit in bits]
+
+    def _bits(self, mask: NDArray) -> tuple[NDArray, NDArray]:
+        values, unreadable = _whole_numbers(mask)
+        if self._coded:
+            one = np.uint64(1)
+            values = np.where(values > 0, one << (values.clip(1, 64) - one), values)
+        return values, unreadable
 
     def _matching(self, pattern: re.Pattern) -> int:
         return sum({1 << bit for name, bit in self.planes.items() if pattern.fullmatch(name)})
@@ -86,16 +120,17 @@ class MaskBits:
             return 1 << self.planes[word]
         try:
             # A negative number is Python's ~value.
-            return (int(word) if word.isdecimal() else int(word, 0)) & EVERY_BIT
+            value = (int(word) if word.isdecimal() else int(word, 0)) & EVERY_BIT
         except ValueError:
             known = f"its bits are {listed(list(self.planes), 32)}" if self.planes else ""
             raise InputError(
                 f"the mask has no bit called {word!r}; "
                 + (known or "it names none, so give their values, or --mask-planes (mask_planes=)")
             ) from None
+        return 1 << min(value, 64) - 1 if self._coded and value else value
 
 
-def as_bits(mask: NDArray) -> tuple[NDArray, NDArray]:
+def _whole_numbers(mask: NDArray) -> tuple[NDArray, NDArray]:
     """A mask of any type as uint64, and the pixels that hold no whole number."""
     unreadable, values = np.ma.getmaskarray(mask), np.ma.getdata(mask)
     if values.dtype.kind == "f":
@@ -112,7 +147,7 @@ def _planes(planes: Mapping[str, int] | str | None) -> dict[str, int]:
         return CONVENTIONS[planes.lower()]
     if not isinstance(planes, Mapping) or not all(bit in range(64) for bit in planes.values()):
         raise InputError(
-            f"the mask's planes are {planes!r}; give {' or '.join(CONVENTIONS)}, or each name's "
+            f"the mask's planes are {planes!r}; give {', '.join(CONVENTIONS)}, or each name's "
             "bit, from 0 to 63"
         )
     return {str(name).upper(): int(bit) for name, bit in planes.items()}

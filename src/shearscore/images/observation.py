@@ -51,8 +51,8 @@ class Observation:
             the noise unless ``noise_sigma`` does.
         weight: Or its inverse.
         mask: True or not 0 where a pixel is bad, unless the next two say otherwise.
-        mask_planes: The bit of each name, as in ``{"BAD": 0, "DETECTED": 5}``, or "rubin" or
-            "des". Bits such as DETECTED are then not bad.
+        mask_planes: The bit of each name, as in ``{"BAD": 0, "DETECTED": 5}``, or "rubin",
+            "des" or "decam". Bits such as DETECTED are then not bad.
         bad_bits: The bad ones, by name or by value: ``["BAD", "SAT"]``, ``3`` or ``"~DETECTED"``.
         noise_image: Pure noise, which gives its correlation.
         noise_power: Or its spectrum, the mean of ``abs(fft2(noise)) ** 2 / noise.size``.

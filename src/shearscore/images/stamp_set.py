@@ -1,5 +1,6 @@
 """Stamps to be measured, with what their catalogue says of each."""
 
+import shlex
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from shearscore.catalog.chunks import Catalog
 from shearscore.errors import InputError
-from shearscore.images.masks import MaskBits, as_bits
+from shearscore.images.masks import MaskBits
 from shearscore.images.stamps import Stack, StampArrays
 
 KEPT = 1000
@@ -28,9 +29,12 @@ class Losses:
             self._causes.setdefault(row, set()).add(cause)
 
     def add_mask(self, row: int, mask: NDArray) -> None:
-        found = int(np.bitwise_or.reduce(as_bits(mask)[0], None)) & self.bits.bad
-        names = self.bits.names(found) or "a value that is not a whole number"
-        self.add(row, f"are masked by {names} (choose the bad bits with --bad-bits)")
+        if found := self.bits.bad_in(mask):
+            option = f"--bad-bits {shlex.quote(self.bits.choice_without(found))}"
+            cause = f"{self.bits.names(found)} (if such pixels are sound, give {option})"
+        else:
+            cause = "a value that is not a whole number (check that this is the mask)"
+        self.add(row, f"are masked by {cause}")
 
     def describe(self) -> list[str]:
         counts = Counter(cause for causes in self._causes.values() for cause in causes)

@@ -55,12 +55,43 @@ def test_des_bits_are_not_read_into_the_codes_of_the_community_pipeline(cards, r
     assert flagged(measure("x.fits")) == rows
 
 
+@pytest.mark.parametrize(
+    ("version", "chosen", "bad", "saturated"),
+    [
+        ("V4.8.2", None, [1, 2, 3, 4, 5, 7, 64], [3, 4]),
+        ("V4.8.2", "SAT,5", [3, 5], [3]),
+        ("V5.0", "~CR", [1, 2, 3, 4, 7, 64], [3, 4]),
+        ("V3.1.2", None, [1, 2, 3, 4, 5, 7, 64], [2, 3, 7, 64]),
+    ],
+)
+def test_decams_masks_give_saturation(version, chosen, bad, saturated):
+    mask = np.zeros((340, 500), np.int32)
+    mask[0, :7] = 1, 2, 3, 4, 5, 7, 64
+    write("x.fits", hdu(field()), hdu(mask, "DQ"), PLVER=version, PROCTYPE="InstCal", **UNITS)
+    seen = shearscore.read_observation("x.fits", draw(), bad_bits=chosen)
+    patch = seen.read(slice(None), slice(None))
+    assert mask[patch.bad].tolist() == bad and mask[patch.saturated].tolist() == saturated
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_a_repair_of_one_input_leaves_a_coadds_pixel_good(cut):
+    shaped, mask = as_stamps if cut else np.array, detected_mask()
+    mask[50, 130] |= 12
+    planes = {"MP_BAD": 0, "MP_INTRP": 2, "MP_CR": 3, "HIERARCH MP_DETECTED": 5}
+    layers = hdu(shaped(field())), hdu(shaped(mask), "MASK", **planes)
+    assert flagged(measure(write("x.fits", *layers, **UNITS))) == [1, 2]
+    write("x.fits", *layers, **UNITS, **{"HIERARCH COADD_INPUTS_ID": 1})
+    assert flagged(measure("x.fits")) == [2]
+    assert flagged(measure("x.fits", "--bad-bits=CR")) == [1]
+
+
 def test_a_run_that_measures_nothing_says_why(capsys):
     write("x.fits", hdu(field()), hdu(detected_mask(), "FLAGS"), **UNITS)
     assert len(flagged(measure("x.fits"))) == 24
     notes = capsys.readouterr().err
     assert "nothing was measured" in notes and "23 are masked by 32 " in notes
-    assert "1 are masked by 1, 32 (choose the bad bits with --bad-bits)" in notes
+    assert "1 are masked by 1, 32 (if such pixels are sound, give --bad-bits '~1,~32')" in notes
+    assert "--bad-bits '~32'" in notes and flagged(measure("x.fits", "--bad-bits=~32")) == [2]
     Table({"x": X + 9000, "y": Y}).write("far.fits")
     measure(positions="far.fits")
     assert "24 lie off the image" in capsys.readouterr().err

@@ -133,7 +133,7 @@ def test_the_hsc_blends():
     for path in paths:
         with np.load(path) as blend:
             places, (ny, nx) = blend["centers"][:, ::-1], blend["footprint"].shape
-        catalog, seen = both(str(path), places, bad_bits="BAD,SAT,NO_DATA", **options)
+        catalog, seen = both(str(path), places, **options)
         room = ((places >= 18) & (places <= [nx - 20, ny - 20])).all(1).sum()
         assert seen.has_variance and len(catalog) <= room
         total += np.array([len(catalog), room, len(places)])

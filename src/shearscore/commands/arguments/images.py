@@ -98,7 +98,11 @@ def add_image_flags(
         metavar="BITS",
         help="names or values, as in BAD,SAT or 3 or ~DETECTED; default: all but harmless ones",
     )
-    add("--mask-planes", choices=("rubin", "des"), help="the bits' names, if the file gives none")
+    add(
+        "--mask-planes",
+        choices=("rubin", "des", "decam"),
+        help="the bits' names, if the file gives none",
+    )
 
 
 def join(command: ArgumentParser) -> None:

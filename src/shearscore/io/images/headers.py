@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 from astropy import units
 
+from shearscore.images.masks import CODED
 from shearscore.io.images.parts import Header
 
 SCALE_KEYS = ("PIXSCALE", "PIXEL_SCALE", "PIXSCL", "PIXELSCL", "PIXSCAL1", "SECPIX", "GS_SCALE")
 ZERO_POINT_KEYS = ("MAGZERO", "ZERO_POINT", "MAGZP", "MAGZPT", "ZEROPT", "ZP", "PHOTZP", "MAG_ZP")
 NOISE_KEYS = ("NOISE", "NOISE_SIGMA", "NOISESIG", "SKYSIGMA", "SKYSIG", "SKYRMS", "BKGRMS")
+FIRST_WITH_CODES = (3, 5)
+EARLY_DECAM_BITS = {"BAD": 0, "SAT": 1, "INTRP": 2, "CR": 4, "BLEED": 6, "TRANSIENT": 7}
 AB_ZERO = 8.9
 """The AB magnitude of 1 Jy."""
 HST_ZERO = -2.408
@@ -91,8 +94,22 @@ def mask_planes(header: Header) -> dict[str, int] | str | None:
     for key, name in header.items():
         if (match := re.fullmatch(r"(?:MBIT|MASKB)_(\d+)", key)) and isinstance(name, str):
             planes[name.strip().upper()] = int(match[1])
-    # DECam's Community Pipeline (PLVER) keeps DES's cards, and its masks hold codes and not bits.
-    return planes or ("des" if "DES_EXT" in header and "PLVER" not in header else None)
+    return planes or _pipeline_planes(header)
+
+
+def _pipeline_planes(header: Header) -> dict[str, int] | str | None:
+    """DECam's Community Pipeline, whose version is PLVER, keeps DES's cards and not its bits."""
+    if "PLVER" not in header:
+        return "des" if "DES_EXT" in header else None
+    version = re.search(r"(\d+)\.(\d+)", str(header["PLVER"]))
+    if not version or not ("DES_EXT" in header or "PROCTYPE" in header):
+        return None
+    return CODED if (int(version[1]), int(version[2])) >= FIRST_WITH_CODES else EARLY_DECAM_BITS
+
+
+def is_coadd(header: Header) -> bool:
+    """Rubin's list their inputs in the file's archive."""
+    return any(each.value for each in numbers(header, "COADD_INPUTS_ID", "ARCHIVE_ID_COADD_INPUTS"))
 
 
 def numbers(header: Header, *keys: str) -> Iterator[Stated]:

@@ -69,6 +69,13 @@ class Layers:
             return self.given.mask_planes
         return headers.mask_planes(self.mask.header) or ("rubin" if self._is_blend else None)
 
+    @property
+    def bad_bits(self) -> Any:
+        coadd = self._is_blend or headers.is_coadd(self.image.header)
+        if self.given.bad_bits is None and self.mask_planes and self.mask is not None and coadd:
+            return MaskBits(self.mask_planes).choice_for_coadd()
+        return self.given.bad_bits
+
     def taken(self) -> list[str]:
         """In words."""
         words = (
@@ -77,7 +84,7 @@ class Layers:
             else []
         )
         if self.mask is not None:
-            bits = MaskBits(self.mask_planes, self.given.bad_bits).describe()
+            bits = MaskBits(self.mask_planes, self.bad_bits).describe()
             words.append(f"the mask {self.mask.label} ({bits})")
         for kind, layer in ((self.depth_kind, self.depth), ("noise image", self.noise)):
             if layer is not None:

@@ -104,7 +104,7 @@ def observation_of(layers: Layers) -> Observation:
         zero_point=settings.zero_points.item(),
         mask=None if layers.mask is None else layers.mask.for_boxes(),
         mask_planes=layers.mask_planes,
-        bad_bits=given.bad_bits,
+        bad_bits=layers.bad_bits,
         noise_image=noise.for_boxes()
         if noise and noise.shape == image.shape
         else noise_sample(noise),

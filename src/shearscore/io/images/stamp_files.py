@@ -105,7 +105,7 @@ class _Reader:
         self._layers, self._gains, self._scale = layers, gains, pixel_scale
         if layers.mask is None and layers.given.bad_bits is not None:
             raise InputError(f"bad bits are chosen, and {layers.image.path} has no mask; give one")
-        self.losses = Losses(MaskBits(layers.mask_planes, layers.given.bad_bits))
+        self.losses = Losses(MaskBits(layers.mask_planes, layers.bad_bits))
 
     def read(self, rows: slice) -> tuple[NDArray, NDArray]:
         """The stamps, with NaN for bad pixels, and their noise if a plane gives it."""
