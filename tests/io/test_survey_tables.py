@@ -258,3 +258,22 @@ def test_parquet_fields_have_units_and_may_share_a_name():
     pq.write_table(arrow.rename_columns([*COLUMNS, "e1", "dec"]), "a.parquet")
     with pytest.raises(ValueError, match="two columns named e1"):
         read_catalog("a.parquet")
+
+
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("cell", [(), (3,)])
+def test_a_null_logical_is_neither_true_nor_false(cell, packed, tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 8)
+    table, path = CLEAN.copy(), tmp_path / "a.fits"
+    table["flags"], table["star"] = np.zeros((30, *cell), bool), True
+    table.write(path)
+    with fits.open(path) as hdus:
+        end = hdus[1].fileinfo()["datLoc"] + 21 * hdus[1].header["NAXIS1"]
+    content = bytearray(path.read_bytes())
+    content[end - 2] = 0  # the last of row 20's flags
+    path.write_bytes(gzip.compress(content) if packed else content)
+    for suffix in ("fits", "hdf5", "parquet")[: 2 if cell else 3]:
+        write_catalog(tmp_path / f"b.{suffix}", open_catalog(path).chunks())
+        found = read_catalog(tmp_path / f"b.{suffix}")
+        assert np.nonzero(found["flags"].mask)[0].tolist() == [20] and found["star"].dtype == bool
+    assert mean_shear(read_catalog(path)).n_flagged == 1

@@ -103,6 +103,27 @@ def test_csv_as_people_save_it(tmp_path, content):
     np.testing.assert_allclose(found.g, mean_shear(CLEAN).g)
 
 
+@pytest.mark.parametrize("delimiter", [",", "\t", "   "])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [("\x1b[1;32m", "\x1b[0m\x1b[K"), ("\x1b[1m", "\x1b(B\x1b[m"), ("\u200b", "")],
+)
+def test_colour_codes_and_marks_without_width_are_not_text(tmp_path, delimiter, before, after):
+    rows = [("e1", "e2", "flags"), ("0.1", "-0.2", "0"), ("0.3", "0.4", "1")]
+    lines = (delimiter.join(before + cell + after for cell in row) for row in rows)
+    (tmp_path / "a.csv").write_text("\n".join(lines), "utf-8")
+    found = read_catalog(tmp_path / "a.csv")
+    assert found.colnames == list(rows[0])
+    assert found.as_array().tolist() == [(0.1, -0.2, 0), (0.3, 0.4, 1)]
+
+
+@pytest.mark.parametrize("suffix", ["fits", "parquet", "hdf5", "ecsv", "csv"])
+def test_a_table_without_rows_is_read_back(tmp_path, suffix):
+    write_catalog(tmp_path / f"a.{suffix}", [CLEAN[:0]])
+    found = read_catalog(tmp_path / f"a.{suffix}")
+    assert len(found) == 0 and found.colnames == CLEAN.colnames
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -111,9 +111,10 @@ class RowReader:
         return selected
 
     def _is_clear(self, name: str) -> NDArray:
-        flags = np.asarray(self._chunk[name])
-        if flags.dtype == bool and flags.ndim == 2:  # the bits of FITS's type X
-            return ~flags.any(1)
+        column = self._chunk[name]
+        flags = np.asarray(column)
+        if flags.dtype == bool and flags.ndim == 2:  # FITS's bits, or a vector of its logicals
+            return ~(flags | np.ma.getmaskarray(column)).any(1)
         return self._column(name) == 0
 
     def _weight(self, selected: NDArray) -> _Value:

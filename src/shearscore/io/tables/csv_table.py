@@ -20,7 +20,7 @@ from shearscore.catalog.strays import SUMMARY_LABEL
 from shearscore.errors import InputError, note
 from shearscore.io.tables import text_rows
 from shearscore.io.tables.arrow import Extent, to_arrow, to_astropy
-from shearscore.io.tables.text import ALIGNED, Dialect, squeezed
+from shearscore.io.tables.text import ALIGNED, UNSEEN, Dialect, encoding_of, lone_names, squeezed
 
 MISSING = pa.array(text_rows.MISSING)
 Types = tuple[pa.DataType, ...]
@@ -33,7 +33,10 @@ LABEL_COLUMNS = 3
 
 
 def read(path: Path, table: None) -> Catalog:
-    dialect = Dialect.of(path)
+    encoding = encoding_of(path)
+    if alone := lone_names(path, encoding):
+        return Catalog.of(Table(names=alone))
+    dialect = Dialect.of(path, encoding)
     names = [name or f"column{i + 1}" for i, name in enumerate(dialect.names)]
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(f"{path} has two columns named {name}; rename one")
@@ -137,11 +140,14 @@ def _cells(
 @contextmanager
 def _opened(path: Path, dialect: Dialect) -> Iterator[tuple[Path | IO[bytes], str]]:
     """What Arrow should read, and its encoding. Arrow knows no delimiter of varying length."""
-    if dialect.delimiter != ALIGNED:
+    if dialect.delimiter != ALIGNED and not dialect.has_unseen:
         yield path, dialect.encoding
         return
     with path.open(encoding=dialect.encoding) as lines, tempfile.TemporaryFile() as copy:
-        copy.writelines(f"{squeezed(line)}\n".encode() for line in lines)
+        seen = (UNSEEN.sub("", line) for line in lines) if dialect.has_unseen else lines
+        if dialect.delimiter == ALIGNED:
+            seen = (f"{squeezed(line)}\n" for line in seen)
+        copy.writelines(line.encode() for line in seen)
         copy.seek(0)
         yield copy, "utf-8"
 

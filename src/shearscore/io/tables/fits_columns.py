@@ -1,6 +1,7 @@
 """What the FITS standard and Rubin's afw say of a table's columns, and astropy leaves undone."""
 
 import re
+from collections.abc import Collection
 from typing import TypeAlias
 
 import numpy as np
@@ -26,8 +27,21 @@ def name_columns(header: fits.Header, where: str) -> None:
         names.append(name)
 
 
-def to_table(hdu: TableHDU) -> Table:
-    masks = _take_nulls(hdu)
+def logical_columns(hdu: TableHDU) -> list[str]:
+    is_binary = isinstance(hdu, fits.BinTableHDU)
+    return [each.name for each in hdu.columns if is_binary and re.fullmatch(r"\d*L", each.format)]
+
+
+def null_logicals(hdu: TableHDU) -> dict[str, np.ndarray]:
+    """A logical is stored as T, as F, or as 0 for a null, which astropy reads as false."""
+    return {name: np.asarray(hdu.data)[name] == 0 for name in logical_columns(hdu)}
+
+
+def to_table(hdu: TableHDU, nullable: Collection[str] = ()) -> Table:
+    """The logicals in ``nullable`` get a mask even if these rows have no null."""
+    logicals = null_logicals(hdu).items()
+    masks = {name: mask for name, mask in logicals if name in nullable or mask.any()}
+    masks |= _take_nulls(hdu)
     table = Table.read(hdu, mask_invalid=False, unit_parse_strict="silent")
     for i, column in enumerate(hdu.columns, 1):
         if column.name not in table.colnames:  # it is a part of a SkyCoord, or the like
@@ -35,7 +49,8 @@ def to_table(hdu: TableHDU) -> Table:
         if column.name in masks:
             values = table[column.name]
             fill = np.iinfo(values.dtype).max if values.dtype.kind == "u" else None
-            table[column.name] = MaskedColumn(values, mask=masks[column.name], fill_value=fill)
+            mask = masks[column.name].reshape(values.shape)
+            table[column.name] = MaskedColumn(values, mask=mask, fill_value=fill)
         if hdu.header.get(f"TCCLS{i}") == "Angle" and not column.unit:
             table[column.name].unit = "rad"
     if isinstance(number := hdu.header.get("FLAGCOL"), int) and "TFLAG1" in hdu.header:

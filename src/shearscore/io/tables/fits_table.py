@@ -9,10 +9,10 @@ from astropy.io import fits
 from astropy.table import Column, Table
 from astropy.units import UnitBase
 
-from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.chunks import CHUNK_ROWS, Catalog
 from shearscore.catalog.position_names import EXTENSION_COLUMN
 from shearscore.errors import InputError, note
-from shearscore.io.tables.fits_columns import TableHDU, name_columns, to_table
+from shearscore.io.tables.fits_columns import TableHDU, logical_columns, name_columns, to_table
 
 BLOCK = 2880
 LDAC_OBJECTS, LDAC_HEADER = "LDAC_OBJECTS", "LDAC_IMHEAD"
@@ -66,6 +66,8 @@ def _read_hdu(path: Path, hdu: TableHDU) -> Catalog:
             "copy it again"
         )
 
+    nullable = _with_nulls(path, hdu, start)
+
     def read_rows(rows: slice) -> Table:
         # A memory map would keep every page that it had shown in this process's memory.
         header["NAXIS2"] = rows.stop - rows.start
@@ -74,9 +76,21 @@ def _read_hdu(path: Path, hdu: TableHDU) -> Catalog:
             data = stream.read(width * header["NAXIS2"])
         content = bytearray(header.tostring().encode() + data + bytes(-len(data) % BLOCK))
         with fits.open(io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + content)) as part:
-            return to_table(part[1])
+            return to_table(part[1], nullable)
 
     return Catalog.sliced(length, read_rows)
+
+
+def _with_nulls(path: Path, hdu: TableHDU, start: int) -> set[str]:
+    """The logical columns with a null in any row. All chunks must agree on which have masks."""
+    found, length = set[str](), hdu.header["NAXIS2"]
+    if names := logical_columns(hdu):
+        stored = hdu.columns.dtype
+        for first in range(0, length, CHUNK_ROWS):
+            count = min(CHUNK_ROWS, length - first)
+            rows = np.fromfile(path, stored, count, offset=start + first * hdu.header["NAXIS1"])
+            found |= {name for name in names if not rows[name].all()}
+    return found
 
 
 def _joined(path: Path, parts: list[Catalog]) -> Catalog:

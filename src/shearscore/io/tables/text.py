@@ -4,7 +4,7 @@ import codecs
 import csv
 import itertools
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from shearscore.errors import InputError, note
@@ -20,6 +20,8 @@ ALIGNED = "  "
 """As a delimiter: any run of spaces and tabs."""
 DELIMITERS = ("\t", ";", "|", ",", ALIGNED, " ")
 PREVIEW_LINES = 500
+UNSEEN = re.compile(r"\x1b\[[0-9;:?]*[A-Za-z]|\x1b\(B|[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+"""A terminal's colour codes, and the marks without width that come with text from a page."""
 
 
 def encoding_of(path: Path) -> str:
@@ -43,6 +45,21 @@ def encoding_of(path: Path) -> str:
     return "utf-8"
 
 
+def lone_names(path: Path, encoding: str) -> list[str] | None:
+    """The names of a table that has no rows, as ``detect`` writes for an empty field."""
+    lines = [UNSEEN.sub("", line) for line in _first_lines(path, encoding)]
+    if len(lines := [line for line in lines if line.strip()]) != 1:
+        return None
+    names = max((_fields(lines[0], each) for each in "\t;,"), key=len)
+    is_header = len(set(names) - {""}) == len(names) > 1 and not any(map(is_numeric, names))
+    return names if is_header else None
+
+
+def _first_lines(path: Path, encoding: str) -> list[str]:
+    with path.open(encoding="utf-8-sig" if encoding == "utf-8" else encoding) as stream:
+        return [line.rstrip("\n") for line in itertools.islice(stream, PREVIEW_LINES)]
+
+
 def squeezed(line: str) -> str:
     """With one space between cells. Spaces inside quotes stay."""
     if '"' not in line:
@@ -60,14 +77,15 @@ class Dialect:
     subheadings: list[list[str]]  # lines between the names and the rows, such as units
     numeric: list[bool]  # for each column, whether most of its first cells are numbers
     ragged: int  # of the first rows, those with another number of fields
+    has_unseen: bool = False  # whether the first lines hold any of UNSEEN
 
     @classmethod
-    def of(cls, path: Path) -> "Dialect":
+    def of(cls, path: Path, encoding: str) -> "Dialect":
         """The header is the last line of words above a row of as many fields that holds numbers."""
-        encoding = encoding_of(path)
-        with path.open(encoding="utf-8-sig" if encoding == "utf-8" else encoding) as stream:
-            lines = [line.rstrip("\n") for line in itertools.islice(stream, PREVIEW_LINES)]
-        options = [found for each in DELIMITERS if (found := cls._split(lines, encoding, each))]
+        lines = _first_lines(path, encoding)
+        seen = [UNSEEN.sub("", line) for line in lines]
+        options = [found for each in DELIMITERS if (found := cls._split(seen, encoding, each))]
+        options = [replace(each, has_unseen=seen != lines) for each in options]
         if not options:
             raise InputError(
                 f"{path} has no line of column names above a row of numbers; give each column a "
