@@ -182,12 +182,30 @@ def test_a_stack_has_no_n_eff_and_needs_enough_blends():
         reweight(table)
 
 
+def test_a_small_field_has_no_sure_error():
+    with pytest.warns(InputWarning, match="20 rows fall in about 10 blends.*use a larger area"):
+        assert mean_shear(doubled(detections(10))).n_blends == 10
+
+
+def test_a_basis_that_does_harm_is_not_told_to_be_one(tmp_path):
+    table = detections(600)
+    table["junk"] = np.random.default_rng(1).random(600)
+    steep = table.copy()
+    for name in ("e1", "e2"):
+        for side in ("", *SIDES):
+            steep[name + side] *= np.exp(3 * table["junk"])
+    reweight(steep, on="junk", save=tmp_path / "w.json")
+    with pytest.warns(InputWarning, match="raises the shape noise.*fit to more rows"):
+        reweight(table, weighting=tmp_path / "w.json")
+
+
 @pytest.mark.parametrize("suffix", ["fits", "parquet", "hdf5", "ecsv"])
 def test_n_eff_is_printed_and_survives_reweighting(suffix, tmp_path, capsys):
     table, output = detections(600), f"{tmp_path}/b.{suffix}"
     table.write(tmp_path / "a.fits")
     main(["shear", f"{tmp_path}/a.fits"])
-    assert f"n_eff = {mean_shear(table).n_eff:.2f} per" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert f"n_eff = {mean_shear(table).n_eff:.2f} per" in printed and "shape noise" not in printed
     main(["reweight", f"{tmp_path}/a.fits", "--method=iv", "--json", "-o", output])
     gain = json.loads(capsys.readouterr().out)["n_eff_gain"]
     main(["shear", output, "--json"])

@@ -7,6 +7,7 @@ from astropy.table import Table, vstack
 from catalogs import ellipses, mobius, sheared
 
 from shearscore import mean_shear, read_catalog, reweight
+from shearscore.cli import main
 from shearscore.errors import InputWarning
 
 SHEAR = 0.02 - 0.01j
@@ -109,3 +110,26 @@ def test_rows_for_each_sheared_image_are_refused(column, columns):
         mean_shear(table)
     if len(columns) == 4:
         assert mean_shear(table[:10]).n == 10
+
+
+@pytest.mark.parametrize("plain", ["", "_noshear"])
+def test_shapes_may_be_vectors(plain, tmp_path):
+    table = metacalibrated(300)
+    vectors = without(table, "e1", "e2")
+    for suffix in STEPS:
+        vectors["mcal_g" + (suffix or plain)] = np.c_[table["e1" + suffix], table["e2" + suffix]]
+    vectors["x"], vectors["y"], names = *np.arange(2400.0).reshape(2, -1), vectors.colnames
+    expected = mean_shear(table).g
+    np.testing.assert_array_equal(mean_shear(vectors).g, expected)
+    np.testing.assert_array_equal(reweight(vectors)["e1"], reweight(table)["e1"])
+    assert vectors.colnames == [*names, "x", "y"]
+    vectors.write(tmp_path / "a.fits")
+    main(["export", f"{tmp_path}/a.fits", "-o", f"{tmp_path}/b.fits"])
+    exported = Table.read(tmp_path / "b.fits")
+    assert np.average(exported["g1"], weights=exported["w"]) == pytest.approx(expected[0])
+
+
+def test_a_response_may_be_a_matrix():
+    g, response = np.array([0.02, -0.01]), np.array([[0.7, 0.1], [-0.05, 0.6]])
+    shapes = response @ g + np.array([[0.2, 0.1], [-0.2, -0.1]])
+    np.testing.assert_allclose(mean_shear({"g": shapes, "R": [response] * 2}).g, g)

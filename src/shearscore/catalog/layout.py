@@ -25,7 +25,7 @@ KNOWN_RESPONSES = ("R{}{}", "R_{}{}", "mcal_R{}{}")
 KNOWN_FLAGS = ("flags", "flag", "mcal_flags")
 SELECTION_FLAGS = "flags_select"
 KNOWN_WEIGHTS = ("wsel", "fpfs_w", "weight", "w")
-KNOWN_SNRS = ("snr", "s2n", "mcal_s2n")
+KNOWN_SNRS = ("snr", "s2n", "mcal_s2n", "mcal_s2n_r")
 ROLES = (*SHAPE_COLUMNS, *RESPONSE_COLUMNS, "flags")
 """The names that a user may map other columns onto."""
 AUTO = "auto"

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from shearscore.catalog.layout import Layout
+from shearscore.catalog.vectors import with_components
 from shearscore.errors import InputError
 from shearscore.files import check_output
 from shearscore.infer.export import for_treecorr
@@ -13,7 +14,7 @@ def run(given: Namespace) -> None:
     check_output(given.output, given.catalog)
     if check_name(given.output) not in ("fits", "parquet"):
         raise InputError(f"TreeCorr would not read {given.output}; end it in .fits or .parquet")
-    catalog = open_catalog(given.catalog, given.table)
+    catalog = with_components(open_catalog(given.catalog, given.table))
     layout = Layout.find(catalog.head(), dict(given.column), given.weight, min_snr=given.min_snr)
     write_catalog(
         given.output, for_treecorr(catalog, layout, given.ra_dec, given.xy, given.flip_g2)

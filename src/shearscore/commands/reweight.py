@@ -33,9 +33,11 @@ def run(given: Namespace) -> None:
         f"{figures[key]:.4f} +- {figures[f'{key}_err']:.4f}"
         for key in ("shape_noise_old", "shape_noise", "n_eff_gain")
     )
-    print(
-        f"shape noise: {old} -> {new} ({'saved weighting' if given.weighting else 'cross-fitted'})"
-    )
-    print(f"gain in effective number density: {gain}")
+    how = "saved weighting" if given.weighting else "cross-fitted"
+    if job.layout.blend:  # the shape noise of a detection means little
+        print(f"gain in effective number density: {gain} ({how})")
+    else:
+        print(f"shape noise: {old} -> {new} ({how})")
+        print(f"gain in effective number density: {gain}")
     print(f"forecast of the added bias at |g| = 0.02: m = {figures['m_forecast']:.1e}")
     print(f"wrote {given.output}; the new columns are e1, e2 and de*_dg*")

@@ -28,7 +28,7 @@ def run(given: Namespace) -> None:
             "shape_noise": shear.shape_noise,
             **{
                 key: getattr(shear, key)
-                for key in ("n", "n_flagged", "n_invalid", "n_cut", "n_eff")
+                for key in ("n", "n_flagged", "n_invalid", "n_cut", "n_eff", "n_blends")
             },
             "response": shear.response.tolist(),
             **({"posterior": _estimate(posterior)} if posterior else {}),
@@ -39,9 +39,10 @@ def run(given: Namespace) -> None:
             found = _estimate(each)
             for key in ("g1", "g2"):
                 print(f"{label}{key} = {found[key]:+.6f} +- {found[key + '_err']:.6f}")
-    print(f"shape noise = {shear.shape_noise:.4f}")
     if shear.n_eff is not None:
         print(f"n_eff = {shear.n_eff:.2f} per square arcmin")
+    elif shear.n_blends is None:  # most detections weigh next to nothing, and yet would count
+        print(f"shape noise = {shear.shape_noise:.4f}")
     cut = f", {shear.n_cut} below the cut" if given.min_snr else ""
     print(f"rows: {shear.n} used, {shear.n_flagged} flagged, {shear.n_invalid} invalid{cut}")
 

@@ -26,6 +26,7 @@ from shearscore.catalog.columns import (
 from shearscore.catalog.layout import AUTO, Layout
 from shearscore.catalog.reader import RowReader
 from shearscore.catalog.rows import Rows
+from shearscore.catalog.vectors import with_components
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.errors import InputError, note
 from shearscore.files import check_output
@@ -102,6 +103,7 @@ class Reweighting:
         saved: PathLike | None,
         options: Mapping[str, Any],
     ) -> None:
+        source = with_components(source)
         self.source, self._save = source, Path(save).expanduser() if save else None
         on, head = [on] if isinstance(on, str) else list(on), source.head()
         if self._save:
@@ -164,15 +166,19 @@ class Reweighting:
         if self._save:
             self._sample.fit(self._method).save(self._save)
         figures = self._sums.figures() | {"m_forecast": self._bias}
+        is_basis = self.weightings[0].method == "basis"
         if figures["n_eff_gain"] + figures["n_eff_gain_err"] < 1:
+            remedy = "fit to more rows" if is_basis else "use basis"
             note(
-                "this weighting raises the shape noise; keep the catalogue as it was, or use basis"
+                f"this weighting raises the shape noise; keep the catalogue as it was, or {remedy}"
             )
         if abs(self._bias) > 1.25 * REQUIREMENT:
+            remedy = "the method basis limits it to --max-bias"
+            if is_basis:
+                remedy = "fit with a lower --max-bias, or to more rows if they are few"
             note(
                 f"this weighting is forecast to add a bias of m = {self._bias:.1e} at |g| = "
-                f"{REFERENCE_SHEAR}, which grows as g^2; the method basis limits it to "
-                "--max-bias"
+                f"{REFERENCE_SHEAR}, which grows as g^2; {remedy}"
             )
         return figures
 

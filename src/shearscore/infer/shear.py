@@ -11,6 +11,7 @@ from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import AREA_KEY, SOURCES_KEY, meta_value
 from shearscore.catalog.layout import AUTO, Layout
 from shearscore.catalog.reader import RowReader
+from shearscore.catalog.vectors import with_components
 from shearscore.errors import InputError, check_range, note
 from shearscore.infer.sums import ShearSums, shape_noise
 
@@ -27,7 +28,8 @@ class Shear:
     """The 2x2 covariance of ``g``. Rows are independent, but for those of one blend in a catalogue
     from ``detect``. NaN for a single galaxy."""
     shape_noise: float
-    """The scatter of one galaxy's estimate, as the rms over both components."""
+    """The scatter of one galaxy's estimate, as the rms over both components. For detections it
+    grows with the number of faint rows, which weigh next to nothing: judge those by ``n_eff``."""
     n: int
     """The rows used."""
     response: NDArray
@@ -40,6 +42,8 @@ class Shear:
     n_eff: float | None = None
     """0.26^2 / (area times the variance of a component of ``g``): the galaxies per square arcmin,
     of shape noise 0.26, that would give this error. None unless ``detect`` has stated the area."""
+    n_blends: int | None = None
+    """For detections, the number of independent groups of rows, or fewer if they differ in size."""
 
     def posterior(self, sigma: float, mean: Sequence[float] = (0.0, 0.0)) -> "Shear":
         """``g`` and ``cov`` under a Gaussian prior with a standard deviation of ``sigma`` in each
@@ -78,7 +82,7 @@ def mean_shear(
     Raises:
         ValueError: If a column is missing, no row is usable, or the mean response is singular.
     """
-    source = Catalog.of(catalog)
+    source = with_components(Catalog.of(catalog))
     check_range("cubic", cubic)
     shear = solve(source, Layout.find(source.head(), columns, weight, min_snr=min_snr))
     if cubic:
@@ -96,10 +100,11 @@ def solve(catalog: Catalog, layout: Layout) -> Shear:
     read.finish()
     moments = sums.total()
     g, cov = moments.solve()
-    if moments.n_independent < min(FEW_BLENDS, moments.n / FEW_BLENDS):
+    if layout.blend and (blends := moments.n_independent) < FEW_BLENDS:
+        stacked = f"if catalogues were stacked, give each its own values of {layout.blend}"
         note(
-            f"the {moments.n} rows fall in about {moments.n_independent:.0f} blends, too few for a "
-            f"sure error; if catalogues were stacked, give each its own values of {layout.blend}"
+            f"the {moments.n} rows fall in about {blends:.0f} blends, too few for a sure error or "
+            f"n_eff; {stacked if blends < moments.n / FEW_BLENDS else 'use a larger area'}"
         )
     return Shear(
         g,
@@ -110,6 +115,7 @@ def solve(catalog: Catalog, layout: Layout) -> Shear:
         n_flagged=read.flagged,
         n_invalid=read.invalid.total(),
         n_cut=read.cut,
+        n_blends=round(moments.n_independent) if layout.blend else None,
     )
 
 
