@@ -8,9 +8,11 @@ import pytest
 from field_images import PRESET, SIGMA, observed
 from scipy import ndimage
 
+from shearscore import Observation
 from shearscore.errors import InputWarning
 from shearscore.images.noise_model import NoiseModel
 from shearscore.images.pixel_noise import at_lag
+from shearscore.images.sky_noise import measure_sky_noise
 from shearscore.images.white_noise import white_noise
 from shearscore.simulate.fields.observe import Effects, observe
 from shearscore.simulate.fields.rendering import Rendering
@@ -120,3 +122,12 @@ def test_a_surveys_noise_image_is_the_draw():
 def test_too_little_sky_is_refused():
     with pytest.raises(ValueError, match="too little empty sky"):
         NoiseModel(observed(WHITE[:12, :12], noise_sigma=None), False)
+
+
+def test_a_sky_that_is_still_in_does_not_change_the_noise():
+    rng = np.random.default_rng(0)
+    variance = rng.uniform(0.9, 1.1, (200, 200))
+    image = 900 + rng.normal(0, np.sqrt(variance))
+    with pytest.warns(InputWarning, match="sky of about 900"):
+        seen = Observation(image, np.ones((9, 9)), pixel_scale=0.2, variance=variance)
+    assert measure_sky_noise(seen, 1).sigma == pytest.approx(1, abs=0.03)

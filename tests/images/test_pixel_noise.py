@@ -64,6 +64,21 @@ def test_noise_that_is_missing_or_wrong_is_told():
     np.testing.assert_allclose(estimated["snr"], stated["snr"], rtol=0.1)
 
 
+def test_neighbours_on_the_edges_are_not_taken_for_noise():
+    points = np.random.default_rng(2).random((30, 64, 64)) < 0.01
+    images = torch.from_numpy(
+        ndimage.gaussian_filter(150.0 * points, (0, 2, 2)) + noise(30, kernel=np.ones((1, 1)))
+    )
+    assert pixel_noise.edge_sigma(images).median() > 1.3
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        pixel_noise.check_against_edges(images, torch.ones(30), None)
+        correlation = pixel_noise.from_power(POWER)[1]
+        pixel_noise.check_against_edges(torch.from_numpy(noise(300)), torch.ones(300), correlation)
+    with pytest.warns(InputWarning, match=r"stated noise is 0\.5"):
+        pixel_noise.check_against_edges(images, torch.full((30,), 0.52), None)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

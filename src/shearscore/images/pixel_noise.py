@@ -26,14 +26,19 @@ MAX_PIXELS = 2**24
 """No more of a noise image is read. So many give the power to 0.3%."""
 
 
-def edge_sigma(images: Tensor, correlation: Tensor | None = None, lag: int = LAG) -> Tensor:
+def edge_sigma(images: Tensor, correlation: Tensor | None = None) -> Tensor:
     """The noise per pixel, from each stamp's own edge: (n,)."""
-    depth = min(EDGE, min(images.shape[1:]) // 4)
-    sides = (images[:, :depth], images[:, -depth:], images.mT[:, :depth], images.mT[:, -depth:])
-    variances = torch.stack([_clipped(each[..., lag:] - each[..., :-lag]) for each in sides], 1)
+    steps = (each[..., LAG:] - each[..., :-LAG] for each in _sides(images))
+    variances = torch.stack([_clipped(each) for each in steps], 1)
     clear = variances <= CROWDED * variances.quantile(0.5, 1, keepdim=True)
     variance = (variances * clear).sum(1) / clear.sum(1)
-    return (variance / (2 * (1 - at_lag(correlation, lag)))).sqrt()
+    return (variance / (2 * (1 - at_lag(correlation, LAG)))).sqrt()
+
+
+def _sides(images: Tensor) -> tuple[Tensor, ...]:
+    """Two along x and then two along y, each (n, depth, length)."""
+    depth = min(EDGE, min(images.shape[1:]) // 4)
+    return images[:, :depth], images[:, -depth:], images.mT[:, :depth], images.mT[:, -depth:]
 
 
 def _clipped(differences: Tensor) -> Tensor:
@@ -54,25 +59,54 @@ def at_lag(correlation: Tensor | None, lag: int) -> float:
 
 
 def check_against_edges(images: Tensor, sigma: Tensor | None, correlation: Tensor | None) -> None:
-    """Warn if a sample of stamps does not have the noise that it is said to have."""
-    far, near = edge_sigma(images, correlation), edge_sigma(images, correlation, 1)
+    """Warn if a sample of stamps does not have the noise that it is said to have.
+
+    In a crowded field, neighbours cover the edges. A third difference along an edge removes their
+    light, which is smooth, and leaves the noise's correlation across the edge as it was.
+    """
+    far = edge_sigma(images, correlation)
     usable = far.isfinite() & (far > 1e-3 * images.flatten(1).amax(1))
     if not usable.any():
         return
     tolerance = 0.03 + 8 / math.sqrt(usable.sum() * EDGE * sum(images.shape[1:]))
-    ratio = (near / far)[usable].median().item()
-    if abs(ratio**2 - 1) > tolerance and (sigma is None or sigma.any()):
+    along, across = (_differenced(images[usable], correlation, order) for order in (0, 1))
+    ratio = (across / along).mean(0).nanmedian().item()
+    if abs(ratio - 1) > tolerance and (sigma is None or sigma.any()):
         assumed = at_lag(correlation, 1)
         note(
             f"on the stamps' edges, adjacent pixels have a correlation of about "
-            f"{1 - ratio**2 * (1 - assumed):.2f}, and {assumed:.2f} is assumed, so the shear may "
+            f"{1 - ratio * (1 - assumed):.2f}, and {assumed:.2f} is assumed, so the shear may "
             "be biased; give a noise image or a power spectrum that matches the stamps"
         )
-    if sigma is not None and abs((share := (sigma / far)[usable].median().item()) - 1) > tolerance:
+    if sigma is None:
+        return
+    # Neighbours raise one estimate, and an unstated correlation lowers the other.
+    estimates = far[usable], along.mean(0).sqrt()
+    shares = [(sigma[usable] / each).nanmedian().item() for each in estimates]
+    if min(shares) > 1 + tolerance or max(shares) < 1 - tolerance:
+        share = min(shares, key=lambda each: abs(each - 1))
         note(
             f"the stated noise is {share:.2f} times that on the stamps' edges, so the shear may be "
             "biased; check that it is the standard deviation of one pixel, in the images' units"
         )
+
+
+def _differenced(images: Tensor, correlation: Tensor | None, order: int) -> Tensor:
+    """A pixel's variance, from differences of order 3 along an edge and ``order`` across it.
+
+    The result is (2, n), for the edges along x and along y.
+
+    A difference with the weights h has the variance sigma^2 sum(C (h * h)), for the correlation C.
+    """
+    weights = np.outer([1.0, -1.0] if order else [1.0], [1, -3, 3, -1])
+    overlap = signal.correlate(weights, weights)
+    assumed = np.ones((1, 1)) if correlation is None else correlation.cpu().numpy()
+    variances = []
+    for side, own in zip(_sides(images), (assumed, assumed, assumed.T, assumed.T), strict=True):
+        full = signal.correlate(own, overlap)
+        gain = full[full.shape[0] // 2, full.shape[1] // 2]
+        variances.append(_clipped(side.diff(3).diff(order, 1).clone()) / gain)
+    return torch.stack(variances).unflatten(0, (2, 2)).mean(1)
 
 
 def resolve(sigma: Any, image: Any, power: Any) -> tuple[Any, Tensor | None]:

@@ -84,6 +84,8 @@ def _read(observation: Observation, box: Box) -> NDArray:
     pixels = np.where(patch.bad, np.nan, patch.pixels)
     if patch.variance is None:
         return pixels
+    if not patch.bad.all():  # a sky that is still in would take on the map's pattern
+        pixels = pixels - np.median(pixels[~patch.bad])
     return pixels / np.sqrt(np.where(patch.bad, 1, patch.variance))
 
 
