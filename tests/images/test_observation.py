@@ -160,3 +160,10 @@ def test_memory_is_flat_and_threads_agree(tmp_path):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         observe(**options)
+
+
+@pytest.mark.parametrize("level", [{"variance": np.array(4.0)}, {"weight": 0.25}])
+def test_one_number_may_stand_for_a_map(level):
+    assert observe(noise(sigma=2), **level).noise_sigma == 2
+    with pytest.raises(ValueError, match=r"^noise_sigma has shape \(200, 300\); .* as variance$"):
+        observe(noise_sigma=np.ones((200, 300)))

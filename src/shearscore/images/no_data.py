@@ -1,8 +1,11 @@
-"""Pixels that hold no data and say so only by being exactly 0."""
+"""Pixels that hold no data and say so only by their value: exactly 0, or one such as -9999."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+
+from shearscore.catalog.entries import NINES
+from shearscore.images.sample import Sample
 
 RUN = 8
 """Noise does not give this many zeros in a row or a column."""
@@ -10,7 +13,36 @@ CORE = 3.0
 """In arcsec from a stamp's centre. Zeros farther out may be its padding."""
 STEP = 1e-3
 """Zeros cut a galaxy if a pixel beside them has this share of its peak."""
-CAUSE = "hold pixels with no data: not finite, in a strip of zeros, or without a positive weight"
+FILLS = -np.append(NINES[NINES >= 99], [2**15 - 1, 2**15, 2**31 - 1, 2**31])
+"""What programs write where they have no value."""
+FILL_SIGMA = 10
+"""One of those is data unless it lies this many sigma under the sky."""
+CAUSE = (
+    "hold pixels with no data: not finite, in a strip of zeros, filled as with -9999, or without "
+    "a positive weight"
+)
+
+
+def fills(stored: NDArray, floor: float) -> NDArray:
+    """True at each of ``FILLS`` that is under ``floor``."""
+    values = np.ma.getdata(stored)
+    found = values < min(floor, FILLS.max() + 1)
+    found[found] = np.isin(values[found], FILLS)
+    return found
+
+
+def fill_floor(sample: Sample) -> float:
+    return sample.quartiles[1] - FILL_SIGMA * sample.scatter
+
+
+def holds_fills(stamps: NDArray) -> NDArray:
+    """Of each stamp: (n,)."""
+    suspects = fills(stamps, 0)
+    found = suspects.any((1, 2))
+    for row in np.flatnonzero(found):
+        others = Sample.of([np.where(suspects[row], np.nan, stamps[row])], None)
+        found[row] = fills(stamps[row], fill_floor(others)).any()
+    return found
 
 
 def zero_runs(pixels: NDArray) -> NDArray:

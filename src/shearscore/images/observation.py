@@ -43,7 +43,8 @@ class Observation:
     Args:
         image: (ny, nx), indexed [y, x], or a GalSim image.
         psf: On the image's pixels, with their response: one image, an array (cells_y, cells_x,
-            ny, nx) whose cells tile the image, or a function of (x, y), counted from 0.
+            ny, nx) whose cells tile the image, or a function of (x, y), counted from 0. A
+            GalSim image that states another pixel scale is resampled.
         pixel_scale: In arcsec. By default, that of the WCS.
         noise_sigma: The standard deviation of a pixel's noise. 0 means noise-free.
         zero_point: The magnitude of a flux of 1.
@@ -90,10 +91,10 @@ class Observation:
         self._image = Plane("the image", image)
         self.shape, self.name, self.parent_origin = self._image.shape, name, parent_origin
         self.band = None if band is None else str(band)
-        self.psf = as_psf(psf, self.shape)
         self.zero_point = check_range("zero_point", scalar(zero_point), 0, 60)
         self.to_counts = 10 ** (0.4 * (ZERO_POINT - self.zero_point))
         self._set_geometry(image, wcs, pixel_scale)
+        self.psf = as_psf(psf, self.shape, self.pixel_scale)
 
         if mask is None and bad_bits is not None:
             raise InputError(f"bad bits are chosen, and {name} has no mask; give one")
@@ -101,7 +102,7 @@ class Observation:
         self.mask_bits = MaskBits(mask_planes, bad_bits)
         self._noise: Plane | None = None
         self._sky: Sky | None = None
-        self._zeros_are_gaps = False
+        self._zeros_are_gaps, self._fill_floor = False, 0.0
         self._set_depth(noise_sigma, variance, weight)
         sample = self._check_sample()
         self._set_correlation(noise_image, noise_power)
@@ -127,6 +128,8 @@ class Observation:
         outer, inner = widened(box, no_data.RUN * self._zeros_are_gaps, self.shape)
         pixels = self._image.read(outer, self.to_counts)
         bad = ~np.isfinite(pixels)
+        if (pixels < no_data.FILLS.max() * self.to_counts / 2).any():
+            bad |= no_data.fills(self._image.stored(outer), self._fill_floor)
         if self._zeros_are_gaps:
             bad |= no_data.zero_runs(pixels)
         pixels, bad = np.ascontiguousarray(pixels[inner]), np.ascontiguousarray(bad[inner])
@@ -169,8 +172,14 @@ class Observation:
     def _set_depth(self, sigma: float | None, variance: Any, weight: Any) -> None:
         if variance is not None and weight is not None:
             raise InputError("a variance and a weight are both given; give one")
-        if np.isscalar(variance):
-            own = math.sqrt(check_range("variance", variance, 0))
+        if math.prod(shape := tuple(getattr(sigma, "shape", ()))) > 1:
+            raise InputError(
+                f"noise_sigma has shape {shape}; give one number, or a map as variance"
+            )
+        if np.isscalar(level := scalar(weight)) and not np.ndim(weight):
+            variance, weight = 1 / check_range("weight", level, 0, above=True), None
+        if np.isscalar(level := scalar(variance)) and not np.ndim(variance):
+            own = math.sqrt(check_range("variance", level, 0))
             sigma, variance = own if sigma is None else sigma, None
         self.noise_sigma = None if sigma is None else check_range("noise_sigma", scalar(sigma), 0)
         self._depth_is_weight, self._to_variance = weight is not None, self.to_counts**2
@@ -196,6 +205,7 @@ class Observation:
             None if maybe_relative else stated,
         )
         self._zeros_are_gaps = sample.noisy
+        self._fill_floor = no_data.fill_floor(sample) / self.to_counts
         if maybe_relative and stated and sample.noisy and sample.scatter > 1e-4 * sample.peak:
             ratio = sample.scatter / stated
             if not 1 / RELATIVE_WEIGHT < ratio < RELATIVE_WEIGHT:

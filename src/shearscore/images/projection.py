@@ -27,6 +27,11 @@ REMEDY = "correct it, or give --frame pixels and --pixel-scale"
 MJD_ZERO = 2400000.5
 
 
+def scale_of(jacobian: NDArray) -> float:
+    """The side of a square that has the pixel's area."""
+    return float(abs(np.linalg.det(jacobian)) ** 0.5)
+
+
 class Projection:
     """``wcs`` is None for flat coordinates, which give the sky's axes and no place on it."""
 
@@ -70,7 +75,7 @@ class Projection:
 
     def pixel_scale(self, shape: tuple[int, ...]) -> float:
         """In arcsec, at the centre of the image."""
-        return float(f"{abs(np.linalg.det(self.central_jacobian(shape))) ** 0.5:.7g}")
+        return float(f"{scale_of(self.central_jacobian(shape)):.7g}")
 
 
 class FlatProjection(Projection):

@@ -8,11 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.conventions import SIDE_RANGE
-from shearscore.errors import InputError
+from shearscore.errors import InputError, check_range, note
 from shearscore.images.planes import pixels_of
+from shearscore.images.projection import is_plain_scale
+from shearscore.images.resampling import STEP_RANGE, resampled
 from shearscore.images.stamps import Stack, numeric
 
 FORMS = "one image, an array (cells_y, cells_x, ny, nx), or a function of (x, y)"
+NOMINAL = 0.02
+"""A PSF's pixel scale that is within this share of the image's is taken to be the same."""
 
 
 class Psf:
@@ -107,20 +111,39 @@ class ListedPsf(Psf):
         return self._pictures
 
 
-def as_psf(value: Any, shape: tuple[int, ...]) -> Psf:
-    """``shape`` is the image's."""
+def as_psf(value: Any, shape: tuple[int, ...], pixel_scale: float | None = None) -> Psf:
+    """``shape`` and ``pixel_scale`` are the image's."""
     if isinstance(value, Psf):
         return value
     if value is None or isinstance(value, str):
         raise InputError(f"the PSF is {value!r}; give {FORMS}. read_observation reads files")
-    if callable(value := pixels_of(value)):
-        return FunctionPsf(value)
-    pictures = numeric("the PSF", value)
+    if callable(value) and pixels_of(value) is value:
+        return FunctionPsf(lambda x, y: _on_pixels(value(x, y), pixel_scale))
+    pictures = numeric("the PSF", _on_pixels(value, pixel_scale))
     if pictures.ndim == 4 and pictures.shape[:2] != (1, 1):
         return CellPsf(pictures, shape)
     if pictures.ndim < 2 or any(n != 1 for n in pictures.shape[:-2]):
         raise InputError(f"the PSF has shape {pictures.shape}; give {FORMS}")
     return FixedPsf(pictures.reshape(pictures.shape[-2:]))
+
+
+def _on_pixels(value: Any, pixel_scale: float | None) -> Any:
+    """The array of a GalSim image, resampled if it states another scale. Anything else is kept."""
+    if hasattr(value, "drawImage"):
+        raise InputError(
+            f"the PSF is a GalSim {type(value).__name__}; give its image, as "
+            f"drawImage(scale={pixel_scale}) makes it"
+        )
+    if (picture := pixels_of(value)) is value or not is_plain_scale(value.wcs):
+        return picture
+    # A scale of 1 is GalSim's way to count in pixels.
+    if pixel_scale is None or value.scale == 1:
+        return picture
+    if abs((step := value.scale / pixel_scale) - 1) <= NOMINAL:
+        return picture
+    check_range("the PSF's pixel scale, over the image's,", step, *STEP_RANGE)
+    note(f'the PSF has pixels of {value.scale:.4g}", and is resampled to {pixel_scale:.4g}"')
+    return resampled(_picture(picture), step, "own")
 
 
 def _picture(value: Any) -> NDArray:

@@ -9,6 +9,8 @@ from shearscore.conventions import SIDE_RANGE
 
 PIXELS = ("image", "own", "none")
 """Whose pixel response a PSF's samples may already hold."""
+STEP_RANGE = (0.02, 3)
+"""Of the distance between a PSF's samples, in the image's pixels."""
 
 
 def resampled(pictures: NDArray, step: float, pixel: str) -> NDArray:

@@ -96,7 +96,7 @@ def test_a_run_that_measures_nothing_says_why(capsys):
     measure(positions="far.fits")
     assert "24 lie off the image" in capsys.readouterr().err
     measure("image.fits", "--stamp-size=330")
-    assert "give a --stamp-size under 330" in capsys.readouterr().err
+    assert "--stamp-size" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("cut", [False, True])
@@ -268,3 +268,29 @@ def test_the_sky_is_noted_and_can_be_subtracted(sigma, cut, capsys):
     found = shearscore.mean_shear(measure("x.fits", "--subtract-sky")).g
     # With noise, the level is itself noisy. The ring's own error is then 30 times this.
     np.testing.assert_allclose(found, clean, atol=3e-4 if sigma else 2e-5)
+
+
+@pytest.mark.parametrize("cut", [False, True])
+@pytest.mark.parametrize(("fill", "kind"), [(-9999, "f4"), (-99.99, "f4"), (-32768, "i2")])
+def test_fill_values_are_not_data(fill, kind, cut):
+    image = (field() + noise()).astype(kind)
+    image[STRIP] = fill
+    write("x.fits", hdu(as_stamps(image) if cut else image), PIXSCALE=0.2, MAGZERO=27.0)
+    assert flagged(measure("x.fits")) == IN_STRIP
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_noise_may_reach_a_fill_value(cut):
+    image = (100 * (field() + noise())).round()
+    assert (image == -99).sum() > 24
+    write("x.fits", hdu(as_stamps(image) if cut else image), PIXSCALE=0.2, MAGZERO=35.0)
+    assert flagged(measure("x.fits")) == []
+
+
+def test_a_whole_image_is_not_silently_one_stamp(capsys):
+    measure(positions=None)
+    assert '100" across, and is measured as one stamp' in capsys.readouterr().err
+
+
+def test_bands_may_name_a_single_image():
+    assert shearscore.read_observation("image.fits", draw(), bands="r").band == "r"

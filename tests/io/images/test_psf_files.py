@@ -27,6 +27,9 @@ def sampled(profile, step, method="no_pixel"):
         (MOFFAT, 0.5, "auto", {"PIXSCALE": 0.1}, ()),
         (MOFFAT, 0.97, "auto", {"PIXSCALE": 0.194}, ()),
         (MOFFAT, 0.5, "auto", {**TAN, "CD1_1": -0.1 / 3600, "CD2_2": 0.1 / 3600}, ()),
+        (MOFFAT, 0.5, "auto", {"CD1_1": -0.1 / 3600, "CD2_2": 0.1 / 3600}, ()),
+        (MOFFAT, 0.5, "auto", {"CDELT1": 0.1 / 3600, "CDELT2": 0.1 / 3600}, ()),
+        (MOFFAT, 1, "auto", {"CDELT1": 1.0, "CDELT2": 1.0}, ()),
         (MOFFAT, 1 / 3, "auto", {"OVERSAMP": 3}, ()),
         (MOFFAT, 1, "auto", {"OVERSAMP": 4, "DET_SAMP": 1}, ()),
         (WITH_PIXEL, 0.5, "no_pixel", {"OVERSAMP": 2}, ("--psf-pixel=image",)),
@@ -38,6 +41,19 @@ def test_a_psf_on_other_pixels_is_resampled(profile, step, method, cards, flags,
     write("other.fits", hdu(sampled(profile, step, method), **cards))
     assert_shear(measure("image.fits", *flags, psf="other.fits"))
     assert ("resampled from steps" in capsys.readouterr().err) == (step != 1)
+
+
+@pytest.mark.parametrize("varies", [False, True])
+def test_a_galsim_image_on_other_pixels_is_resampled(varies):
+    picture = MOFFAT.drawImage(nx=85, ny=85, scale=0.15)
+    psf = (lambda x, y: picture) if varies else picture
+    for seen in (
+        shearscore.Observation(field(), psf, pixel_scale=0.2, noise_sigma=0),
+        shearscore.read_observation("image.fits", psf),
+    ):
+        assert_shear(shearscore.load("fpfs").measure(seen, positions=np.c_[X, Y]))
+    with pytest.raises(ValueError, match=r"GalSim Moffat.*drawImage\(scale=0.2\)"):
+        shearscore.Observation(field(), MOFFAT, pixel_scale=0.2)
 
 
 def test_a_psfs_own_scale_outranks_the_one_that_it_inherits():

@@ -27,7 +27,9 @@ def one_band(image: Images, given: str | None) -> str | None:
         and len(stated) == len(str(given)) == 1
         and stated.lower() != str(given).lower()
     ):
-        raise InputError(f"{image.path} is in the band {stated!r}, and not {given!r}; drop --band")
+        raise InputError(
+            f"{image.path} is in the band {stated!r}, and not {given!r}; drop --band or --bands"
+        )
     return given or stated
 
 

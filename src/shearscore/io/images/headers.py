@@ -29,7 +29,15 @@ class Stated(NamedTuple):
 
 def pixel_scales(header: Header) -> list[Stated]:
     """In arcsec, by each keyword that gives one."""
-    return [each for each in numbers(header, *SCALE_KEYS) if each.value > 0]
+    found = [each for each in numbers(header, *SCALE_KEYS) if each.value > 0]
+    if str(header.get("CTYPE1", "")).strip() or header.get("CUNIT1", "deg") != "deg":
+        return found
+    # Axes of no type are no WCS. Their steps are taken as degrees if that gives a likely pixel.
+    for keys in (("CD1_1", "CD2_1"), ("CDELT1",)):
+        step = 3600 * math.hypot(*(each.value for each in numbers(header, *keys)))
+        if 0.002 < step < 2:
+            return [*found, Stated(step, keys[0])]
+    return found
 
 
 def noise_sigmas(header: Header) -> list[Stated]:

@@ -35,7 +35,10 @@ class Layers:
         self._is_blend = {"images", "footprint"} <= {part.name for part in self.file.parts}
         surely = self._is_blend or (given.band is not None and not bands.band_of(self.image.header))
         self.bands = bands.band_names(self.image, given.bands, surely)
-        self.band = None if self.bands else bands.one_band(self.image, given.band)
+        self.band = None
+        if not self.bands:
+            named = bands.split_names(given.bands, 1)
+            self.band = bands.one_band(self.image, given.band or (named[0] if named else None))
         self.band_place: tuple[int, int] | None = None  # which band of how many
 
         self.mask = self._layer("mask", given.mask)

@@ -7,7 +7,7 @@ import numpy as np
 
 from shearscore.errors import InputError, check_range
 from shearscore.images.psf import FunctionPsf, ListedPsf, Psf, as_psf
-from shearscore.images.resampling import PIXELS, resampled
+from shearscore.images.resampling import PIXELS, STEP_RANGE, resampled
 from shearscore.images.stamps import Stack
 from shearscore.io.images import headers, piff_psf, psf_sampling, psfex, rubin_archive
 from shearscore.io.images.files import ImageFile
@@ -15,9 +15,6 @@ from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.parts import Images
 from shearscore.io.images.settings import Settings
 from shearscore.io.images.siblings import sibling
-
-STEP_RANGE = (0.02, 3.0)
-"""Of the distance between a PSF's samples, in the image's pixels."""
 
 
 class PsfSource:
@@ -36,7 +33,8 @@ class PsfSource:
         if isinstance(given, np.ndarray):
             return self._of_images(Images.of_array(given))
         if given is not None:
-            return "that was given", as_psf(given, layers.image.shape[-2:])
+            shape, scale = layers.image.shape[-2:], self._settings.pixel_scale
+            return "that was given", as_psf(given, shape, scale)
         if parts := layers.file.with_role("psf"):
             return self._of_images(layers.beside(layers.file, parts, "psf"))
         if path := sibling(layers.file.path, "psf"):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from shearscore.errors import InputError, note
-from shearscore.images.projection import of_header
+from shearscore.images.projection import of_header, scale_of
 from shearscore.io.images import headers
 from shearscore.io.images.parts import Images
 from shearscore.io.images.settings import SCALE_TOLERANCE, Settings
@@ -56,7 +56,7 @@ def _wcs_scale(psf: Images, settings: Settings) -> list[float]:
         return []
     scale = projection.pixel_scale(psf.shape)
     if settings.projection:
-        of_image = settings.jacobians[0] / abs(np.linalg.det(settings.jacobians[0])) ** 0.5
+        of_image = settings.jacobians[0] / scale_of(settings.jacobians[0])
         if np.abs(projection.central_jacobian(psf.shape) / scale - of_image).max() > 0.05:
             note(
                 f"the WCS of {psf.label} is turned or flipped against the image's, and the PSF is "

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError, check_range, note
-from shearscore.images.projection import Projection, of_header
+from shearscore.images.projection import Projection, of_header, scale_of
 from shearscore.io.images import headers
 from shearscore.io.images.headers import Stated
 from shearscore.io.images.options import Options
@@ -31,7 +31,7 @@ class Settings:
             if projection := self._projection(header, number):
                 self.projection = projection
                 jacobians.append(projection.central_jacobian(image.shape))
-                stated.insert(0, Stated(abs(np.linalg.det(jacobians[-1])) ** 0.5, "WCS"))
+                stated.insert(0, Stated(scale_of(jacobians[-1]), "WCS"))
             scale = given.pixel_scale or (stated[0].value if stated else 1)
             scales.append(stated)
             zero_points.append([*filter(None, [calibration]), *headers.zero_points(header, scale)])

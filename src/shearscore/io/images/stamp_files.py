@@ -22,12 +22,19 @@ from shearscore.io.images.parts import Images
 from shearscore.io.images.psf_files import PsfSource
 
 SAMPLE_STAMPS = 16
+WIDEST_STAMP = 30.0
+"""In arcsec. A single image that is wider probably holds more than one galaxy."""
 
 
 def read_stamps(layers: Layers, table: Catalog | None) -> StampSet:
     image, given, settings = layers.image, layers.given, settings_of(layers)
     shape = image.shape if len(image.shape) != 2 else (1, *image.shape)
     _check_shape(image, shape, table)
+    if len(image.shape) == 2 and (width := max(shape) * settings.pixel_scale) > WIDEST_STAMP:
+        note(
+            f'{image.path} is {width:.0f}" across, and is measured as one stamp; for the sources '
+            "of a whole image, give --positions, or use shearscore detect"
+        )
     source = PsfSource(layers, settings)
     if not (source.psf.constant or source.psf.listed):
         raise InputError(
@@ -112,8 +119,10 @@ class _Reader:
         layers = self._layers
         gains = self._gains[rows] if len(self._gains) > 1 else self._gains
         pixels = _rows(layers.image, rows)
+        filled = no_data.holds_fills(pixels)
         pixels = pixels * gains[:, None, None] if len(self._gains) > 1 else pixels
-        gaps = ~np.isfinite(pixels) | no_data.cut_by_zeros(pixels, self._scale)[:, None, None]
+        gaps = ~np.isfinite(pixels)
+        gaps |= (filled | no_data.cut_by_zeros(pixels, self._scale))[:, None, None]
         sigma = np.full(len(pixels), np.nan)
         if layers.depth is not None:
             variance = np.broadcast_to(self._variance(layers.depth, rows), pixels.shape)
