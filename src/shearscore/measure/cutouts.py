@@ -88,9 +88,9 @@ def _size(observation: Observation, given: int | None) -> int:
             raise InputError(f"the stamp size is {given}; give a whole number of pixels")
         return int(given)
     size = 2 * round(STAMP_WIDTH / observation.pixel_scale / 2)
-    if size > min(observation.shape):
+    if 2 * size > min(observation.shape):
         size = math.ceil(NARROW_WIDTH / observation.pixel_scale)
-        note(f'{observation.name} is under {STAMP_WIDTH}" across, so stamps have {size} pixels')
+        note(f'{observation.name} is small, so stamps are {NARROW_WIDTH}" or {size} pixels across')
     return size
 
 
@@ -123,7 +123,11 @@ class _Cutter:
     def _outside(self, x: float, y: float) -> str:
         ny, nx = self.observation.shape
         if 0 <= x + self.size / 2 <= nx and 0 <= y + self.size / 2 <= ny:
-            return f"reach past the image's edge (give a --stamp-size under {self.size})"
+            narrow = math.ceil(NARROW_WIDTH / self.observation.pixel_scale)
+            remedy = (
+                f"give --stamp-size {narrow}" if narrow < self.size else "use shearscore detect"
+            )
+            return f"reach past the image's edge ({remedy})"
         return f"lie off the image of {nx} x {ny} pixels (check the positions' frame and units)"
 
     def _blame(self, row: int, mask: NDArray | None) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import Table, vstack
 
 from shearscore.catalog.chunks import CHUNK_ROWS
-from shearscore.catalog.columns import Names
+from shearscore.catalog.columns import BLEND_COLUMN, SIDES, THINNING_COLUMNS, Names
 from shearscore.catalog.frames import decompose, to_sky
 from shearscore.catalog.shards import TOTAL_KEY
 from shearscore.conventions import Flag
@@ -59,8 +59,11 @@ class StampCatalog:
             self.flags.update(table["flags"].tolist())
             table.meta |= self.meta
             table.add_column(np.arange(part.start, part.stop), name="row", index=0)
+            # These would be read as the sides of our own columns, or as those of a detection.
+            stems = (*table.colnames, *THINNING_COLUMNS)
+            reserved = [BLEND_COLUMN, *(stem + side for stem in stems for side in ("", *SIDES))]
             for name, column in carried.columns.items():
-                while Names(table.colnames).first(name):
+                while Names([*table.colnames, *reserved]).first(name):
                     name += "_input"
                 table[name] = column
             for name, values in stamps.positions(where).items():

@@ -1,0 +1,12 @@
+# @package _global_
+# Add this to field or stamp, as in experiment=[field,any_survey], to train a shipped estimator.
+sample:
+  n_images: 1600
+  n_mosaics: 1680
+  n_validation: 100
+  range:
+    fwhm: [0.45, 1.5]
+    ellipticity: 0.08
+    noise: [0.7, 25.0]  # from a quarter of that of LSST Y10 to past that of DES
+  pixel_scales: [0.16, 0.27]
+population: {}

@@ -1,0 +1,9 @@
+# @package _global_
+# Train the adaptive encoder on the score of stamps.
+defaults:
+  - field
+  - _self_
+
+recipe: stamp
+population: {magnitude_limit: 24.5}
+sample: {n_images: 400}

@@ -1,0 +1,1 @@
+"""Training on the score of sums: over the peaks of fields, or over stamps."""

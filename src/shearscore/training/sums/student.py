@@ -1,0 +1,46 @@
+"""The estimator that is trained on sums: its scales and range, from the run's config."""
+
+import numpy as np
+import torch
+
+from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
+from shearscore.errors import InputError
+from shearscore.estimators.adaptive import AdaptiveEncoder
+from shearscore.estimators.model import Model
+from shearscore.estimators.network import Network
+from shearscore.measure.scales import follow_seeing
+from shearscore.training.config import Config
+from shearscore.training.sums.conditions import Conditions, ladder
+from shearscore.training.sums.samplers import SAMPLERS
+
+ANY_FWHM, ANY_PIXELS = (0.0, 10.0), (0.0, 10.0)
+
+
+def student_of(config: Config, network: Network) -> Model:
+    """An adaptive encoder gets the scales that its range calls for, or else the survey's one."""
+    sample, survey, preparation = config.sample, config.survey, config.model.preparation
+    assert sample is not None
+    model = Model(network, preparation, config.calibration, sample.range)
+    if not isinstance(network, AdaptiveEncoder):
+        return model
+    if sample.range:
+        pixel_scales = sample.pixel_scales or (survey.pixel_scale, survey.pixel_scale)
+        model.scales = ladder(preparation.smoothing, sample.range.fwhm, pixel_scales)
+        return model
+    model.scales = ladder(preparation.smoothing, ANY_FWHM, ANY_PIXELS)
+    place = follow_seeing(model, torch.from_numpy(survey.psf_image)[None], survey.pixel_scale)
+    return model.at(model.scales[int(place)])
+
+
+def check_conditions(config: Config, network: Network) -> None:
+    """Fail before any work if the survey, or the range, cannot be deconvolved or laid out."""
+    sample, model = config.sample, student_of(config, network)
+    assert sample is not None
+    conditions = Conditions(model, config.survey, sample.range, sample.pixel_scales)
+    own, rng = conditions.own(), np.random.default_rng(0)
+    if own.amplification > MAX_AMPLIFICATION:
+        raise InputError(f"survey.psf: {unusable_psf(own.amplification, own.model.preparation)}")
+    for condition in (own, *(conditions.draw(rng) for _ in range(5))):
+        margin = SAMPLERS[config.recipe](condition, sample.side, 1, rng).margin
+        if sample.side < (least := 2 * margin + 2 * condition.spacing):
+            raise InputError(f"sample.side is {sample.side} pixels; this survey needs {least}")
