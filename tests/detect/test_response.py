@@ -54,7 +54,7 @@ class TwoModes(ModeNetwork):
         super().__init__()
         self.shapelets = Shapelets(shearscore.load("lsst-i").preparation, modes)
 
-    def of_modes(self, modes, noise_level):
+    def of_modes(self, modes, noise_level, smoothing):
         return modes
 
     settings = from_settings = None

@@ -27,7 +27,7 @@ RING = [GALAXY.rotate(30 * i * galsim.degrees).shear(g1=SHEAR[0], g2=SHEAR[1]) f
 IMAGE = field_image(SHAPE, PLACES, RING)
 
 
-@pytest.mark.parametrize("name", ["fpfs", "fpfs-field", "fpfs-wide", "lsst-i"])
+@pytest.mark.parametrize("name", ["fpfs", "fpfs-field", "lsst-i"])
 def test_a_ring_gives_its_places_and_its_shear(name):
     catalog = shearscore.load(name).detect(observed(IMAGE))
     assert len(catalog) == 6 and distances(catalog, PLACES).min(0).max() < 2e-3
@@ -183,7 +183,7 @@ def test_a_trained_range_is_refused_if_shared_and_flagged_by_cell():
         (
             lambda: observed(IMAGE, psf_image(galsim.Kolmogorov(fwhm=1.4))),
             {},
-            "too wide.*fpfs-wide",
+            "too wide.*wider smoothing",
         ),
         (lambda: observed(IMAGE, pixel_scale=0.5), {}, "too coarse"),
         (lambda: observed(np.broadcast_to(np.float32(0), (10**5 + 1,) * 2)), {}, "limit is 100000"),

@@ -1,13 +1,4 @@
-"""Deconvolve and smooth a square cell of a whole image, by FFT.
-
-A stamp's spectrum is cut off sharply, and its tangents leave that edge out. High-order modes of
-compact sources still have weight there, so a star would seem to respond to shear. A cell's spectrum
-falls to 0 through a smooth taper T(k) instead, whose derivative is carried exactly. With f the
-deconvolved sky and G a Gaussian of width s, J = f G T responds to shear as in ``deconvolve``, plus
-
-    dJ/dg1 += -(dxx - dyy) E,    dJ/dg2 += -2 dxy E,    where E = -f G T'(k) / k is the *edge*
-    image.
-"""
+"""Deconvolve and smooth a square cell of a whole image, by FFT. Its band ends in a taper."""
 
 import math
 from dataclasses import dataclass
@@ -21,13 +12,10 @@ from torch import Tensor
 from shearscore.calibrate.deconvolve import psf_transfer
 from shearscore.calibrate.modes import FourierGrid
 from shearscore.calibrate.noise import MIN_ANISOTROPY, symmetric_power
+from shearscore.calibrate.taper import TAPER_END, taper, taper_end
 
-TAPER_END, TAPER_WIDTH = 5.2, 1.0
-"""In wavenumber times the estimator's smoothing."""
-NYQUIST_SHARE = 0.9
-"""Coarse pixels end the taper at this share of their Nyquist wavenumber, short of aliasing."""
 GRID_NYQUIST = 5.7
-"""Of the prepared grid, in the same unit. Sums over a coarser one would alias in high orders."""
+"""Of the prepared grid, times the smoothing. Sums over a coarser one would alias in high orders."""
 MAX_GAIN = 3000.0
 """A measured PSF's spectrum has zeros where only its noise is left. The gain levels off here."""
 
@@ -60,18 +48,17 @@ class CellGeometry:
     @cached_property
     def kernels(self) -> Tensor:
         """The spectra that turn f into each of ``Planes``: (2 or 3, 1, K, 1, K)."""
-        k2, width = self.fourier.k2, TAPER_WIDTH / self.smoothing
-        phase = math.pi * ((self._taper_end - k2.sqrt()) / width).clamp(0, 1)
-        taper, fall = (1 - phase.cos()) / 2, phase.sin() * math.pi / (2 * width)  # T and -T'
+        k2 = self.fourier.k2
+        band, edge = taper(k2, self.smoothing, self.pixel_scale)
         gaussian = torch.exp(-0.5 * self.prepared_smoothing**2 * k2)
-        kernels = [gaussian * taper, torch.exp(-(self.smoothing**2) * k2) * taper]
+        kernels = [gaussian * band, torch.exp(-(self.smoothing**2) * k2) * band]
         if self.needs_edge or self._taper_end * self.smoothing < TAPER_END - 0.4:
-            kernels.append(gaussian * fall / k2.sqrt().clamp(min=1e-9))
+            kernels.append(gaussian * edge)
         return torch.stack(kernels)[:, None]
 
     @property
     def _taper_end(self) -> float:
-        return min(TAPER_END / self.smoothing, NYQUIST_SHARE * math.pi / self.pixel_scale)
+        return taper_end(self.smoothing, self.pixel_scale)
 
 
 class Planes(NamedTuple):

@@ -21,6 +21,7 @@ from torch import Tensor
 from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
 from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.preparation import Preparation, centred_coordinates
+from shearscore.calibrate.taper import taper, taper_end
 from shearscore.errors import InputError
 
 MIN_NYQUIST = 3.7
@@ -73,7 +74,7 @@ class Deconvolver:
             )
         self.preparation = preparation
         size = max(*shape, math.ceil(preparation.grid_size * preparation.grid_scale / pixel_scale))
-        self.fourier, self._kernel, self._y, self._x = _plan(
+        self.fourier, self._kernel, self.edge, self._y, self._x = _plan(
             preparation, size, pixel_scale, psf.device, psf.dtype
         )
         self.transfer = psf_transfer(psf, self.fourier)
@@ -132,7 +133,7 @@ def unusable_psf(amplification: float, preparation: Preparation) -> str:
         f"the PSF is too wide, or cut too tightly, for a smoothing of "
         f'{preparation.smoothing:.3g}": deconvolving it amplifies the noise '
         f"{amplification:.3g} times, and the limit is {MAX_AMPLIFICATION:g}; check the pixel "
-        "scale, or use a larger PSF image or an estimator with a wider smoothing, as fpfs-wide has"
+        "scale, or use a larger PSF image or an estimator with a wider smoothing"
     )
 
 
@@ -144,23 +145,30 @@ def _plan(
     pixel_scale: float,
     device: torch.device,
     dtype: torch.dtype,
-) -> tuple[FourierGrid, Tensor, Operators, Operators]:
-    """All that does not depend on the PSF: the modes, the kernel, and the operators in y and x."""
-    limit = preparation.max_wavenumber
+) -> tuple[FourierGrid, Tensor, Tensor, Operators, Operators]:
+    """All that does not depend on the PSF: the modes, the kernel, the spectrum that turns J into
+    the edge image of ``taper``, and the operators in y and x."""
+    smoothing, limit = preparation.smoothing, preparation.max_wavenumber
+    if preparation.tapered:
+        limit = taper_end(smoothing, pixel_scale)
     # Nyquist's own mode is left out: it has no mirror image, so it would break the symmetry.
     count = 1 + min(int(limit * size * pixel_scale / (2 * math.pi)), (size - 1) // 2)
     fourier = FourierGrid(size, pixel_scale, count, torch.empty(0, device=device, dtype=dtype))
-    kernel = torch.exp(-0.5 * preparation.smoothing**2 * fourier.k2) * (fourier.k2 <= limit**2)
+    band, edge = fourier.k2 <= limit**2, torch.zeros_like(fourier.k2)
+    if preparation.tapered:
+        band, edge = taper(fourier.k2, smoothing, pixel_scale)
+        edge = torch.where(band > 0, edge / band, 0)
+    kernel = torch.exp(-0.5 * smoothing**2 * fourier.k2) * band
     x, slope = preparation.grid()[:, None], 1j * fourier.k
     plain = torch.exp(slope * x) * fourier.multiplicity / (size * pixel_scale)
-    lever = preparation.smoothing**2 * slope + x
+    lever = smoothing**2 * slope + x
     waves = torch.stack(
         [plain, slope * plain, lever * plain, lever * slope * plain]
     )  # (4, grid, K)
     in_y = torch.cat([waves.real, waves.imag], 2)
     in_x = torch.stack([waves.real, -waves.imag], 3).flatten(2).mT.contiguous()
     cast = fourier.cast
-    return fourier, cast(kernel), Operators(*cast(in_y)), Operators(*cast(in_x))
+    return fourier, cast(kernel), cast(edge), Operators(*cast(in_y)), Operators(*cast(in_x))
 
 
 def psf_transfer(psf: Tensor, fourier: FourierGrid) -> Tensor:

@@ -111,15 +111,16 @@ class PreparedNoise:
         """The rms of the symmetric noise in the shapelet mode m00, and in one pixel: (n, 2)."""
         return sigma[:, None] * self._level
 
-    def draw(self, sigma: Tensor, seed: int, first_row: int) -> Draw:
-        """A row's draw depends on ``seed`` and its number alone."""
+    def draw(self, sigma: Tensor, seed: int, first_row: int, rows: Tensor | None = None) -> Draw:
+        """A row's draw depends on ``seed`` and its number alone. The rows follow each other from
+        ``first_row``, or are ``rows`` after it, in rising order."""
 
         def white(stream: int) -> Tensor:
             bits = np.random.PCG64(np.random.SeedSequence(int(seed), spawn_key=(STREAM, stream)))
             count = words(self.fourier)
-            return white_modes(
-                self.fourier, sigma, bits.advance(first_row * count).random_raw(len(sigma) * count)
-            )
+            spanned = len(sigma) if rows is None else int(rows[-1]) + 1
+            drawn = bits.advance(first_row * count).random_raw((spanned, count))
+            return white_modes(self.fourier, sigma, drawn if rows is None else drawn[rows.tolist()])
 
         return Draw(self._copy(white(0)), self._addition(white(1)) if self._addition else None)
 

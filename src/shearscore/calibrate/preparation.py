@@ -1,7 +1,8 @@
 """The settings that turn a stamp into what an estimator sees, and the grids they imply."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -28,6 +29,7 @@ class Preparation:
     view_scale: float  # their spacing
     centroid_window: float  # sigma of the centroid's Gaussian weight
     centroid_steps: int  # 0 switches recentring off, which biases the shear
+    tapered: bool = False  # the band ends smoothly, and stamps are measured in modes, with no view
 
     def __post_init__(self) -> None:
         check_range("smoothing", self.smoothing, 0.03, 3)
@@ -35,6 +37,12 @@ class Preparation:
         check_range("view_scale", self.view_scale, 0, 2 * self.smoothing, above=True)
         check_range("centroid_window", self.centroid_window, self.grid_scale, 5)
         check_range("centroid_steps", self.centroid_steps, 0, 20)
+
+    def at(self, smoothing: float) -> Self:
+        """With every length changed in proportion to the smoothing."""
+        factor = smoothing / self.smoothing
+        view_scale, window = factor * self.view_scale, factor * self.centroid_window
+        return replace(self, smoothing=smoothing, view_scale=view_scale, centroid_window=window)
 
     @property
     def max_wavenumber(self) -> float:

@@ -55,10 +55,17 @@ class Centring:
         self._k = fourier.k.to(self._curving.device)
         # The modes hold half of the Gaussian that makes S, and these waves hold the rest.
         gaussian = torch.exp(-0.5 * (preparation.smoothing * self._k) ** 2)
-        self._wave = gaussian * fourier.multiplicity.to(self._k) / fourier.size / fourier.pixel_scale
+        self._wave = (
+            gaussian * fourier.multiplicity.to(self._k) / fourier.size / fourier.pixel_scale
+        )
 
     def __call__(
-        self, at: Tensor, along: list[Tensor], noise: Tensor, order: int, pivot: Tensor | None = None
+        self,
+        at: Tensor,
+        along: list[Tensor],
+        noise: Tensor,
+        order: int,
+        pivot: Tensor | None = None,
     ) -> Centred:
         """D up to ``order`` along each axis, for the modes ``at`` and the noise of S, (n,).
 

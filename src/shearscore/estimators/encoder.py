@@ -20,6 +20,7 @@ from shearscore.estimators.shapelets import Shapelets
 SPINS = (1, 2, 3, 4)
 REFERENCE_NOISE, REFERENCE_RATIO = 3.0, 3.0
 """About LSST's noise in m00, in counts per square arcsec, and a pixel's noise over that."""
+CONDITIONS = 5
 FEATURE_SCALE = 10.0
 """Modes over the flux are about 0.1."""
 
@@ -56,13 +57,13 @@ class Encoder(ModeNetwork):
         n_vectors = channels + 3 * few
 
         self.context = nn.Sequential(
-            nn.Linear(5, 32), nn.SiLU(), nn.Linear(32, self.n_spin0 + n_modes)
+            nn.Linear(CONDITIONS, 32), nn.SiLU(), nn.Linear(32, self.n_spin0 + n_modes)
         )
         self.radial = nn.ModuleList(
             nn.Linear(len(orders[spin]), size, bias=False)
             for spin, size in zip(SPINS, self.sizes, strict=True)
         )
-        self.first = nn.Linear(5 + self.n_spin0 + sum(self.sizes), width)
+        self.first = nn.Linear(CONDITIONS + self.n_spin0 + sum(self.sizes), width)
         self.blocks = nn.ModuleList(
             _Block(width, n_vectors, channels) for _ in range(architecture.blocks)
         )
@@ -71,22 +72,8 @@ class Encoder(ModeNetwork):
         for parameter in self.weights.parameters():
             parameter.data *= 0.03
 
-    def of_modes(self, modes: Tensor, noise_level: Tensor) -> Tensor:
-        in_m00, in_pixel = noise_level.split(1, 1)
-        free = in_m00 == 0
-        level = torch.where(free, REFERENCE_NOISE, in_m00)
-        ratio = torch.where(free, REFERENCE_RATIO, in_pixel / level)
-        # Unlike the flux, this cannot come near zero.
-        brightness = torch.sqrt(modes[:, :1] ** 2 + 9 * level**2)
-        log_snr = torch.log(brightness / level) - 3
-        context = [
-            log_snr,
-            torch.exp(-log_snr) - 1,
-            torch.log(level / REFERENCE_NOISE),
-            3 * torch.log(ratio / REFERENCE_RATIO),
-            free.to(level),
-        ]
-        known = torch.cat(context, 1)
+    def of_modes(self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:
+        brightness, known = self.conditions(modes[:, :1], noise_level, smoothing)
 
         # Noise swamps the high orders of a faint galaxy, so each mode first gets a gain.
         gains = torch.sigmoid(self.context(known)) * (2 * FEATURE_SCALE / brightness)
@@ -108,6 +95,25 @@ class Encoder(ModeNetwork):
             code = block(code, vectors)
         weights = self.weights(nn.functional.silu(code)) / math.sqrt(vectors.shape[2])
         return (vectors * weights[:, None]).sum(2)
+
+    def conditions(
+        self, m00: Tensor, noise_level: Tensor, smoothing: Tensor | float
+    ) -> tuple[Tensor, Tensor]:
+        """The brightness, which unlike m00 cannot come near zero, and ``CONDITIONS`` numbers."""
+        in_m00, in_pixel = noise_level.split(1, 1)
+        free = in_m00 == 0
+        level = torch.where(free, REFERENCE_NOISE, in_m00)
+        ratio = torch.where(free, REFERENCE_RATIO, in_pixel / level)
+        brightness = torch.sqrt(m00**2 + 9 * level**2)
+        log_snr = torch.log(brightness / level) - 3
+        known = [
+            log_snr,
+            torch.exp(-log_snr) - 1,
+            torch.log(level / REFERENCE_NOISE),
+            3 * torch.log(ratio / REFERENCE_RATIO),
+            free.to(level),
+        ]
+        return brightness, torch.cat(known, 1)
 
     def settings(self) -> dict[str, Any]:
         return asdict(self.architecture)

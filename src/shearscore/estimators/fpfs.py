@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 from torch import Tensor
@@ -18,8 +17,8 @@ FLUX_OFFSET = 8.7
 """The baseline's scale in arcsec, and its C in counts per square arcsec."""
 FIELD_FLUX_OFFSET = 90.0
 """Tuned for n_eff on validation galaxies in the reference field."""
-WIDE_SCALE = 0.75
-"""For seeing that the usual scale cannot deconvolve."""
+WIDENINGS = tuple(2 ** (step / 4) for step in range(4))
+"""Factors on the scale, for a PSF that is too wide or too coarsely sampled for it."""
 
 
 class FPFS(ModeNetwork):
@@ -32,7 +31,7 @@ class FPFS(ModeNetwork):
         self.flux_offset = flux_offset
         self.shapelets = Shapelets(preparation, ("m00", "m22c", "m22s"))
 
-    def of_modes(self, modes: Tensor, noise_level: Tensor) -> Tensor:
+    def of_modes(self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:
         return modes[:, 1:] / (modes[:, :1] + self.flux_offset)
 
     def settings(self) -> dict[str, Any]:
@@ -53,12 +52,13 @@ def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) ->
         centroid_steps=3,
     )
     correction = NoiseCorrection(eps=1.0, both_sides=False)
-    return Model(FPFS(preparation, flux_offset), preparation, correction)
+    scales = tuple(each * preparation.smoothing for each in WIDENINGS)
+    return Model(FPFS(preparation, flux_offset), preparation, correction, scales=scales)
 
 
-def for_fields(scale: float = SHAPELET_SCALE) -> Model:
+def for_fields() -> Model:
     """FPFS with a C for faint sources, and a noise correction that adds little noise."""
-    model = baseline(scale, FIELD_FLUX_OFFSET * (SHAPELET_SCALE / scale) ** 2)
+    model = baseline(flux_offset=FIELD_FLUX_OFFSET)
     model.correction = NoiseCorrection(eps=0.2, both_sides=True)
     return model
 
@@ -66,5 +66,4 @@ def for_fields(scale: float = SHAPELET_SCALE) -> Model:
 PRESETS: dict[str, Callable[[], Model]] = {
     "fpfs": baseline,
     "fpfs-field": for_fields,
-    "fpfs-wide": partial(for_fields, WIDE_SCALE),
 }

@@ -62,8 +62,8 @@ class ModeNetwork(Network):
     shapelets: Shapelets
 
     def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
-        return self.of_modes(self.shapelets(view), noise_level)
+        return self.of_modes(self.shapelets(view), noise_level, self.shapelets.smoothing)
 
     @abstractmethod
-    def of_modes(self, modes: Tensor, noise_level: Tensor) -> Tensor:
-        """(n, len(shapelets.modes)) -> (n, 2)."""
+    def of_modes(self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:
+        """(n, len(shapelets.modes)) -> (n, 2). The modes are at ``smoothing``: one, or (n, 1)."""

@@ -32,7 +32,7 @@ class Shapelets(nn.Module):
 
     def __init__(self, preparation: Preparation, modes: Sequence[str] = MODES) -> None:
         super().__init__()
-        self.modes = tuple(modes)
+        self.modes, self.smoothing = tuple(modes), preparation.smoothing
         self.order = max(_order_and_spin(mode)[0] for mode in modes)
         kernels = np.stack([_kernel(mode, preparation).ravel() for mode in modes], 1)
         self.register_buffer("kernels", torch.from_numpy(kernels).float(), persistent=False)
@@ -56,6 +56,9 @@ class Photometry(nn.Module):
     def forward(self, view: Prepared, noise_level: Tensor) -> Measured:
         modes = view.stack.flatten(2) @ self.shapelets.kernels  # (n, value and tangents, 2)
         return self.of_modes(Measured(modes[:, 0], modes[:, 1:].mT), noise_level)
+
+    def of_derivatives(self, derivatives: Prepared, noise_level: Tensor) -> Measured:
+        return self.of_modes(measured_modes(derivatives, self.MODES), noise_level)
 
     def of_modes(self, modes: Measured, noise_level: Tensor) -> Measured:
         """From m00 and m20, with sigma the shapelet scale and N the noise in m00:
@@ -87,6 +90,12 @@ def modes_of_derivatives(derivatives: Tensor, modes: tuple[str, ...]) -> Tensor:
     """
     size = derivatives.shape[-1]
     return derivatives.flatten(-2) @ _mode_matrix(modes, size).to(derivatives)
+
+
+def measured_modes(derivatives: Prepared, modes: tuple[str, ...]) -> Measured:
+    """As ``modes_of_derivatives``, for D with its tangents."""
+    stack = modes_of_derivatives(derivatives.stack, modes)
+    return Measured(stack[:, 0], stack[:, 1:].mT)
 
 
 @cache

@@ -9,6 +9,7 @@ from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
 from shearscore.evaluate.bias import Terms
 from shearscore.measure.kernel import StampKernel
+from shearscore.measure.scales import for_all
 from shearscore.simulate.batches import ShearPairs
 from shearscore.simulate.survey import Survey
 
@@ -34,6 +35,7 @@ def measure_pairs(
         cut_responds: False leaves out the response of the cut at ``min_snr``, to show its size.
     """
     psf = torch.from_numpy(survey.psf_image).to(pairs.images)[None]
+    estimator = for_all(estimator, [psf], survey.pixel_scale)
     kernel = StampKernel(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
     sigma = psf.new_full((2 * len(pairs.images),), survey.noise_counts)
     noise = kernel.modes(pairs.noise.flatten(0, 1))

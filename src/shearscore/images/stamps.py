@@ -24,6 +24,10 @@ class Stamps:
     pixel_scale: float  # arcsec
     noise_sigma: Tensor  # (n,)
 
+    def take(self, rows: Tensor) -> "Stamps":
+        """Of stamps that each have a PSF."""
+        return Stamps(self.images[rows], self.psf[rows], self.pixel_scale, self.noise_sigma[rows])
+
 
 @dataclass(frozen=True)
 class Stack:

@@ -16,7 +16,6 @@ from shearscore.images.holes import find_holes
 from shearscore.images.interpolation import interpolate, thick_part
 from shearscore.images.noise_model import NoiseModel, SkyLevel
 from shearscore.images.observation import Observation
-from shearscore.images.stamps import Stamps
 from shearscore.measure.optics import Optics
 
 MAX_COUNTS = 1e10
@@ -121,6 +120,6 @@ class Band:
     def _stamp_optics(self, psf: NDArray) -> Optics:
         """A PSF is judged as it is for stamps, and networks are told the same noise level."""
         image = torch.from_numpy(psf).float()[None]
-        stamps = Stamps(image, image, self.observation.pixel_scale, torch.ones(1))
-        ranged = self._model.trained_range is not None
-        return Optics(self._model.preparation, stamps, self.noise.correlation, ranged)
+        scale, ranged = self.observation.pixel_scale, self._model.trained_range is not None
+        preparation, correlation = self._model.preparation, self.noise.correlation
+        return Optics(preparation, image, scale, image.shape[1:], correlation, ranged)

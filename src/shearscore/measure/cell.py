@@ -138,7 +138,7 @@ class CellMeasurer:
 
         least = level(np.array([[frame.sky_level.least for frame in frames]]))[0, 0].item()
         region = cell.owned(math.ceil(MARGIN * self.sigma))
-        return self._kernel.measure(combined, bands, region, level_at, least)
+        return self._kernel.measure(self._kernel.find(combined, region, level_at, least), bands)
 
 
 def _rows(peaks: Peaks, sides: int, radius: float) -> tuple[NDArray, NDArray]:

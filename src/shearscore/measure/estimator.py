@@ -22,7 +22,9 @@ class Estimator(Model):
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        return cls(model.network, model.preparation, model.correction, model.trained_range)
+        return cls(
+            model.network, model.preparation, model.correction, model.trained_range, model.scales
+        )
 
     def measure(
         self,

@@ -1,6 +1,7 @@
 """Run an estimator over a whole image, a cell at a time, and build the catalogue."""
 
 import hashlib
+import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import torch
 from astropy.table import Table
 from numpy.typing import NDArray
 
@@ -27,9 +29,11 @@ from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
 from shearscore.images.bands import as_bands, band_names
 from shearscore.images.cells import Cell, tile
+from shearscore.images.observation import Observation
 from shearscore.measure.band import Band, CellOptics
 from shearscore.measure.cell import MARGIN, SAME_SOURCE, CellMeasurer, Sources
 from shearscore.measure.peak_kernel import PeakKernel
+from shearscore.measure.scales import for_all
 from shearscore.measure.table import COLUMNS, as_table, with_responses
 from shearscore.measure.threads import in_threads
 
@@ -38,8 +42,10 @@ WINGS = 4.5
 the PSF."""
 BLEND_LINK = 6.0
 """In sigma, the shapelet scale. The shapes of sources further apart are independent."""
+PSF_SAMPLES = 7
+"""Along each axis of an image: the PSFs from which its scale is chosen."""
 REMEDY = (
-    'check the units, or use the estimator "fpfs-field", or extrapolate and test the bias yourself'
+    "check the units, or use --estimator fpfs-field, or --extrapolate and test the bias yourself"
 )
 
 
@@ -57,9 +63,10 @@ class Detection:
     ) -> None:
         if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
             raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
-        self._model, self._extrapolate = model, extrapolate
         self._observations = observations = as_bands(observations)
         self._shape, scale = observations[0].shape, observations[0].pixel_scale
+        model = _at_scale(model, observations)
+        self._model, self._extrapolate = model, extrapolate
         self._fluxes = tuple(f"flux_{name}" for name in band_names(observations))
         self._set_frame(frame)
 
@@ -200,8 +207,31 @@ class Detection:
             note(f"{some(doubtful)} get flag {Flag.OUT_OF_RANGE}; in one, {doubtful[0]}; {REMEDY}")
         elif not self._usable_pixels:
             note(
-                "every pixel is masked, or too near a hole or the image's edge, so nothing is "
-                "measured; check which mask bits count as bad, or give a larger image"
+                f"every pixel{self._blank_bands()} is masked, or too near a hole or the image's "
+                "edge, so nothing is measured; check which mask bits count as bad, or give a "
+                "larger image"
             )
         elif not self._sources:
             note("no source stands out of the noise; check the noise and the image's units")
+
+    def _blank_bands(self) -> str:
+        blank = [
+            each.name
+            for each in self._observations
+            if all(each.read(cell.rows, cell.columns).bad.all() for cell in self.cells)
+        ]
+        return f" of {' and '.join(blank)}" if blank else ""
+
+
+def _at_scale(model: Model, bands: list[Observation]) -> Model:
+    """One scale serves the whole image, so that its fluxes can be compared."""
+    y, x = ((np.arange(PSF_SAMPLES) + 0.5) * side / PSF_SAMPLES - 0.5 for side in bands[0].shape)
+    places = list(itertools.product(x, y))
+    samples = []
+    for band in bands:
+        psfs = (band.psf.at(*place) for place in (places[:1] if band.psf.constant else places))
+        if present := [each for each in psfs if np.isfinite(each).all()]:
+            side = max(max(each.shape) for each in present)
+            padded = [np.pad(each, [(0, side - n) for n in each.shape]) for each in present]
+            samples.append(torch.from_numpy(np.stack(padded)).float())
+    return for_all(model, samples, bands[0].pixel_scale) if samples else model

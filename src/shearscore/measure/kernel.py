@@ -2,6 +2,8 @@
 
 stamps -> Fourier modes -> each side of the noise correction -> prepared pixels and tangents
        -> the view about the centroid -> shape and photometry, each with its response
+
+Under a tapered preparation, the derivatives D at the centre take the place of pixels and view.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,15 +14,21 @@ import torch
 from torch import Tensor
 
 from shearscore.calibrate.deconvolve import Deconvolver, Prepared
+from shearscore.calibrate.modes import STAMP_AXIS
 from shearscore.calibrate.noise import Draw, PreparedNoise
 from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 from shearscore.calibrate.recentre import Recentre
 from shearscore.calibrate.response import Measured, respond
+from shearscore.detect.centring import Centring
 from shearscore.estimators.model import Model
-from shearscore.estimators.shapelets import Photometry
+from shearscore.estimators.network import ModeNetwork
+from shearscore.estimators.shapelets import Photometry, modes_of_derivatives
 
+MAX_OFFSET_SIGMAS = 2.3
+"""At a wide scale, the centre may lie this many shapelet scales off."""
 GRAPH_PIXELS = 2**16
 """View pixels differentiated at a time. A large network keeps 15 kB of activations for each."""
+Sides = list[tuple[Tensor, Tensor]]
 
 
 class Results(NamedTuple):
@@ -29,6 +37,12 @@ class Results(NamedTuple):
     shape: Measured  # e1 and e2
     photometry: Measured  # ``Photometry.NAMES``
     off_centre: Tensor  # (n,), true where the centroid lost the galaxy on any side
+
+
+class CentredModes(NamedTuple):
+    modes: Prepared  # the network's: (n, 1 + tangents, modes)
+    derivatives: Prepared
+    off_centre: Tensor  # (n,)
 
 
 class StampKernel:
@@ -53,6 +67,10 @@ class StampKernel:
     @cached_property
     def noise(self) -> PreparedNoise:
         return PreparedNoise(self.deconvolver, self._correlation)
+
+    @cached_property
+    def _centring(self) -> Centring:
+        return Centring(self.deconvolver)
 
     def modes(self, stamps: Tensor) -> Tensor:
         """(n, ny, nx) -> the Fourier modes of the deconvolved and smoothed stamps."""
@@ -86,6 +104,26 @@ class StampKernel:
         tangent = (cosine * by_g1 + sine * by_g2).expand_as(pixels)
         return self._recentre.carry(Prepared(torch.stack([pixels, tangent], 3).flatten(0, 2)))
 
+    def centred_modes(
+        self,
+        model: Model,
+        at: Tensor,
+        along: list[Tensor],
+        noise_level: Tensor,
+        pivot: Tensor | None = None,
+    ) -> CentredModes:
+        """What a network on modes is given under a tapered preparation. ``Centring`` describes
+        the arguments."""
+        assert isinstance(model.network, ModeNetwork)
+        shapelets, centring = model.network.shapelets, self._centring
+        noise = model.correction.inflation * noise_level[:, 0]
+        derivatives, centre = centring(at, along, noise, shapelets.order, pivot)
+        return CentredModes(
+            Prepared(modes_of_derivatives(derivatives.stack, shapelets.modes).to(noise_level)),
+            derivatives,
+            centre.norm(dim=1) > max(MAX_OFFSET, MAX_OFFSET_SIGMAS * centring.sigma),
+        )
+
     def measure(
         self, model: Model, data: Tensor, draw: Draw, sigma: Tensor, *also_along: Tensor
     ) -> Results:
@@ -95,13 +133,43 @@ class StampKernel:
         each of the modes ``also_along``, which a simulation takes from the noise-free stamps.
         """
         sides = model.correction.sides(data, draw)
+        noise_level = self.noise.level(sigma).repeat(len(sides), 1)
+        how = self._in_modes if self.deconvolver.preparation.tapered else self._in_views
+        shape, photometry, off_centre = how(model, sides, also_along, noise_level)
+        count = len(sides)
+        return Results(
+            shape.by_side(count), photometry.by_side(count), off_centre.view(count, -1).any(0)
+        )
+
+    def _in_views(
+        self, model: Model, sides: Sides, also_along: Sequence[Tensor], noise_level: Tensor
+    ) -> Results:
         views, centres = zip(*(self.view(*side, *also_along) for side in sides), strict=True)
         view = Prepared(torch.cat([each.stack for each in views]))
-        noise_level = self.noise.level(sigma).repeat(len(sides), 1)
-        shape = differentiate(model.network, view, noise_level)
-        photometry = self._photometry(view, noise_level)
-        off_centre = (torch.stack(centres).norm(dim=2) > MAX_OFFSET).any(0)
-        return Results(shape.by_side(len(sides)), photometry.by_side(len(sides)), off_centre)
+        return Results(
+            differentiate(model.network, view, noise_level),
+            self._photometry(view, noise_level),
+            torch.cat(centres).norm(dim=1) > MAX_OFFSET,
+        )
+
+    def _in_modes(
+        self, model: Model, sides: Sides, also_along: Sequence[Tensor], noise_level: Tensor
+    ) -> Results:
+        images = zip(*((*side, *also_along) for side in sides), strict=True)
+        at, *along = (torch.cat(each, STAMP_AXIS) for each in images)
+        modes, derivatives, off_centre = self.centred_modes(model, at, along, noise_level)
+        photometry = self._photometry.of_derivatives(derivatives, noise_level.double())
+        return Results(
+            differentiate(on_modes(model), modes, noise_level),
+            Measured(*(each.to(noise_level) for each in photometry)),
+            off_centre,
+        )
+
+
+def on_modes(model: Model) -> Callable[..., Tensor]:
+    """The model's network as a function of its modes and the noise level."""
+    assert isinstance(model.network, ModeNetwork)
+    return partial(model.network.of_modes, smoothing=model.preparation.smoothing)
 
 
 def differentiate(network: Callable[..., Tensor], view: Prepared, noise_level: Tensor) -> Measured:

@@ -14,9 +14,10 @@ from shearscore.measure.estimator import Estimator
 
 
 def load(source: str | os.PathLike[str]) -> Estimator:
-    """Load ``"lsst-i"``, one of FPFS's presets, or a run's ``estimator.pt``.
+    """Load an estimator by its name, or a run's ``estimator.pt``.
 
-    The presets are ``"fpfs"``, ``"fpfs-field"`` and ``"fpfs-wide"``. No code in a file is run.
+    The names are ``"lsst-i"``, ``"lsst-field"``, ``"fpfs"`` and ``"fpfs-field"``. No code in a file
+    is run.
 
     Raises:
         ValueError: If the file is missing, is not an estimator, or is from a newer shearscore.

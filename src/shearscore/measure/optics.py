@@ -1,6 +1,7 @@
 """All that a measurement takes from the PSF, and whether an estimator can work through it."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,7 +9,6 @@ from torch import Tensor
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import psf_shape
-from shearscore.images.stamps import Stamps
 from shearscore.measure.kernel import StampKernel
 
 PROBE = 0.8 * math.pi
@@ -16,22 +16,26 @@ PROBE = 0.8 * math.pi
 MAX_ALIASING = 0.008
 """Aliasing gives FPFS an m of about 18 a^2, where a is the PSF's transfer at ``PROBE`` times the
 cube of the pixel over the smoothing width. That is a fit to Moffat PSFs, and 1e-3 at this limit.
-An estimator with a trained range is allowed half of it, which gives lsst-i the same m."""
+A learned estimator has that m at half the limit. If it can, it takes a wider smoothing there."""
 
 
 class Optics:
-    """For the one PSF of ``stamps``, or for each."""
+    """For stamps of one ``shape``, seen through ``psf``: (1 or n, py, px)."""
 
     def __init__(
-        self, preparation: Preparation, stamps: Stamps, correlation: Tensor | None, ranged: bool
+        self,
+        preparation: Preparation,
+        psf: Tensor,
+        pixel_scale: float,
+        shape: Sequence[int],
+        correlation: Tensor | None = None,
+        ranged: bool = False,
     ) -> None:
-        psf = stamps.psf
-        shape = stamps.images.shape[1:]
-        self.kernel = StampKernel(preparation, psf, stamps.pixel_scale, shape, correlation)
+        self.kernel = StampKernel(preparation, psf, pixel_scale, shape, correlation)
         self._deconvolver = self.kernel.deconvolver
-        self._sharpness = torch.maximum(_transfer(psf.sum(1)), _transfer(psf.sum(2)))
-        allowed = MAX_ALIASING / 2 if ranged else MAX_ALIASING
-        self._limit = allowed * (preparation.smoothing / stamps.pixel_scale) ** 3
+        self._sharpness = sharpness(psf)
+        allowed = MAX_ALIASING / 2 if ranged and not preparation.tapered else MAX_ALIASING
+        self._limit = allowed * (preparation.smoothing / pixel_scale) ** 3
         wide = self._deconvolver.amplification > MAX_AMPLIFICATION
         self.bad = wide | (self._sharpness > self._limit)
         self.shape = psf_shape(self._deconvolver) if ranged else None
@@ -46,6 +50,11 @@ class Optics:
             f"of a wave 2.5 pixels long, and the limit for these pixels is {self._limit:.2g}; "
             "check the pixel scale, or use finer pixels"
         )
+
+
+def sharpness(psf: Tensor) -> Tensor:
+    """The larger of each PSF's transfers at ``PROBE``, along x and along y."""
+    return torch.maximum(_transfer(psf.sum(1)), _transfer(psf.sum(2)))
 
 
 def _transfer(profile: Tensor) -> Tensor:

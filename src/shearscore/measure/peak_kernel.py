@@ -15,12 +15,12 @@ from shearscore.calibrate.response import Measured, respond
 from shearscore.detect import response
 from shearscore.detect.gate import NOISE_FREE_LEVEL, ORDER, gate
 from shearscore.detect.peaks import MAX_MOVE, find_peaks
-from shearscore.detect.response import Sampled
+from shearscore.detect.response import Motion, Sampled
 from shearscore.detect.sampling import Points, Sampler
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
-from shearscore.estimators.shapelets import Photometry, modes_of_derivatives
-from shearscore.measure.kernel import differentiate
+from shearscore.estimators.shapelets import Photometry, measured_modes, modes_of_derivatives
+from shearscore.measure.kernel import differentiate, on_modes
 
 VIEW_SHARE = 0.5
 """For a network that takes a view, the cell gets this share of the smoothing's width. The rest is
@@ -32,6 +32,18 @@ class Sides(NamedTuple):
 
     at: Planes
     along: Planes
+
+
+class Found(NamedTuple):
+    """All that is known of n peaks before the network sees them."""
+
+    points: Points  # on the prepared grid
+    position: Tensor  # (n, 2): x and y in the cell's pixels
+    noise_level: Tensor  # (n, 2)
+    motion: Motion
+    derivatives: Prepared
+    gate: Measured  # its response includes the thinning
+    inputs: Tensor  # the network's modes or view, and its tangents: (n, 3, ...)
 
 
 class Peaks(NamedTuple):
@@ -65,20 +77,21 @@ class PeakKernel:
             max(each.reach for each in _samplers(model, grid_scale)) + MAX_MOVE + 1
         )
 
-    def measure(
+    def find(
         self,
         combined: Sides,
-        bands: list[Sides],
         region: tuple[slice, slice],
         noise_level: Callable[[Tensor], Tensor],
         least_noise: float,
-    ) -> Peaks:
-        """Find and measure the peaks in ``region``, the (rows, columns) of the cell's pixels.
+        pivot: Callable[[Tensor], Tensor] | None = None,
+    ) -> Found:
+        """The peaks in ``region``, the (rows, columns) of the cell's pixels.
 
         Args:
-            combined: The weighted sum of ``bands``, in which peaks and shapes are measured.
+            combined: The weighted sum of the bands.
             noise_level: Positions (n, 2) -> ``PreparedNoise.level`` of ``combined`` there.
             least_noise: The lowest noise of m00 in the region.
+            pivot: Positions -> the point that shear acts about, if a simulation knows it.
         """
         zoom = self.geometry.grid_size / self.geometry.size
         rows, columns = (
@@ -91,26 +104,36 @@ class PeakKernel:
         level = noise_level(points.position / zoom)
         passed = gate(sampled.at, self._gate_noise(level[:, 0]))[:, 0] > 0
         points, level = points.take(passed), level[passed]
-        sampled = Sampled(*(each[passed] for each in sampled))
+        sampled, position = Sampled(*(each[passed] for each in sampled)), points.position / zoom
 
-        motion = response.peak_motion(sampled)
-        derivatives = response.derivatives_with_tangents(sampled, motion.step)
+        carried = None
+        if pivot is not None:
+            lever = (position - pivot(position)) * zoom / self._sampler.unit
+            carried = response.carried_by_shear(lever)
+        motion = response.peak_motion(sampled, carried)
+        derivatives = response.derivatives_with_tangents(sampled, motion.step, carried)
         weight = respond(partial(gate, noise=self._gate_noise(level[:, 0])), derivatives)
-        value, slope = self._shape(combined, points, derivatives, motion.step, level)
-        # f = gate e, and df/dg = gate de/dg + e dgate/dg - f thinning.
-        shape = weight.value * value
-        slope = weight.value[..., None] * slope + value[..., None] * weight.response
-        slope = slope - shape[..., None] * motion.thinning[:, None]
+        return Found(
+            points,
+            position,
+            level,
+            motion,
+            derivatives,
+            response.thinned(weight, motion.thinning),
+            self._inputs(combined, points, derivatives, motion.step, carried),
+        )
 
-        photometry = self._photometry.of_modes(_measured(derivatives, Photometry.MODES), level)
+    def measure(self, found: Found, bands: list[Sides]) -> Peaks:
+        """``bands`` are those whose sum the peaks were found in."""
+        photometry = self._photometry.of_derivatives(found.derivatives, found.noise_level)
         fluxes = [Measured(*(each[:, :1] for each in photometry))]
         if len(bands) > 1:
-            fluxes = [self._flux(band, points, motion.step) for band in bands]
+            fluxes = [self._flux(band, found.points, found.motion.step) for band in bands]
         return Peaks(
-            points.image,
-            points.position / zoom,
-            Measured(shape, slope),
-            motion.thinning,
+            found.points.image,
+            found.position,
+            response.weighted(found.gate, self._shape(found)),
+            found.motion.thinning,
             photometry,
             Measured.join(torch.cat, fluxes, 1),
         )
@@ -119,30 +142,36 @@ class PeakKernel:
         """The noise of S in the image ``at``, which the correction has raised."""
         return torch.where(level > 0, level * self.model.correction.inflation, NOISE_FREE_LEVEL)
 
-    def _shape(
-        self, image: Sides, points: Points, derivatives: Prepared, step: Tensor, level: Tensor
-    ) -> Measured:
+    def _inputs(
+        self,
+        image: Sides,
+        points: Points,
+        derivatives: Prepared,
+        step: Tensor,
+        carried: Tensor | None,
+    ) -> Tensor:
         network, preparation = self.model.network, self.model.preparation
-        function: Callable[..., Tensor] = network
         if isinstance(network, ModeNetwork):
-            function = network.of_modes
-            stack = modes_of_derivatives(derivatives.stack, network.shapelets.modes)
-        else:
-            sampled = self._sample(image, points, self._view_sampler)
-            coordinates = preparation.view() / preparation.smoothing
-            stack = response.view_with_tangents(sampled, math.sqrt(2) * step, coordinates).stack
-        if not len(stack):
-            return Measured(stack.new_zeros(0, 2), stack.new_zeros(0, 2, 2))
-        device = self.model.device
+            return modes_of_derivatives(derivatives.stack, network.shapelets.modes).float()
+        sampled = self._sample(image, points, self._view_sampler)
+        coordinates, to_s = preparation.view() / preparation.smoothing, math.sqrt(2)
+        carried = None if carried is None else to_s * carried
+        return response.view_with_tangents(sampled, to_s * step, coordinates, carried).stack.float()
+
+    def _shape(self, found: Found) -> Measured:
+        model, level = self.model, found.noise_level
+        if not len(level):
+            return Measured(level.new_zeros(0, 2), level.new_zeros(0, 2, 2))
+        function = on_modes(model) if isinstance(model.network, ModeNetwork) else model.network
         shape = differentiate(
-            function, Prepared(stack.float().to(device)), level.float().to(device)
+            function, Prepared(found.inputs.to(model.device)), level.float().to(model.device)
         )
         return Measured(*(each.cpu().double() for each in shape))
 
     def _flux(self, band: Sides, points: Points, step: Tensor) -> Measured:
         """One band's flux at the common peaks, which move as those of the sum do."""
         sampled = self._derivatives(band, points, replace(self._sampler, order=2))
-        m00 = _measured(response.derivatives_with_tangents(sampled, step), ("m00",))
+        m00 = measured_modes(response.derivatives_with_tangents(sampled, step), ("m00",))
         return Measured(*(self._photometry.area * each for each in m00))
 
     def _derivatives(self, image: Sides, points: Points, sampler: Sampler) -> Sampled:
@@ -153,11 +182,6 @@ class PeakKernel:
         at, along, *of_edge = sampler(points, image.at.prepared, image.along.prepared, *edge)
         unit = sampler.unit * self.geometry.grid_scale
         return Sampled(at, along, along + of_edge[0] / unit**2 if of_edge else along)
-
-
-def _measured(derivatives: Prepared, names: tuple[str, ...]) -> Measured:
-    modes = modes_of_derivatives(derivatives.stack, names)
-    return Measured(modes[:, 0], modes[:, 1:].mT)
 
 
 def _order(model: Model) -> int:

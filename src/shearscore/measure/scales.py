@@ -4,20 +4,25 @@ The choice depends on the PSF alone, and so has no response to shear.
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, MIN_NYQUIST, Deconvolver
+from shearscore.calibrate.deconvolve import MIN_NYQUIST, Deconvolver
 from shearscore.calibrate.taper import SMOOTHING_PIXELS
 from shearscore.calibrate.trained_range import psf_shape
 from shearscore.estimators.model import Model
-from shearscore.measure.optics import MAX_ALIASING, sharpness
+from shearscore.measure.optics import MAX_ALIASING, Optics, sharpness
 
 # Saved estimators depend on these constants.
-SEEING_SMOOTHINGS = 2.45
-"""The widest FWHM for which a scale is chosen, in units of its smoothing."""
+SEEING_SMOOTHINGS, MAX_SEEING_SMOOTHINGS = 2.45, 3.0
+"""In units of a scale's smoothing: the widest FWHM for which it is chosen, and that it is trained
+on."""
 ROUNDING = 0.995
+WIDER = 0.9
+"""The quantile of an image's PSFs that must be served. A broken few cost only their cells."""
 
 
 def wanted_smoothing(fwhm: Tensor, pixel_scale: float) -> Tensor:
@@ -28,7 +33,7 @@ def wanted_smoothing(fwhm: Tensor, pixel_scale: float) -> Tensor:
 def follow_seeing(
     model: Model, psf: Tensor, pixel_scale: float, widest: float = math.inf
 ) -> Tensor:
-    """For a learned estimator, the place in ``model.scales`` for each of the PSFs (n, py, px).
+    """The place in ``model.scales`` for each of the PSFs (n, py, px).
 
     It is the narrowest scale that is wide enough for the seeing, and that keeps aliasing low. None
     past ``widest`` is chosen, unless the pixels allow no other.
@@ -43,21 +48,34 @@ def follow_seeing(
     return torch.searchsorted(scales, wanted).clamp(first, last)
 
 
-def deconvolves(model: Model, psf: Tensor, pixel_scale: float) -> Tensor:
-    """Whether each of the PSFs (n, py, px) is narrow enough for the model's present scale."""
-    deconvolver = Deconvolver(model.preparation, psf, pixel_scale, psf.shape[1:])
-    return deconvolver.amplification <= MAX_AMPLIFICATION
+def places(model: Model, psf: Tensor, pixel_scale: float, widest: float = math.inf) -> Tensor:
+    """As ``follow_seeing``, but FPFS keeps its first scale wherever that can serve."""
+    if model.trained_range is not None:
+        return follow_seeing(model, psf, pixel_scale, widest)
+    refused = Optics(model.preparation, psf, pixel_scale, psf.shape[1:]).bad
+    return (
+        refused * follow_seeing(model, psf, pixel_scale, widest) if refused.any() else 0 * refused
+    )
 
 
-def for_all(model: Model, psf: Tensor, pixel_scale: float, widest: float = math.inf) -> Model:
-    """The model at one scale for all of the PSFs (n, py, px).
+def at_place(model: Model, place: int) -> Model:
+    """The model at one of its scales, with the range of seeing that it was trained on there."""
+    scaled = model.at(model.scales[place])
+    if span := model.trained_range:
+        widest = min(span.fwhm[1], MAX_SEEING_SMOOTHINGS * model.scales[place])
+        scaled.trained_range = replace(span, fwhm=(min(span.fwhm[0], widest), widest))
+    return scaled
 
-    A learned estimator takes the scale of the middle PSF, and at least the one below that of the
-    widest. FPFS keeps its own scale if it can deconvolve them, and else follows the seeing too.
+
+def for_all(
+    model: Model, bands: Sequence[Tensor], pixel_scale: float, widest: float = math.inf
+) -> Model:
+    """The model at one scale for all the PSFs, (n, py, px) in each band.
+
+    It is that of the middle PSF, and at least the one below that of any band's wider PSFs.
     """
-    if not model.scales or not len(psf):
+    if not model.scales:
         return model
-    if model.trained_range is None and deconvolves(model, psf, pixel_scale).all():
-        return model
-    places = follow_seeing(model, psf, pixel_scale, widest)
-    return model.at(model.scales[max(int(places.median()), int(places.max()) - 1)])
+    chosen = [places(model, psf, pixel_scale, widest).float() for psf in bands]
+    wider = max(each.quantile(WIDER, interpolation="lower") for each in chosen)
+    return at_place(model, int(max(torch.cat(chosen).median(), wider - 1)))

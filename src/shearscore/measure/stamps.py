@@ -1,6 +1,7 @@
 """Run an estimator over a user's arrays, flag the stamps it cannot measure, and build the table."""
 
 import math
+from collections import ChainMap
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib.metadata import version
@@ -21,19 +22,30 @@ from shearscore.estimators.model import Model
 from shearscore.images import pixel_noise
 from shearscore.images.stamps import StampArrays, Stamps
 from shearscore.measure.optics import Optics
+from shearscore.measure.scales import at_place, places
 from shearscore.measure.table import COLUMNS, as_columns, as_table
 from shearscore.measure.threads import in_threads
 
 BATCH_PIXELS = 2**19
 MIN_SIDE = 17.0
 """The least side of a stamp, in smoothing widths. The edge does not shear, so it must lie clear."""
-REMEDY = 'check the units, or use the estimator "fpfs", or extrapolate and test the bias yourself'
+REMEDY = "check the units, or use --estimator fpfs, or --extrapolate and test the bias yourself"
 
 
 class _Result(NamedTuple):
     values: NDArray  # (sides, n, len(COLUMNS))
     flags: NDArray
     problems: dict[str, str]  # one example of each kind
+    smoothing: NDArray  # (n,)
+
+
+class _Group(NamedTuple):
+    """Stamps of a batch that are measured at one scale."""
+
+    rows: Tensor | None  # None if they are all
+    stamps: Stamps
+    model: Model
+    optics: Optics
 
 
 class Measurement:
@@ -49,8 +61,9 @@ class Measurement:
         )
         self._size = max(1, BATCH_PIXELS // side**2)
         self._reading, self._told = Lock(), set[str]()
-        self._shared: Optics | None = None
-        self._check_side()
+        self._shared: tuple[Model, Optics] | None = None
+        self._widest = min(arrays.images.shape[1:]) * arrays.pixel_scale / MIN_SIDE
+        self._check_side(estimator.scales[0] if estimator.scales else None)
         if len(arrays):
             self._check_first_batch()
 
@@ -58,6 +71,7 @@ class Measurement:
         two_sided = self.estimator.correction.two_sided
         sides = np.empty((1 + two_sided, len(rows), len(COLUMNS)))
         flags = np.empty(len(rows), np.int32)
+        smoothing = np.empty(len(rows))
         # Batches always start at the same rows, so that a shard has the very bits of a whole run.
         starts = range(rows.start - rows.start % self._size, rows.stop, self._size) if rows else ()
         for start, result in zip(starts, in_threads(self._batch, starts), strict=True):
@@ -65,16 +79,21 @@ class Measurement:
             into = slice(low - rows.start, high - rows.start)
             out_of = slice(low - start, high - start)
             sides[:, into], flags[into] = result.values[:, out_of], result.flags[out_of]
+            smoothing[into] = result.smoothing[out_of]
             for kind in result.problems.keys() - self._told:
                 self._told.add(kind)
                 note(result.problems[kind])
             progress(high - low)
-        return as_table(sides, flags, self._meta())
+        table = as_table(sides, flags, self._meta())
+        if self.estimator.scales and len(self.arrays.psf) > 1:
+            table["smoothing"] = smoothing
+        return table
 
     def _meta(self) -> dict[str, Any]:
         arrays, correction = self.arrays, self.estimator.correction
         sigma = arrays.noise_sigma
         stated = "from each stamp's edge" if sigma is None else arrays.shared_sigma
+        model = self._shared[0] if self._shared else self.estimator
         return {
             FORMAT_KEY: FORMAT,
             "version": version("shearscore"),
@@ -85,14 +104,14 @@ class Measurement:
             "correlated_noise": arrays.correlation is not None,
             "seed": int(self.seed),
             "eps": correction.eps,
-            "smoothing": self.estimator.preparation.smoothing,
+            "smoothing": model.preparation.smoothing,
             "extrapolate": bool(self.extrapolate),
             **frame_meta("pixels"),
         }
 
-    def _check_side(self) -> None:
+    def _check_side(self, smoothing: float | None) -> None:
         side, scale = min(self.arrays.images.shape[1:]), self.arrays.pixel_scale
-        if side * scale < (least := MIN_SIDE * self.estimator.preparation.smoothing):
+        if side * scale < (least := MIN_SIDE * (smoothing or self.estimator.preparation.smoothing)):
             raise InputError(
                 f'the stamps are {side} pixels or {side * scale:.3g}" across, and the estimator '
                 f'needs {least:.3g}"; check the pixel scale, or cut at least '
@@ -103,13 +122,14 @@ class Measurement:
     def _check_first_batch(self) -> None:
         """What all stamps share is refused if it is bad. What they do not is flagged later."""
         arrays, stamps = self.arrays, self._read(0)
-        optics, shared_psf = self._optics(stamps), len(arrays.psf) == 1
+        group, shared_psf = next(self._groups(stamps)), len(arrays.psf) == 1
         if shared_psf:
-            self._shared = optics
-            if optics.bad.item():
-                raise InputError(optics.problem(0))
+            self._shared = group.model, group.optics
+            self._check_side(group.model.preparation.smoothing)
+            if group.optics.bad.item():
+                raise InputError(group.optics.problem(0))
         shared = (shared_psf, shared_psf, arrays.shared_sigma is not None)
-        for (_, problem), same in zip(self._outside(stamps, optics), shared, strict=False):
+        for (_, problem), same in zip(self._outside(group), shared, strict=False):
             if problem and same and not self.extrapolate:
                 raise InputError(f"{problem}; {REMEDY}")
         if arrays.noise_sigma is None:
@@ -130,15 +150,31 @@ class Measurement:
             )
         return stamps
 
-    def _optics(self, stamps: Stamps) -> Optics:
-        ranged = self.estimator.trained_range is not None
-        return self._shared or Optics(
-            self.estimator.preparation, stamps, self.arrays.correlation, ranged
-        )
+    def _groups(self, stamps: Stamps) -> Iterator[_Group]:
+        if self._shared:
+            yield _Group(None, stamps, *self._shared)
+            return
+        estimator = self.estimator
+        if estimator.trained_range is None or not estimator.scales:
+            optics = self._optics(estimator, stamps)
+            if not (estimator.scales and optics.bad.any()):
+                yield _Group(None, stamps, estimator, optics)
+                return
+        chosen = places(estimator, stamps.psf, stamps.pixel_scale, self._widest)
+        for place in (distinct := chosen.unique().tolist()):
+            rows = (chosen == place).nonzero()[:, 0] if len(distinct) > 1 else None
+            model, some = at_place(estimator, place), stamps if rows is None else stamps.take(rows)
+            yield _Group(rows, some, model, self._optics(model, some))
 
-    def _outside(self, stamps: Stamps, optics: Optics) -> Iterator[tuple[Tensor, str]]:
+    def _optics(self, model: Model, stamps: Stamps) -> Optics:
+        shape, ranged = stamps.images.shape[1:], model.trained_range is not None
+        correlation = self.arrays.correlation
+        return Optics(model.preparation, stamps.psf, stamps.pixel_scale, shape, correlation, ranged)
+
+    def _outside(self, group: _Group) -> Iterator[tuple[Tensor, str]]:
         """For each limit of the trained range, the stamps beyond it and one of them in words."""
-        if (span := self.estimator.trained_range) is None or optics.shape is None:
+        _, stamps, model, optics = group
+        if (span := model.trained_range) is None or optics.shape is None:
             return
         arrays = self.arrays
         power = 1.0 if arrays.correlation is None else max(arrays.correlation.sum().item(), 1e-3)
@@ -151,11 +187,24 @@ class Measurement:
 
     @full_precision()
     def _batch(self, start: int) -> _Result:
-        estimator, stamps = self.estimator, self._read(start)
-        optics, images, sigma = self._optics(stamps), stamps.images, stamps.noise_sigma
-        kernel = optics.kernel
-        draw = kernel.noise.draw(sigma, self.seed, start)
-        results = kernel.measure(estimator, kernel.modes(images), draw, sigma)
+        groups = list(self._groups(self._read(start)))
+        results = [self._measure(group, start) for group in groups]
+        if len(groups) == 1:
+            return results[0]
+        order = np.concatenate([group.rows.tolist() for group in groups if group.rows is not None])
+        values, flags, problems, smoothing = zip(*results, strict=True)
+        return _Result(
+            np.concatenate(values, 1)[:, order.argsort()],
+            np.concatenate(flags)[order.argsort()],
+            dict(ChainMap(*problems)),
+            np.concatenate(smoothing)[order.argsort()],
+        )
+
+    def _measure(self, group: _Group, start: int) -> _Result:
+        rows, stamps, model, optics = group
+        kernel, images, sigma = optics.kernel, stamps.images, stamps.noise_sigma
+        draw = kernel.noise.draw(sigma, self.seed, start, rows)
+        results = kernel.measure(model, kernel.modes(images), draw, sigma)
         values = as_columns(results.shape, results.photometry)
 
         low, high = images.flatten(1).amin(1), images.flatten(1).amax(1)
@@ -170,11 +219,12 @@ class Measurement:
             problems["psf"] = (
                 f"some stamps get flag {Flag.BAD_PSF}; in one, {optics.problem(int(bad[0]))}"
             )
-        for kind, (beyond, problem) in enumerate(self._outside(stamps, optics)):
+        for kind, (beyond, problem) in enumerate(self._outside(group)):
             if problem and self.extrapolate:
                 problems[str(kind)] = f"{problem}, so the bias there is unchecked"
             elif problem and (beyond := beyond & ~unusable).any():
                 flags |= Flag.OUT_OF_RANGE * beyond
                 problems[str(kind)] = f"some stamps get flag {Flag.OUT_OF_RANGE}; in one, {problem}"
         flags += Flag.OFF_CENTRE * (results.off_centre & (flags == 0))
-        return _Result(values.cpu().numpy(), flags.cpu().numpy(), problems)
+        smoothing = np.full(len(images), model.preparation.smoothing)
+        return _Result(values.cpu().numpy(), flags.cpu().numpy(), problems, smoothing)

@@ -58,7 +58,7 @@ class Rendering:
     """Nothing is drawn until ``image`` is read, and it is then kept.
 
     With ``fast``, parametric galaxies are drawn from tables, on tighter stamps. That is for
-    training: bias is measured without it.
+    training: bias is measured without it. No source is drawn on a stamp over ``max_side`` pixels.
     """
 
     scene: Scene
@@ -67,6 +67,7 @@ class Rendering:
     band: Band = field(default_factory=Band)
     halo: Halo | None = None
     fast: bool = False
+    max_side: int | None = None
 
     def __post_init__(self) -> None:
         if check_shear(self.g1, self.g2) > self.scene.max_shear + 1e-12:
@@ -184,7 +185,8 @@ class Rendering:
         scale = self.scene.pixel_scale
         (psf,) = profiles_of(self.band.psf, 0.0, scale).images
         edge = self._renderer.edge * scale**2
-        return stamp_sides(self._shapes, psf, edge, self._renderer.edge_share)
+        sides = stamp_sides(self._shapes, psf, edge, self._renderer.edge_share)
+        return sides if self.max_side is None else sides.clip(max=self.max_side)
 
 
 def _mixed(transfers: NDArray, weights: NDArray) -> NDArray:
