@@ -15,5 +15,7 @@ score:
   architecture: {width: 16}
 cnn_rdsm: {epochs: 2, n_galaxies: 128, batch_size: 16, noise_copies: 1}
 direct: {epochs: 2, n_galaxies: 256, batch_size: 16, noise_copies: 1}
+sample: {n_images: 4, n_mosaics: 7, n_validation: 2, side: 256, noise_copies: 2}
+sums: {epochs: 2, batch_size: 32}
 evaluate: {n_galaxies: 128}
 validation: {n_galaxies: 16}

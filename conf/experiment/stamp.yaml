@@ -7,3 +7,4 @@ defaults:
 recipe: stamp
 population: {magnitude_limit: 24.5}
 sample: {n_images: 400}
+evaluate: {n_galaxies: 11000}

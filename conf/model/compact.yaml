@@ -10,9 +10,11 @@ encoder:
   channels: 16
   width: 96
   blocks: 3
+max_snr: null
 preparation:
   smoothing: 0.3677
   view_size: 16
   view_scale: 0.3
   centroid_window: 0.6
   centroid_steps: 3
+  tapered: false

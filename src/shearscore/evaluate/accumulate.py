@@ -58,6 +58,8 @@ def accumulate(
     bins: Callable[[NDArray], NDArray],
     shape: tuple[int, ...],
     partial: Path | None,
+    batch: int = BATCH_GALAXIES,
+    unit: str = "galaxies",
 ) -> Tensor:
     """Draw and measure galaxies 0 to ``count``, and add each one's values into its bin.
 
@@ -71,12 +73,12 @@ def accumulate(
     if partial and team.once(partial.exists):
         saved = files.read_tensors(partial, "partial sum", PARTIAL_FORMAT)
         sums, done = saved["sums"], saved["done"]
-        log.info("%s: resuming after %d galaxies", name, done)
-    batches = stream(draw, InOrder(range(done, count), BATCH_GALAXIES, team.rank), team.workers)
+        log.info("%s: resuming after %d %s", name, done, unit)
+    batches = stream(draw, InOrder(range(done, count), batch, team.rank), team.workers)
     saved_at = time.monotonic()
-    with progress_bar(name, count, done, "galaxies", team.progress and team.writes) as bar:
+    with progress_bar(name, count, done, unit, team.progress and team.writes) as bar:
         for numbers, content in batches:
-            step = torch.arange(done, min(count, done + BATCH_GALAXIES * team.rank.total))
+            step = torch.arange(done, min(count, done + batch * team.rank.total))
             # Each rank fills in its own galaxies, so all then add the same values in order.
             values = sums.new_zeros(len(step), *shape[1:])
             if content is not None:

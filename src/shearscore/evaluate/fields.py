@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.noise import Draw, NoiseCorrection
-from shearscore.catalog.columns import SIDES
+from shearscore.catalog.columns import BLEND_COLUMN, SHAPE_COLUMNS, SIDES
 from shearscore.errors import InputWarning
 from shearscore.images.white_noise import white_noise
 from shearscore.measure.band import draw_keys
@@ -156,20 +156,25 @@ def bias_sums(
 
 
 def additive_sums(estimator: Estimator, scene: Scene, band: Band, effects: Effects = PLAIN) -> Sums:
-    """For c, on a square field without shear.
+    """For c and n_eff, on a square field without shear.
 
     The field and its white noise are turned by 90 degrees, which cancels the galaxies' shapes and
     most of the noise. The PSF and the defects do not turn, so their bias does not cancel.
     """
-    totals = []
+    totals, variances = [], []
     for turns, each in enumerate((scene, scene.turned())):
         exposure = Exposure(each, (0, 0), [band], effects)
         white = np.rot90(exposure.white(2 * scene.seed)[0], -turns)
         for noise in (white, -white):
             catalog = exposure.detect(estimator, 2 * scene.seed + 1, [noise])
-            totals.append(_Totals.of(catalog, exposure.window(catalog, 0)))
+            weight = exposure.window(catalog, 0)
+            totals.append(_Totals.of(catalog, weight))
+            for name in SHAPE_COLUMNS:
+                of_blends = np.bincount(catalog[BLEND_COLUMN], weight * catalog[name])
+                variances.append(np.square(of_blends).sum())
     shape, response, _ = _Totals.mean(totals)
-    return {"c1": float(shape[0]), "c2": float(shape[1]), "response": float(response.mean())}
+    sums = {"c1": shape[0], "c2": shape[1], "response": response.mean()}
+    return {key: float(value) for key, value in (sums | {"variance": np.mean(variances)}).items()}
 
 
 def ratio(scenes: Sequence[Mapping[str, float]], *keys: str) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The report's figures."""
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -8,12 +9,20 @@ from torch import Tensor
 from shearscore.conventions import REQUIREMENT
 from shearscore.estimators.model import Model
 from shearscore.estimators.score_net import ScoreNet
+from shearscore.measure.estimator import Estimator
 from shearscore.measure.kernel import StampKernel
+from shearscore.measure.scales import for_all
 from shearscore.report.table import Results, defined
 from shearscore.simulate.batches import Unsheared
+from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.observe import observe
+from shearscore.simulate.fields.rendering import Rendering
+from shearscore.simulate.fields.scene import field_scene
+from shearscore.simulate.population import Population
 from shearscore.simulate.survey import Survey
 
 BLUE, ORANGE, GREY, GREEN = "#0072b2", "#d55e00", "#777777", "#009e73"
+NOISE_LABEL, N_EFF_LABEL = "shape noise per component", "n_eff per square arcmin"
 
 
 def new_axes(width: float = 5.2, height: float = 3.4) -> tuple[Figure, Axes]:
@@ -24,18 +33,20 @@ def new_axes(width: float = 5.2, height: float = 3.4) -> tuple[Figure, Axes]:
 
 
 def shape_noise(results: Results) -> Figure:
+    """Or n_eff, on fields."""
     figure, axes = new_axes()
     columns = [defined(result) for result in results.values()]
-    baseline = columns[0]["shape_noise"]
+    key, label = ("n_eff", N_EFF_LABEL) if "n_eff" in columns[0] else ("shape_noise", NOISE_LABEL)
+    baseline = columns[0][key]
     axes.axhline(baseline, color=GREY, linestyle="--", linewidth=1, label="FPFS baseline")
     for x, column in enumerate(columns):
-        value = column["shape_noise"]
-        axes.errorbar(x, value, column["shape_noise_err"], fmt="o", color=BLUE, capsize=3)
+        value = column[key]
+        axes.errorbar(x, value, column[f"{key}_err"], fmt="o", color=BLUE, capsize=3)
         if x:
             change = f"{value / baseline - 1:+.1%}"
             axes.annotate(change, (x, value), (8, 0), textcoords="offset points", va="center")
     axes.set_xticks(range(len(results)), list(results))
-    axes.set(xlim=(-0.5, len(results) - 0.5), ylabel="shape noise per component")
+    axes.set(xlim=(-0.5, len(results) - 0.5), ylabel=label)
     axes.margins(y=0.25)
     axes.legend(frameon=False, loc="upper right")
     return figure
@@ -98,6 +109,7 @@ def radial_score(score_net: ScoreNet, features: Tensor) -> Figure:
 def example_stamps(examples: Unsheared, estimator: Model, survey: Survey) -> Figure:
     noisy = examples.images + examples.noise[:, 0]
     psf = torch.from_numpy(survey.psf_image)[None]
+    estimator = for_all(estimator, [psf], survey.pixel_scale)
     kernel = StampKernel(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
     rows = {
         "no noise": examples.images,
@@ -112,4 +124,18 @@ def example_stamps(examples: Unsheared, estimator: Model, survey: Survey) -> Fig
             axes.imshow(torch.asinh(5 * image / image.max()), origin="lower", cmap="magma")
     for axes, magnitude in zip(grid[0], examples.intrinsic[:, 0], strict=True):
         axes.set_title(f"i = {magnitude:.1f}", fontsize=10)
+    return figure
+
+
+def example_field(galaxies: Population, estimator: Model, survey: Survey) -> Figure:
+    scene = field_scene(galaxies, (180, 440), 0, pixel_scale=survey.pixel_scale, max_shear=0)
+    field = observe(Rendering(scene, band=Band(psf=survey.psf, noise_sigma=survey.noise_counts)), 0)
+    catalog = Estimator.of(estimator).detect(field.observation(), seed=0, frame="pixels")
+    catalog = catalog[catalog["flags"] == 0]
+    figure = Figure(figsize=(10.6, 4.4), layout="constrained")
+    axes = figure.add_subplot(xticks=[], yticks=[])
+    stretched = np.arcsinh(field.image / (2 * np.median(np.abs(field.image)) + 1e-9))
+    axes.imshow(stretched, origin="lower", cmap="gray_r", vmin=-1, vmax=5)
+    response = np.clip((catalog["de1_dg1"] + catalog["de2_dg2"]) / 2, 0.02, 3)
+    axes.scatter(catalog["x"], catalog["y"], 250 * response, facecolors="none", edgecolors=ORANGE)
     return figure

@@ -14,7 +14,10 @@ from shearscore.report.table import Results, caption, cells
 def render_page(
     title: str, population: str, settings: str, results: Results, figures: Mapping[str, Figure]
 ) -> str:
-    """``figures`` are shape_noise, bias, stamps and perhaps radial_score. All text is escaped."""
+    """``figures`` are shape_noise, bias, stamps or field, and perhaps radial_score.
+
+    All text is escaped.
+    """
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined

@@ -15,13 +15,17 @@ MARKERS = "os^Dv<"
 
 class Point(NamedTuple):
     abs_m: float
-    shape_noise: float
-    sigma: float
+    merit: float  # the shape noise, or n_eff
+    sigma: float  # of RDSM, or 0 in another recipe
     feasible: bool
 
 
 def pareto(
-    points: Sequence[Point], front: Sequence[Point], chosen: Point | None, max_bias: float
+    points: Sequence[Point],
+    front: Sequence[Point],
+    chosen: Point | None,
+    max_bias: float,
+    merit: str = "shape noise",
 ) -> Figure:
     figure, axes = new_axes(7.2, 4.2)
     sigmas = sorted({point.sigma for point in points})
@@ -34,14 +38,14 @@ def pareto(
 
     for point in points:
         fill = "full" if point.feasible else "none"
-        axes.plot(1e3 * point.abs_m, point.shape_noise, fillstyle=fill, **style(point.sigma))
+        axes.plot(1e3 * point.abs_m, point.merit, fillstyle=fill, **style(point.sigma))
     # A range of sigma gives each trial its own, and the legend then shows only a few.
     shown = sigmas[:: max(1, math.ceil(len(sigmas) / len(MARKERS)))]
-    handles = [Line2D([], [], label=f"sigma = {each:.2g}", **style(each)) for each in shown]
+    handles = [Line2D([], [], label=f"sigma = {each:.2g}", **style(each)) for each in shown if each]
     grey: dict[str, Any] = {"color": GREY, "marker": "o", "linestyle": ""}
     handles.append(Line2D([], [], label="feasible", **grey))
     handles.append(Line2D([], [], label="infeasible", fillstyle="none", **grey))
-    steps = [1e3 * point.abs_m for point in front], [point.shape_noise for point in front]
+    steps = [1e3 * point.abs_m for point in front], [point.merit for point in front]
     handles += axes.step(*steps, where="post", color=GREY, zorder=1, label="feasible front")
     handles.append(axes.axvline(1e3 * max_bias, color=ORANGE, ls="--", label="requirement"))
     if chosen:
@@ -51,8 +55,8 @@ def pareto(
             "fillstyle": "none",
             "linestyle": "",
         }
-        handles += axes.plot(1e3 * chosen.abs_m, chosen.shape_noise, c="k", label="chosen", **ring)
-    axes.set(xlabel="non-linear |m| / 1e-3", ylabel="shape noise, validation galaxies")
+        handles += axes.plot(1e3 * chosen.abs_m, chosen.merit, c="k", label="chosen", **ring)
+    axes.set(xlabel="non-linear |m| / 1e-3", ylabel=f"{merit}, validation galaxies")
     axes.set_xlim(0, 1.1e3 * max([max_bias, *(point.abs_m for point in points)]))
     axes.margins(y=0.1)
     figure.legend(handles=handles, loc="outside right upper", frameon=False)

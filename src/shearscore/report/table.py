@@ -16,10 +16,11 @@ Results = Mapping[str, Mapping[str, Any]]
 
 ROWS = (
     ("shape noise", "shape_noise", 1, 4),
+    ("n_eff per square arcmin", "n_eff", 1, 1),
     ("effective density / FPFS", "n_eff_gain", 1, 3),
     *((f"{key} / 1e-3", key, 1e-3, 2) for key in ("m1", "m2", "m12", "m21", "c1", "c2")),
 )
-"""Each row's label, key, unit and decimals."""
+"""Each row's label, key, unit and decimals. Stamps and fields each have some of them."""
 
 
 def defined(result: Mapping[str, Any]) -> dict[str, float]:
@@ -30,7 +31,7 @@ def cells(results: Results, error: str = "err") -> list[list[str]]:
     """The table's text, header first, with a column for each estimator."""
     columns = [defined(result) for result in results.values()]
     rows = [["", *results]]
-    for label, key, unit, decimals in ROWS:
+    for label, key, unit, decimals in (row for row in ROWS if row[1] in columns[0]):
         pairs = [(column[key] / unit, column[f"{key}_{error}"] / unit) for column in columns]
         rows.append([label, *(f"{v:.{decimals}f} ± {e:.{decimals}f}" for v, e in pairs)])
     return [*rows, [f"|m| < {REQUIREMENT:g} at 2 sigma", *map(verdict, columns)]]
@@ -38,6 +39,11 @@ def cells(results: Results, error: str = "err") -> list[list[str]]:
 
 def caption(results: Results) -> str:
     first = next(iter(results.values()))
+    if "n_groups" in first:
+        return (
+            f"m on {first['n_groups']:,} groups, and n_eff and c on the reference field, from "
+            f"{first['n_distinct']:,} test galaxies. Errors are 1 sigma."
+        )
     return (
         f"{first['n_galaxies']:,} simulated from {first['n_distinct']:,} test galaxies. "
         "Errors are 1 sigma."

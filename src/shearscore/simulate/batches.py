@@ -34,6 +34,8 @@ class Stream(IntEnum):
     VALIDATION = 5
     TEST = 6
     DIRECT = 7
+    SAMPLE = 8
+    SUMS = 9
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:

@@ -8,7 +8,10 @@ value. The record, and the W&B group that is named after it, are then what they 
 import copy
 from typing import Any
 
-IMPLIED: dict[str, Any] = {}
+IMPLIED: dict[str, Any] = {
+    "model.max_snr": None,
+    "model.preparation.tapered": False,
+}
 """By dotted key, the value that gives the behaviour from before the key, as JSON would hold it.
 
 It must also be the key's value in ``conf/``, under every option that was there before the key.

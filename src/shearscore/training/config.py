@@ -31,11 +31,15 @@ from shearscore.simulate.batches import Renderer
 from shearscore.simulate.placement import Blending
 from shearscore.simulate.survey import Survey
 
-StageName = Literal["cnn_fpfs", "catalog", "score", "cnn_rdsm", "direct", "evaluate"]
-Recipe = Literal["paper", "direct"]
+StageName = Literal[
+    "cnn_fpfs", "catalog", "score", "cnn_rdsm", "direct", "sample", "sums", "evaluate"
+]
+Recipe = Literal["paper", "direct", "field", "stamp"]
 RECIPES: dict[Recipe, tuple[StageName, ...]] = {
     "paper": ("cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"),
     "direct": ("direct", "evaluate"),
+    "field": ("sample", "sums", "evaluate"),
+    "stamp": ("sample", "sums", "evaluate"),
 }
 """Each stage builds on those before it."""
 
@@ -82,15 +86,20 @@ class PopulationConfig(Section):
 
 
 class ModelConfig(Section):
-    network: Literal["d4cnn", "encoder"]
+    network: Literal["d4cnn", "encoder", "adaptive"]
     architecture: Architecture
     encoder: EncoderArchitecture
+    max_snr: Annotated[float, Field(ge=10, le=1e4)] | None
     preparation: Preparation
 
     @model_validator(mode="after")
     def _view_fits(self) -> Self:
         if self.network == "d4cnn":
             self.architecture.check_view(self.preparation)
+        if (self.network == "adaptive") != (self.max_snr is not None):
+            raise InputError(f"max_snr is {self.max_snr}; set it for the adaptive encoder alone")
+        if self.network == "d4cnn" and self.preparation.tapered:
+            raise InputError("a tapered preparation has no view for a CNN; set tapered to false")
         return self
 
 
@@ -119,6 +128,26 @@ class DirectConfig(CNNConfig):
     far_offset: Annotated[float, Field(gt=0, le=10)] | None
     range: Range | None
     neighbours: Blending
+    start_from: Path | None
+
+
+class SampleConfig(Section):
+    n_images: PositiveInt
+    n_mosaics: PositiveInt
+    n_validation: PositiveInt
+    side: Annotated[int, Field(ge=160, le=2048)]
+    noise_copies: PositiveInt
+    jitter: Annotated[float, Field(ge=0, le=5)]
+    range: Range | None
+    pixel_scales: tuple[PositiveFloat, PositiveFloat] | None
+
+
+class SumsConfig(FitConfig):
+    scenes: Annotated[float, Field(gt=0, le=1)]
+    max_bias: PositiveFloat
+    stiffness: NonNegativeFloat
+    strange_stiffness: NonNegativeFloat
+    smoothness: NonNegativeFloat
     start_from: Path | None
 
 
@@ -191,6 +220,8 @@ class Config(Section):
     score: ScoreConfig
     cnn_rdsm: RetrainConfig
     direct: DirectConfig
+    sample: SampleConfig | None = None  # a config from before these stages lacks both
+    sums: SumsConfig | None = None
     evaluate: EvaluateConfig
     validation: ValidationConfig
     trainer: TrainerConfig
@@ -219,6 +250,7 @@ class Config(Section):
             )
         if self.recipe == "paper" and self.model.network != "d4cnn":
             raise InputError("the paper's recipe trains only the D4 CNN; add experiment=score")
+        self._check_sums()
         if self.population.name == "hst" and self.renderer != "galsim":
             raise InputError("only GalSim draws real images; add renderer=galsim")
         if self.population.name == "hst" and self.score.spin0 == "intrinsic":
@@ -227,10 +259,25 @@ class Config(Section):
             raise InputError("direct.range varies the PSF, which an image cannot; set it to null")
         return self
 
+    def _check_sums(self) -> None:
+        on_sums, tapered = "sums" in self.chain, self.model.preparation.tapered
+        if on_sums and (self.sample is None or self.sums is None):
+            raise InputError(
+                f"the recipe {self.recipe} lacks its keys; use experiment={self.recipe}"
+            )
+        if on_sums and self.population.name == "hst":
+            raise InputError(f"the recipe {self.recipe} trains on profiles; use population=cosmos")
+        if tapered and not on_sums:
+            raise InputError("a tapered model is trained by experiment=stamp or experiment=field")
+        if self.recipe == "stamp" and not tapered:
+            raise InputError("experiment=stamp needs a tapered model; for another, use score")
+
     @model_validator(mode="after")
     def _every_rank_has_work(self) -> Self:
-        for name in ("cnn_fpfs", "score", "cnn_rdsm", "direct"):
-            if (size := getattr(self, name).batch_size) < self.trainer.ranks:
+        for name in ("cnn_fpfs", "score", "cnn_rdsm", "direct", "sums"):
+            if (section := getattr(self, name)) and (
+                size := section.batch_size
+            ) < self.trainer.ranks:
                 raise InputError(
                     f"{name}.batch_size is {size}, and it is shared among {self.trainer.ranks} "
                     "ranks; give at least one galaxy for each"

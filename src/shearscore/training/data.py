@@ -75,7 +75,7 @@ class Simulations:
         return Simulator(population, self.survey, self.seed, stream, renderer)
 
 
-class _SeededData(LightningDataModule):
+class SeededData(LightningDataModule):
     """A resumed trainer starts its loader before it has counted the epoch that was just saved,
     which would repeat that epoch's draws. So the checkpoint holds our own count."""
 
@@ -96,7 +96,7 @@ class _SeededData(LightningDataModule):
         return max(self._epochs_saved, self.trainer.current_epoch if self.trainer else 0)
 
 
-class StampData(_SeededData):
+class StampData(SeededData):
     """Training galaxies get a new rotation, offset and noise in each epoch. The validation
     galaxies are shear pairs, and stay the same."""
 
@@ -125,7 +125,7 @@ class StampData(_SeededData):
         return stream(draw, jobs, self.simulations.workers)
 
 
-class ShapeData(_SeededData):
+class ShapeData(SeededData):
     """Batches of ``Shapes``, each with RDSM's perturbations: one unit normal number for each
     galaxy and feature, drawn afresh each epoch."""
 

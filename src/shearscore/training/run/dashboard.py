@@ -9,7 +9,7 @@ from wandb_workspaces.workspaces import Section, Workspace
 from shearscore.errors import InputError
 from shearscore.training.run.tracking import has_key
 
-FINAL = ("d4cnn_rdsm", "d4cnn_score", "encoder_score")
+FINAL = ("d4cnn_rdsm", "d4cnn_score", "encoder_score", "adaptive_score")
 ESTIMATORS = ("fpfs", "fpfs_same_eps", "d4cnn_fpfs", *FINAL)
 
 
@@ -21,6 +21,10 @@ def workspace(entity: str, project: str) -> Workspace:
         panels.BarPlot(
             title="Shape noise against the FPFS baseline",
             metrics=[f"test/{name}/shape_noise" for name in ESTIMATORS],
+        ),
+        panels.BarPlot(
+            title="n_eff on fields against FPFS",
+            metrics=[f"test/{name}/n_eff" for name in ("fpfs_field", *FINAL[1:])],
         ),
         panels.BarPlot(
             title="Bias against the requirement",
@@ -38,6 +42,9 @@ def workspace(entity: str, project: str) -> Workspace:
         lines("Monotonicity", "score/rho", "score/slope"),
         lines("Shape noise, on the score", "direct/shape_noise", "direct/baseline"),
         lines("Bias, on the score", "direct/m", "direct/batch_m", "direct/requirement"),
+        lines("n_eff, on fields", "sums/n_eff"),
+        lines("Shape noise, on stamps", "sums/shape_noise"),
+        lines("Bias, on sums", "sums/m", "sums/requirement"),
     ]
     sweep = [
         panels.ScatterPlot(

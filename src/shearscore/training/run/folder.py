@@ -31,6 +31,8 @@ OUTPUTS: dict[StageName, str] = {
     "score": "estimator.pt",
     "cnn_rdsm": "estimator.pt",
     "direct": "estimator.pt",
+    "sample": "sample.json",
+    "sums": "estimator.pt",
     "evaluate": "results.json",
 }
 """A stage is finished once this file of its exists."""

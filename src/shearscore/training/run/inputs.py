@@ -20,6 +20,7 @@ from shearscore.training import added_keys
 from shearscore.training.config import Config, PopulationConfig, StageName
 from shearscore.training.direct.noise_pool import NoisePool
 from shearscore.training.run import networks
+from shearscore.training.sums.student import check_conditions
 
 SHARED_SECTIONS = ("seed", "recipe", "renderer", "population", "survey", "model", "calibration")
 """Every stage depends on these. It also depends on its own section, and on earlier stages'."""
@@ -36,8 +37,9 @@ class Inputs:
         chain = self.config.chain
         sections = {*SHARED_SECTIONS, *chain[: chain.index(stage) + 1]}
         # A file counts by its content: it may be moved, and it must not change unseen.
-        settings = flatten(self.config.model_dump(mode="json", include=sections)) | self.digests
-        return added_keys.recorded(settings)
+        settings = flatten(self.config.model_dump(mode="json", include=sections))
+        digests = {key: each for key, each in self.digests.items() if key in settings}
+        return added_keys.recorded(settings | digests)
 
 
 def read_inputs(config: Config, known: Inputs | None = None) -> Inputs:
@@ -46,15 +48,19 @@ def read_inputs(config: Config, known: Inputs | None = None) -> Inputs:
         split, digest = known.split, known.digests.get("population.path")
     else:
         split, digest = read_population(config.population), _digest(config.population.path)
-    _check_psf(config)
+    if "sample" not in config.chain:
+        _check_psf(config)
     digests = {"population.path": digest, "survey.psf.path": _digest(config.survey.psf.path)}
     if config.recipe == "direct":
         # Drawing the pool checks that each PSF in the range can be deconvolved.
         NoisePool.draw(config.survey, config.direct.range, config.model.preparation)
-        if config.direct.start_from:
-            weights = networks.weights_of(config.direct.start_from)
-            networks.build(config.model, weights)  # which checks that they fit the model
-            digests["direct.start_from"] = _digest(weights)
+    if config.sample and "sample" in config.chain:
+        check_conditions(config, networks.build(config.model, None))
+    stage = config.final_stage
+    if start := getattr(getattr(config, stage), "start_from", None):
+        weights = networks.weights_of(start, stage)
+        networks.build(config.model, weights)  # which checks that they fit the model
+        digests[f"{stage}.start_from"] = _digest(weights)
     return Inputs(config, split, {key: digest for key, digest in digests.items() if digest})
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from shearscore import files
 from shearscore.errors import InputError
 from shearscore.estimators import storage
+from shearscore.estimators.adaptive import AdaptiveEncoder
 from shearscore.estimators.encoder import Encoder
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import Network
@@ -20,6 +21,8 @@ def build(model: ModelConfig, start: Path | None) -> Network:
     network: Network
     if model.network == "encoder":
         network = Encoder(model.encoder, model.preparation)
+    elif model.max_snr is not None:
+        network = AdaptiveEncoder(model.encoder, model.preparation, model.max_snr)
     else:
         from shearscore.estimators.steerable import SteerableCNN  # escnn takes seconds to import
 
@@ -40,12 +43,16 @@ def save(student: Model, output: Path) -> None:
     content = {"network": network.describe(), "weights": network.state_dict()}
     files.write_tensors(output.with_name(TRAINABLE), KIND, FORMAT, content)
     exported = Model(
-        network.export(), student.preparation, student.correction, student.trained_range
+        network.export(),
+        student.preparation,
+        student.correction,
+        student.trained_range,
+        student.scales,
     )
     storage.save(exported, output)
 
 
-def weights_of(run: Path) -> Path:
+def weights_of(run: Path, stage: str) -> Path:
     """The trainable form of a run's ``estimator.pt``."""
     final = run.expanduser() / "estimator.pt"
     for path in final.parent.glob(f"stages/*/{TRAINABLE}"):
@@ -53,5 +60,5 @@ def weights_of(run: Path) -> Path:
         if final.is_file() and exported.is_file() and filecmp.cmp(exported, final, shallow=False):
             return path
     raise InputError(
-        f"direct.start_from is {run}, which holds no trained estimator; give a run's folder"
+        f"{stage}.start_from is {run}, which holds no trained estimator; give a run's folder"
     )

@@ -89,13 +89,14 @@ def _report(stages: Stages, tracker: Tracker) -> None:
     if (path := folder.output("evaluate")) is None:
         return
     results = read_results(path)
-    examples = stages.simulations.simulator("test", Stream.TEST).unsheared(range(8), copies=1)
+    simulator = stages.simulations.simulator("test", Stream.TEST)
     final = storage.read(folder.require(config.final_stage))
-    drawn = {
-        "shape_noise": figures.shape_noise(results),
-        "bias": figures.bias(results),
-        "stamps": figures.example_stamps(examples, final, config.survey),
-    }
+    drawn = {"shape_noise": figures.shape_noise(results), "bias": figures.bias(results)}
+    if config.recipe == "field":
+        drawn["field"] = figures.example_field(simulator.population, final, config.survey)
+    else:
+        examples = simulator.unsheared(range(8), copies=1)
+        drawn["stamps"] = figures.example_stamps(examples, final, config.survey)
     if config.recipe == "paper":
         scored, features = score_net_of(folder)
         drawn["radial_score"] = figures.radial_score(scored.score, features)

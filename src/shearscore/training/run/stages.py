@@ -1,4 +1,4 @@
-"""The stages of both recipes. Each reads earlier outputs and writes one of its own."""
+"""The stages of all recipes. Each reads earlier outputs and writes one of its own."""
 
 import json
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ from shearscore.estimators.model import Model
 from shearscore.estimators.score import Scored
 from shearscore.evaluate.accumulate import accumulate
 from shearscore.evaluate.assessment import assess
+from shearscore.evaluate.field_assessment import assess_fields
 from shearscore.simulate.batches import Stream, generator
 from shearscore.simulate.loading import draw_unsheared
 from shearscore.training.config import CNNConfig, Config, StageName
@@ -31,6 +32,11 @@ from shearscore.training.paper.shapes import ROW_SHAPE, ShapeCatalog, ShapeMeasu
 from shearscore.training.run import networks
 from shearscore.training.run.folder import RunFolder
 from shearscore.training.run.runtime import Runtime
+from shearscore.training.sums import shards
+from shearscore.training.sums.data import Pool, SumsData
+from shearscore.training.sums.judging import judge
+from shearscore.training.sums.source import Source, sources
+from shearscore.training.sums.student import student_of
 
 RESULTS_FORMAT = 1
 
@@ -113,7 +119,7 @@ class Stages:
     def direct(self, output: Path) -> None:
         """Train a network on the score of noisy stamps, under a limit on its bias."""
         config = self.config.direct
-        start = networks.weights_of(config.start_from) if config.start_from else None
+        start = networks.weights_of(config.start_from, "direct") if config.start_from else None
         student = self._student(Stream.DIRECT, start)
         student.trained_range = config.range
         module = DirectModule(config, student, self.simulations.survey)
@@ -122,18 +128,40 @@ class Stages:
             self.runtime.fit(module, data, output.parent, self.logger)
         self.runtime.once(networks.save, student, output)
 
+    def sample(self, output: Path) -> None:
+        """Draw images, and keep what a network is given of them."""
+        shards.draw(self.runtime, self._sources(self._sums_student(None)), output)
+
+    def sums(self, output: Path) -> None:
+        """Train a network on the score of that sample, under a limit on its bias."""
+        from shearscore.training.sums.module import SumsModule  # its optimiser is slow to import
+
+        config = self.config.sums
+        assert config is not None
+        start = networks.weights_of(config.start_from, "sums") if config.start_from else None
+        student = self._sums_student(start)
+        data = SumsData(self.simulations, self.folder.require("sample"), config)
+        judged, n_groups = self._sources(student)["validation"], len(data.train.unsheared.sizes)
+        module = SumsModule(config, student, judged.sampler.KINDS, n_groups, judged.area)
+        with full_precision():  # the loss takes differences that TF32 would swamp
+            self.runtime.fit(module, data, output.parent, self.logger)
+        self.runtime.once(networks.save, student, output)
+
     def evaluate(self, output: Path) -> None:
-        """Measure shape noise and bias of FPFS and what was trained, on the same test galaxies."""
+        """Measure the noise and bias of FPFS and what was trained, on the same test galaxies."""
+        config, recipe = self.config.evaluate, self.config.recipe
         estimators = {"fpfs": fpfs.baseline()}
         trained: dict[str, StageName] = {"d4cnn_fpfs": "cnn_fpfs", "d4cnn_rdsm": "cnn_rdsm"}
-        if self.config.recipe == "direct":
+        if recipe == "field":
+            estimators = {"fpfs_field": fpfs.for_fields()}
+        elif recipe != "paper":
             estimators["fpfs_same_eps"] = fpfs.baseline()
             estimators["fpfs_same_eps"].correction = self.config.calibration
-            trained = {f"{self.config.model.network}_score": "direct"}
+        if recipe != "paper":
+            trained = {f"{self.config.model.network}_score": self.config.final_stage}
         estimators |= {
             name: storage.read(self.folder.require(stage)) for name, stage in trained.items()
         }
-        config = self.config.evaluate
         results = self.assess(estimators, "test", config.n_galaxies, output.with_name("partial.pt"))
         document = {"format": RESULTS_FORMAT, "estimators": results}
         self.runtime.once(lambda: files.write_text(output, json.dumps(document, indent=2) + "\n"))
@@ -143,7 +171,13 @@ class Stages:
     ) -> dict[str, dict[str, Any]]:
         simulator = self.simulations.simulator(subset, Stream[subset.upper()])
         shear = self.config.evaluate.shear
-        return assess(self.runtime, simulator, estimators, count, shear, partial_sums)
+        how = assess_fields if self.config.recipe == "field" else assess
+        return how(self.runtime, simulator, estimators, count, shear, partial_sums)
+
+    def judge(self, estimator: Model) -> dict[str, float]:
+        """The figures of an estimator that was trained on sums, on the validation sample."""
+        pool = Pool.read(self.folder.require("sample"), "validation")
+        return judge(estimator.network, pool, self._sources(estimator)["validation"].area)
 
     def _train_cnn(
         self,
@@ -163,6 +197,12 @@ class Stages:
         with self._seeded(stream):
             network = networks.build(self.config.model, start)
         return Model(network, self.config.model.preparation, self.config.calibration)
+
+    def _sums_student(self, start: Path | None) -> Model:
+        return student_of(self.config, self._student(Stream.SUMS, start).network)
+
+    def _sources(self, student: Model) -> dict[str, Source]:
+        return sources(self.config, student, self.simulations.split)
 
     @contextmanager
     def _seeded(self, stream: Stream) -> Iterator[None]:

@@ -67,7 +67,9 @@ class Conditions:
     def own(self) -> Condition:
         survey = self.survey
         psf = torch.from_numpy(survey.psf_image)
-        return Condition(for_all(self.model, psf[None], survey.pixel_scale), survey, psf, survey.noise_counts)
+        return Condition(
+            for_all(self.model, [psf[None]], survey.pixel_scale), survey, psf, survey.noise_counts
+        )
 
     def draw(self, rng: np.random.Generator) -> Condition:
         if self.span is None or rng.random() < OWN_SHARE:

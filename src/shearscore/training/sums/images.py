@@ -85,7 +85,9 @@ class Painter:
         return Mosaic(drawn, torch.from_numpy(centres), torch.from_numpy(pivots))
 
     def _jittered(self, galaxies: Population) -> Population:
-        return galaxies.jittered(self.jitter, [self.rng] * len(galaxies)) if self.jitter else galaxies
+        return (
+            galaxies.jittered(self.jitter, [self.rng] * len(galaxies)) if self.jitter else galaxies
+        )
 
     def _draw(self, scene: Scene, directions: np.ndarray, shear: float = 0.0) -> Drawn:
         band = Band(psf=self.condition.drawn.psf)

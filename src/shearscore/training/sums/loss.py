@@ -21,7 +21,6 @@ from torch import Tensor
 
 from shearscore.conventions import REFERENCE_SHEAR
 from shearscore.estimators.network import Network
-from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
 from shearscore.training.sums.sample import Sample
 
 SHAPE_NOISE = 0.25
@@ -64,21 +63,3 @@ class Bias(NamedTuple):
     def penalty(self, knee: Tensor) -> Tensor:
         """b^2 below the ``knee``, and linear above. A peak that comes or goes can give any b."""
         return 2 * knee * (torch.sqrt(knee**2 + self.excess**2) - knee)
-
-
-def validation_sums(network: Network, unsheared: Sample, pairs: Sample) -> Tensor:
-    """For ``validation_figures``. They add over batches."""
-    noise, bias = Information.of(network, unsheared), Bias.of(network, pairs)
-    terms = (torch.ones_like(noise.response), noise.shape_squared, noise.response, *bias)
-    return torch.stack([each.double().sum() for each in terms])
-
-
-def validation_figures(sums: Tensor, area: float | None) -> dict[str, float]:
-    """The non-linear m, and n_eff on fields of this ``area`` or else the shape noise of stamps."""
-    count, variance, response, excess, paired_response = sums
-    figures = {"m": excess / paired_response}
-    if area is None:
-        figures["shape_noise"] = (variance * count).sqrt() / response
-    else:
-        figures["n_eff"] = REFERENCE_SHAPE_NOISE**2 * response**2 / variance / area
-    return {name: value.item() for name, value in figures.items()}

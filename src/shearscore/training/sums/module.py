@@ -12,7 +12,8 @@ from shearscore.simulate.loading import Batch
 from shearscore.training.config import SumsConfig
 from shearscore.training.module import FitModule
 from shearscore.training.sums.data import Pool
-from shearscore.training.sums.loss import Bias, Information, validation_figures, validation_sums
+from shearscore.training.sums.judging import SUMS, figures_of, sums_of
+from shearscore.training.sums.loss import Bias, Information
 from shearscore.training.sums.source import CLASSES_PER_KIND
 from shearscore.training.sums.zoo import Kind
 
@@ -63,15 +64,15 @@ class SumsModule(FitModule):
         return self.batch_loss(noise) + weight * held.sum()
 
     def on_validation_epoch_start(self) -> None:
-        self._sums = torch.zeros(5, dtype=torch.float64, device=self.device)
+        self._sums = torch.zeros(SUMS, dtype=torch.float64, device=self.device)
 
     def validation_step(self, batch: Batch, index: int) -> None:
         if batch.content is not None:
-            self._sums += validation_sums(self.student.network, *batch.content)
+            self._sums += sums_of(self.student.network, batch.content)
 
     def on_validation_epoch_end(self) -> None:
         sums = self.trainer.strategy.reduce(self._sums, reduce_op="sum")
-        self.record(validation_figures(sums, self.area) | {"requirement": REQUIREMENT})
+        self.record(figures_of(sums, self.area) | {"requirement": REQUIREMENT})
 
     @torch.no_grad()
     def _update_multipliers(self, classes: Tensor, bias: Bias) -> None:

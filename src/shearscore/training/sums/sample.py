@@ -89,7 +89,9 @@ class Sample:
     def to(self, device: torch.device, **options: Any) -> Self:
         """Lightning calls this."""
         rows = Rows(*(each.to(device, **options) for each in self.rows))
-        return type(self)(rows, self.sizes.to(device, **options), self.classes.to(device, **options))
+        return type(self)(
+            rows, self.sizes.to(device, **options), self.classes.to(device, **options)
+        )
 
     def take(self, groups: Tensor) -> Self:
         sizes = self.sizes[groups]

@@ -24,7 +24,15 @@ from shearscore.measure.peak_kernel import Found, PeakKernel, Sides
 from shearscore.training.sums.conditions import Condition
 from shearscore.training.sums.images import Drawn, Mosaic, Painter
 from shearscore.training.sums.sample import Rows, Sample
-from shearscore.training.sums.zoo import FIELD_KINDS, GROUPS, LONE, NEIGHBOURED, PATCHES, STAMP_KINDS, Kind
+from shearscore.training.sums.zoo import (
+    FIELD_KINDS,
+    GROUPS,
+    LONE,
+    NEIGHBOURED,
+    PATCHES,
+    STAMP_KINDS,
+    Kind,
+)
 
 NEIGHBOURED_SHARE = 0.2
 """Of the stamps whose shape noise is minimised."""
@@ -97,7 +105,10 @@ class FieldSampler(Sampler):
     def unsheared(self, painter: Painter, training: bool) -> Sample:
         found, rows = self._find(painter.field())
         places = found.position.numpy() + self.side * found.points.image.numpy()[:, None]
-        smoothing, scale = self.condition.model.preparation.smoothing, self.condition.drawn.pixel_scale
+        smoothing, scale = (
+            self.condition.model.preparation.smoothing,
+            self.condition.drawn.pixel_scale,
+        )
         blends = Blends(BLEND_LINK * math.sqrt(2) * smoothing / scale)(places)
         return Sample.of(rows, torch.from_numpy(blends))
 

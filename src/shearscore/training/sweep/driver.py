@@ -18,7 +18,7 @@ from shearscore.training.run.stages import read_results
 from shearscore.training.sweep import summary
 from shearscore.training.sweep.plan import Plan
 from shearscore.training.sweep.queue import TrialQueue
-from shearscore.training.sweep.trials import Outcome
+from shearscore.training.sweep.trials import Outcome, merit
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ def run(plan: Plan) -> None:
 
     shared = plan.shared()
     with shared.locked():
-        if shared.output("catalog") is None:
+        if shared.output(shared.inputs.config.stages[-1]) is None:
             pipeline.train(shared, runtime, "shared")
     while trial := queue.claim(plan.config.n_trials, plan.space):
         with queue.holding(trial):
@@ -61,7 +61,7 @@ def _run_trial(plan: Plan, runtime: Runtime, queue: TrialQueue, trial: Trial) ->
     trial.set_user_attr("figures", found)
     for constraint, value in excess.items():
         trial.set_constraint(constraint, value)
-    queue.study.tell(trial, [found["abs_m"], found["shape_noise"]], skip_if_finished=True)
+    queue.study.tell(trial, [found["abs_m"], found[merit(found)]], skip_if_finished=True)
     log.info("%s: %s", name, summary.describe(found))
 
 
@@ -72,6 +72,12 @@ def _measure(
     config = plan.config
     with pipeline.after_stages(folder, runtime, "trial") as (stages, tracker):
         path = folder.require(plan.judged_stage)
+        if plan.on_sums:
+            found = _finite(stages.judge(storage.read(path)))
+            found |= {"abs_m": abs(found["m"]), "abs_m_err": found["m_err"]}
+            tracker.metrics("trial", found | {"feasible": 1})
+            tracker.estimator(path)
+            return found, {}
         estimators = {"trial": storage.read(path)}
         result = stages.assess(estimators, "validation", config.n_galaxies, None)["trial"]
         scored, features = pipeline.score_net_of(folder)
@@ -95,11 +101,16 @@ def _figures(result: dict[str, Any], **of_score_net: float) -> dict[str, float]:
         "m2_err": result["m2_nonlinear_err"],
         **of_score_net,
     }
+    found = _finite(found)
+    worst = max("m1", "m2", key=lambda key: abs(found[key]))
+    return found | {"abs_m": abs(found[worst]), "abs_m_err": found[f"{worst}_err"]}
+
+
+def _finite(found: dict[str, Any]) -> dict[str, float]:
     undefined = [key for key, value in found.items() if value is None or not math.isfinite(value)]
     if undefined:
         raise ArithmeticError(f"it gave NaN for {', '.join(undefined)}")
-    worst = max("m1", "m2", key=lambda key: abs(found[key]))
-    return found | {"abs_m": abs(found[worst]), "abs_m_err": found[f"{worst}_err"]}
+    return found
 
 
 def _retrain(folders: list[RunFolder], runtime: Runtime) -> None:

@@ -12,14 +12,14 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from shearscore.errors import InputError
 from shearscore.training import added_keys
-from shearscore.training.config import RECIPES, Config, SampleSize, Section, StageName, parse
+from shearscore.training.config import Config, SampleSize, Section, StageName, parse
 from shearscore.training.run.folder import RunFolder
-from shearscore.training.run.inputs import Inputs, flatten, read_inputs
+from shearscore.training.run.inputs import SHARED_SECTIONS, Inputs, flatten, read_inputs
 from shearscore.training.sweep.space import Dimension, as_overrides, read_space
 from shearscore.training.sweep.store import Store
 
-STAGES = RECIPES["paper"]
-SHARED_STAGES: tuple[StageName, ...] = ("cnn_fpfs", "catalog")
+SHARED_STAGES: tuple[StageName, ...] = ("cnn_fpfs", "catalog", "sample")
+"""Of these, a sweep runs those of its recipe once, for all trials."""
 FIXED = {
     "population": "it would move test galaxies into the sweep",
     **dict.fromkeys(("trainer", "logger", "stages", "reuse", "sweep"), "it changes no result"),
@@ -69,6 +69,11 @@ class Plan:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """All that a trial's result depends on. Every worker of a study must have the same."""
+        if self.on_sums:
+            space = {
+                key: each.model_dump(exclude_defaults=True) for key, each in self.space.items()
+            }
+            return self.inputs.settings("sums") | flatten(space, "sweep.space.")
         run = self.inputs.settings("evaluate" if self.config.retrain_cnn else "score")
         run.pop("evaluate.n_galaxies", None)  # a trial is judged on sweep.n_galaxies
         run["evaluate.shear"] = self.inputs.config.evaluate.shear
@@ -79,8 +84,15 @@ class Plan:
         return added_keys.recorded(run | flatten(own, "sweep."))
 
     @property
+    def on_sums(self) -> bool:
+        """Whether trials are judged on the validation sample, and have no score net."""
+        return "sums" in self.inputs.config.chain
+
+    @property
     def judged_stage(self) -> StageName:
         """The last stage of a trial, whose estimator is measured."""
+        if self.on_sums:
+            return "sums"
         return "cnn_rdsm" if self.config.retrain_cnn else "score"
 
     def point(self, parameters: dict[str, Any]) -> Config:
@@ -89,10 +101,12 @@ class Plan:
         return parse(Config, values)
 
     def shared(self) -> RunFolder:
-        return self._folder("shared", self.inputs.config, SHARED_STAGES)
+        config = self.inputs.config
+        return self._folder("shared", config, [s for s in config.chain if s in SHARED_STAGES])
 
     def trial(self, number: int, parameters: dict[str, Any]) -> RunFolder:
-        stages, config = STAGES[: STAGES.index(self.judged_stage) + 1], self.point(parameters)
+        config = self.point(parameters)
+        stages = config.chain[: config.chain.index(self.judged_stage) + 1]
         return self._folder(f"trials/{number}", config, stages, self.path / "shared")
 
     def retrains(self, parameters: dict[str, Any]) -> list[RunFolder]:
@@ -100,7 +114,9 @@ class Plan:
         config = self.point(parameters)
         seeds = [(config.seed + 1 + count) % 2**32 for count in range(self.config.retrains)]
         return [
-            self._folder(f"retrains/seed-{seed}", config.model_copy(update={"seed": seed}), STAGES)
+            self._folder(
+                f"retrains/seed-{seed}", config.model_copy(update={"seed": seed}), config.chain
+            )
             for seed in seeds
         ]
 
@@ -119,10 +135,10 @@ class Plan:
 
     def _check_run(self) -> None:
         run = self.inputs.config
-        if run.recipe != "paper":
+        if run.recipe == "direct":
             raise InputError(
-                "a sweep searches the score net of the paper's recipe; to vary experiment=score, "
-                "use train.py --multirun"
+                "a sweep searches the score net of the paper's recipe, or experiment=field or "
+                "stamp; to vary experiment=score, use train.py --multirun"
             )
         if run.trainer.ranks > 1:
             raise InputError(
@@ -131,7 +147,7 @@ class Plan:
             )
         if (self.path / "stages").exists():
             raise InputError(f"{self.path} holds a training run; give the sweep its own folder")
-        if set(run.stages) != set(STAGES):
+        if set(run.stages) != set(run.chain):
             raise InputError(f"stages is {run.stages}; a sweep chooses its own, so leave it out")
 
     def _check_space(self) -> None:
@@ -144,6 +160,8 @@ class Plan:
             section = key.partition(".")[0]
             if section in FIXED:
                 raise InputError(f"{key} cannot be swept, since {FIXED[section]}; drop it")
+            if self.on_sums and section not in (*SHARED_SECTIONS, "sample", "sums"):
+                raise InputError(f"{key} plays no part in this recipe; drop it, or add sweep=sums")
             # One bad value only fails its trial. A key for which every value is bad is a mistake.
             errors = []
             for value in dimension.extremes:

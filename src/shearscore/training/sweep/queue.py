@@ -46,12 +46,13 @@ class TrialQueue:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         self._lock = FileLock(folder / ".study.lock")
         self._seed = settings["seed"]
+        on_fields = settings.get("recipe") == "field"  # whose second objective is n_eff
         with self._lock:
             self._storage = store.open()
             self.study = optuna.create_study(
                 storage=self._storage,
                 study_name=name,
-                directions=["minimize", "minimize"],
+                directions=["minimize", "maximize" if on_fields else "minimize"],
                 load_if_exists=True,
             )
             if "shearscore" not in self.study.user_attrs and not self.study.trials:

@@ -14,7 +14,7 @@ from shearscore.report.pareto import Point, pareto
 from shearscore.report.table import Results, cells, defined, print_table
 from shearscore.training.run.tracking import track
 from shearscore.training.sweep.plan import Plan
-from shearscore.training.sweep.trials import Outcome, choose, front, nearest
+from shearscore.training.sweep.trials import CONSTRAINTS, Outcome, choose, front, nearest
 
 FORMAT = 1
 HEADER = f"# shearscore sweep, format {FORMAT}\n"
@@ -26,10 +26,13 @@ log = logging.getLogger(__name__)
 
 
 def describe(figures: Mapping[str, float]) -> str:
-    return (
-        "shape noise {shape_noise:.4f} ± {shape_noise_err:.4f}, non-linear |m| {abs_m:.5f} ± "
-        "{abs_m_err:.5f}, rho {rho:.3f}, slope {slope:.4f}, sigma {sigma:g}"
-    ).format(**figures)
+    parts = {
+        "shape_noise": "shape noise {shape_noise:.4f} ± {shape_noise_err:.4f}",
+        "n_eff": "n_eff {n_eff:.1f} ± {n_eff_err:.1f}",
+        "abs_m": "non-linear |m| {abs_m:.5f} ± {abs_m_err:.5f}",
+        "rho": "rho {rho:.3f}, slope {slope:.4f}, sigma {sigma:g}",
+    }
+    return ", ".join(text for key, text in parts.items() if key in figures).format(**figures)
 
 
 class Summary:
@@ -37,6 +40,7 @@ class Summary:
 
     def __init__(self, plan: Plan, outcomes: Sequence[Outcome]) -> None:
         self.plan, self.outcomes = plan, outcomes
+        self.merit = "n_eff" if plan.inputs.config.recipe == "field" else "shape_noise"
         self.front = front(outcomes)
         self.chosen = choose(outcomes, plan.config.max_bias)
         self.nearest = None if self.chosen else nearest(outcomes)
@@ -91,13 +95,15 @@ class Summary:
 
     def _pareto(self) -> Figure:
         def point(outcome: Outcome) -> Point:
-            return Point(*outcome.objectives, outcome.figures["sigma"], outcome.feasible)
+            found = outcome.figures
+            return Point(found["abs_m"], found[self.merit], found.get("sigma", 0), outcome.feasible)
 
         return pareto(
             points=[point(outcome) for outcome in self.outcomes if outcome.figures],
             front=[point(outcome) for outcome in self.front],
             chosen=point(self.chosen) if self.chosen else None,
             max_bias=self.plan.config.max_bias,
+            merit=self.merit.replace("shape_", "shape "),
         )
 
     def _print_choice(self) -> None:
@@ -110,16 +116,16 @@ class Summary:
             print(f"Train it with: python train.py --config-dir {self.plan.path} experiment=chosen")
             return
         config = self.plan.config
-        print(
-            f"No trial qualifies with rho > {config.min_rho:g}, slope > {config.min_slope:g} and "
-            f"|m| < {config.max_bias:g}, so none is retrained."
-        )
+        limits = f"|m| < {config.max_bias:g}"
+        if not self.plan.on_sums:
+            limits = f"rho > {config.min_rho:g}, slope > {config.min_slope:g} and {limits}"
+        print(f"No trial qualifies with {limits}, so none is retrained.")
         if self.nearest:
             print(f"Nearest: trial {self.nearest.number}: {describe(self.nearest.figures)}")
 
     def _track(self, estimators: Results, table: list[list[str]]) -> None:
         config = self.plan.tracked(self.plan.inputs.config, "summary")
-        keys = ("abs_m", "shape_noise", "rho", "slope")
+        keys = ("abs_m", self.merit, *(() if self.plan.on_sums else CONSTRAINTS))
         trials = [
             [each.number, each.feasible, *map(each.figures.get, keys), json.dumps(each.parameters)]
             for each in self.outcomes

@@ -1,20 +1,26 @@
 """What trials found: which are feasible, the Pareto front and the operating point."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 from optuna.trial import FrozenTrial, TrialState
 
 CONSTRAINTS = ("rho", "slope")
+"""On a score net. A recipe without one has none."""
+
+
+def merit(figures: Mapping[str, float]) -> str:
+    """The name of the objective beside |m|."""
+    return "n_eff" if "n_eff" in figures else "shape_noise"
 
 
 @dataclass(frozen=True)
 class Outcome:
     number: int
     parameters: dict[str, Any]
-    figures: dict[str, float]  # abs_m, shape_noise, rho, slope, sigma and more; empty if it failed
+    figures: dict[str, float]  # abs_m, shape_noise or n_eff, and more; empty if it failed
     violation: float  # how far the constraints are from holding, in all
     feasible: bool
     error: str | None = None
@@ -26,26 +32,28 @@ class Outcome:
             error = trial.user_attrs.get("error", "it left no figures")
             return cls(trial.number, trial.params, {}, math.inf, False, error)
         # Optuna takes a missing constraint as met. Here it is not.
-        excess = [trial.constraints.get(name, math.inf) for name in CONSTRAINTS]
-        feasible = max(excess) < 0 and all(map(math.isfinite, trial.values))
+        excess = [trial.constraints.get(name, math.inf) for name in CONSTRAINTS if name in figures]
+        feasible = all(x < 0 for x in excess) and all(map(math.isfinite, trial.values))
         return cls(trial.number, trial.params, figures, sum(max(0, x) for x in excess), feasible)
 
     @property
     def objectives(self) -> tuple[float, float]:
-        return self.figures["abs_m"], self.figures["shape_noise"]
+        """Lower is better in both."""
+        key = merit(self.figures)
+        return self.figures["abs_m"], self.figures[key] * (-1 if key == "n_eff" else 1)
 
 
 def front(outcomes: Sequence[Outcome]) -> list[Outcome]:
     """The feasible trials that no other beats on both objectives, by rising |m|."""
     best: list[Outcome] = []
     for outcome in sorted((o for o in outcomes if o.feasible), key=lambda o: o.objectives):
-        if not best or outcome.figures["shape_noise"] < best[-1].figures["shape_noise"]:
+        if not best or outcome.objectives[1] < best[-1].objectives[1]:
             best.append(outcome)
     return best
 
 
 def choose(outcomes: Sequence[Outcome], max_bias: float) -> Outcome | None:
-    """The lowest shape noise on the front, among trials with |m| below ``max_bias``."""
+    """The least noise on the front, among trials with |m| below ``max_bias``."""
     qualified = [outcome for outcome in front(outcomes) if outcome.figures["abs_m"] < max_bias]
     return qualified[-1] if qualified else None
 

@@ -1,0 +1,47 @@
+"""A network's figures on the validation sample: n_eff or shape noise, and the non-linear m."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from shearscore.estimators.network import Network
+from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
+from shearscore.training.sums.data import Pool
+from shearscore.training.sums.loss import Bias, Information
+
+SUMS, BLOCKS, BATCH = 5, 10, 256
+
+
+def sums_of(network: Network, pool: Pool) -> Tensor:
+    """For ``figures_of``: (SUMS,). They add over batches."""
+    noise, bias = Information.of(network, pool.unsheared), Bias.of(network, pool.pairs)
+    terms = (torch.ones_like(noise.response), noise.shape_squared, noise.response, *bias)
+    return torch.stack([each.double().sum() for each in terms])
+
+
+def figures_of(sums: Tensor, area: float | Tensor | None) -> dict[str, Tensor]:
+    """With n_eff on fields of this ``area``, or else with the shape noise of stamps."""
+    count, variance, response, excess, paired_response = sums.unbind(-1)
+    m = excess / paired_response
+    if area is None:
+        return {"m": m, "shape_noise": (variance * count).sqrt() / response}
+    return {"m": m, "n_eff": REFERENCE_SHAPE_NOISE**2 * response**2 / variance / area}
+
+
+@torch.no_grad()
+def judge(network: Network, pool: Pool, area: float | None) -> dict[str, float]:
+    """With errors. Groups that share a galaxy lie together, so the jackknife is over blocks."""
+    blocks = torch.zeros(BLOCKS, SUMS, dtype=torch.float64)
+    numbers = [torch.arange(len(each.sizes)).tensor_split(BLOCKS) for each in pool]
+    for sums, *groups in zip(blocks, *numbers, strict=True):
+        batches = 1 + max(map(len, groups)) // BATCH
+        for unsheared, pairs in zip(*(each.tensor_split(batches) for each in groups), strict=True):
+            sums += sums_of(network, Pool(pool.unsheared.take(unsheared), pool.pairs.take(pairs)))
+    # Row 0 is the whole sample, and each other row leaves one block out.
+    kept = torch.cat([torch.ones(1, BLOCKS), 1 - torch.eye(BLOCKS)]).double()
+    result = {}
+    for key, values in figures_of(kept @ blocks, area and area * kept.mean(1)).items():
+        error = math.sqrt((BLOCKS - 1) * values[1:].var(correction=0))
+        result |= {key: values[0].item(), f"{key}_err": error}
+    return result
