@@ -1,33 +1,43 @@
 """n_eff of our estimators and of anacal's own detection, on the same noisy fields."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from anacal_fields import SETTINGS, anacal_detect
+from anacal_fields import anacal_detect
 from astropy.table import Table
 
-import shearscore
 from shearscore.detect.matching import Blends
 from shearscore.estimators.fpfs import SHAPELET_SCALE
 from shearscore.evaluate.fields import Exposure, Sums, window_area
+from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
+from shearscore.measure.estimator import Estimator
 from shearscore.measure.fields import BLEND_LINK
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects
 from shearscore.simulate.fields.scene import Scene
 
-SHEAR, SHAPE_NOISE = 0.03, 0.26
-OURS = ("fpfs", "fpfs-field", "lsst-i")
+SHEAR = 0.06
+"""Large, since a smaller one leaves anacal's true response too noisy to compare with."""
 TILE = 75
 """In pixels. Sums over such tiles give a variance that assumes nothing of blends."""
 
 
-def information_sums(scene: Scene, axis: int) -> Sums:
-    """Each method's true response, from +g and -g, and the variance of its other component."""
+def information_sums(
+    scene: Scene,
+    ours: Mapping[str, Estimator],
+    bands: Sequence[Band] = (Band(),),
+    peer: str | None = None,
+) -> Sums:
+    """Each method's true response, from +g and -g, and the variance of its other component.
+
+    ``peer`` names the settings with which anacal runs too.
+    """
     sums: Sums = {}
+    axis = scene.seed % 2
     for sign in (1, -1):
-        exposure = Exposure(scene, sign * SHEAR * np.eye(2)[axis], [Band()], Effects())
-        for name, catalog in _catalogs(exposure).items():
+        exposure = Exposure(scene, sign * SHEAR * np.eye(2)[axis], bands, Effects())
+        for name, catalog in _catalogs(exposure, ours, peer).items():
             weight = exposure.window(catalog, SHEAR)
             sheared, other = (weight * catalog[f"e{i + 1}"] for i in (axis, 1 - axis))
             places = np.stack([catalog["x"], catalog["y"]], 1)
@@ -45,7 +55,7 @@ def information_sums(scene: Scene, axis: int) -> Sums:
     return sums | {"area": once**2 / twice * (scene.pixel_scale / 60) ** 2}
 
 
-def n_eff(scenes: Sequence[Sums]) -> dict[str, dict[str, tuple[float, float]]]:
+def n_eff(scenes: Sequence[Sums], reference: str) -> dict[str, dict[str, tuple[float, float]]]:
     """For each method, its figures with their jackknife errors."""
     total = {key: np.array([each[key] for each in scenes]) for key in scenes[0]}
     # The first is the sum of all scenes, and each other leaves one out.
@@ -53,7 +63,10 @@ def n_eff(scenes: Sequence[Sums]) -> dict[str, dict[str, tuple[float, float]]]:
 
     def density(name: str) -> np.ndarray:
         return (
-            SHAPE_NOISE**2 * total[f"{name}/true"] ** 2 / total[f"{name}/variance"] / total["area"]
+            REFERENCE_SHAPE_NOISE**2
+            * total[f"{name}/true"] ** 2
+            / total[f"{name}/variance"]
+            / total["area"]
         )
 
     def with_error(samples: np.ndarray) -> tuple[float, float]:
@@ -62,22 +75,24 @@ def n_eff(scenes: Sequence[Sums]) -> dict[str, dict[str, tuple[float, float]]]:
     return {
         name: {
             "n_eff": with_error(density(name)),
-            "over_anacal": with_error(density(name) / density("anacal, best")),
+            "ratio": with_error(density(name) / density(reference)),
             "m_direct": with_error(total[f"{name}/true"] / total[f"{name}/stated"] - 1),
             "variance_by_tile": with_error(total[f"{name}/by_tile"] / total[f"{name}/variance"]),
         }
-        for name in (*OURS, *(f"anacal, {each}" for each in SETTINGS))
+        for name in dict.fromkeys(key.split("/")[0] for key in total if "/" in key)
     }
 
 
-def _catalogs(exposure: Exposure) -> dict[str, Table]:
-    seed, (field,) = 2 * exposure.scene.seed, exposure.fields
+def _catalogs(
+    exposure: Exposure, ours: Mapping[str, Estimator], peer: str | None
+) -> dict[str, Table]:
+    seed, field = 2 * exposure.scene.seed, exposure.fields[0]
     noise, draw = exposure.followed(seed), exposure.followed(seed + 1)
-    catalogs = {name: exposure.detect(shearscore.load(name), seed, noise, draw) for name in OURS}
+    catalogs = {name: exposure.detect(each, seed, noise, draw) for name, each in ours.items()}
     assert field.noise_sigma is not None and isinstance(field.psf, np.ndarray)
     image, rng = field.image + field.noise_sigma * noise[0], np.random.default_rng(seed)
-    for settings in SETTINGS:
-        catalogs[f"anacal, {settings}"] = anacal_detect(
-            image, field.psf, field.noise_sigma, rng, settings, added_noise=draw[0]
+    if peer:
+        catalogs[f"anacal, {peer}"] = anacal_detect(
+            image, field.psf, field.noise_sigma, rng, peer, added_noise=draw[0]
         )
     return catalogs

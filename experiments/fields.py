@@ -5,6 +5,7 @@ Two processes that are given one folder share the scenes between them.
 
 import json
 import math
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,12 +14,13 @@ from typing import Any
 import numpy as np
 from field_noise import information_sums, n_eff
 from filelock import FileLock, Timeout
-from study import Study
+from study import Study, legend
 
 import shearscore
 from shearscore import files
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.evaluate.fields import Sums, additive_sums, bias_sums, ratio
+from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import GREEN, new_axes
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects
@@ -27,7 +29,15 @@ from shearscore.simulate.population import Population
 from shearscore.simulate.survey import PSF
 from shearscore.training.run.inputs import read_population
 
-PRESET = "fpfs-field"
+PRESET, LEARNED, IN_RIZ = "fpfs-field", "lsst-field", "lsst-field in r, i and z"
+CNN, RDSM = "D4 CNN, trained on fields", "RDSM, trained on stamps"
+SCENES = {
+    PRESET: {"isolated": 30, "groups": 110, "field": 30, "additive": 16},
+    LEARNED: {"isolated": 12, "groups": 110, "field": 14, "additive": 10},
+    CNN: {"groups": 6},
+    RDSM: {"groups": 6},
+}
+INFORMATION_SCENES = (36, 8)
 SIDE, SMALL_SIDE = 1344, 192
 """Pixels along a scene: three cells, and 20 square arcmin."""
 SHEARS = (0.06, 0.03)
@@ -98,12 +108,27 @@ class FieldStudy(Study):
         **options: Any,
     ) -> list[Sums]:
         """Even scenes are sheared along g1, and odd ones along g2."""
-        loaded = shearscore.load(estimator)
+        loaded = self.estimator(estimator)
         return self.scenes(
-            f"{name} {estimator} {shear} {options}",
+            f"{name} {loaded.origin['sha256']} {shear} {options}",
             count,
             lambda seed: bias_sums(loaded, scene(seed), shear, seed % 2, **options),
         )
+
+    def estimator(self, name: str) -> Estimator:
+        """The paper's networks are trained here, for a few minutes each."""
+        if name == RDSM:
+            return self.train("default", "quick")
+        if name == CNN:
+            sizes = (
+                ()
+                if self.small
+                else ("sample.n_images=120", "sample.n_mosaics=105", "sums.epochs=2")
+            )
+            return self.train(
+                "field-cnn", "field", "model=compact", "sample.n_validation=2", *sizes
+            )
+        return shearscore.load(name)
 
     def record(self, condition: str, estimator: str, **figures: tuple[float, float]) -> None:
         result: dict[str, float] = {}
@@ -115,11 +140,9 @@ class FieldStudy(Study):
         print(f"| {condition} | {estimator} | {' | '.join(cells)} |", flush=True)
 
 
-def small_scenes(study: FieldStudy) -> None:
-    for estimator, counts in ((PRESET, (40, 110)), ("fpfs", (30, 30)), ("lsst-i", (16, 16))):
-        for (name, scene), count in zip(
-            (("isolated", study.isolated), ("groups", study.groups)), counts, strict=True
-        ):
+def small_scenes(study: FieldStudy, estimator: str) -> None:
+    for name, scene in (("isolated", study.isolated), ("groups", study.groups)):
+        if count := SCENES[estimator].get(name):
             sums = study.bias(name, estimator, scene, count)
             without = [each | {"thinning": -each["thinning"]} for each in sums]
             study.record(
@@ -132,10 +155,11 @@ def small_scenes(study: FieldStudy) -> None:
             )
 
 
-def reference_field(study: FieldStudy) -> None:
+def reference_field(study: FieldStudy, estimator: str) -> None:
     """The non-linear m goes as g^2, and is fitted as that."""
+    count = SCENES[estimator]["field"]
     large, small = (
-        study.bias("field", PRESET, study.field, 30, shear, noise_part=shear == SHEARS[1])
+        study.bias("field", estimator, study.field, count, shear, noise_part=shear == SHEARS[1])
         for shear in SHEARS
     )
     squares = (np.array(SHEARS) / REFERENCE_SHEAR) ** 2
@@ -151,7 +175,7 @@ def reference_field(study: FieldStudy) -> None:
     ]
     study.record(
         "the reference field",
-        PRESET,
+        estimator,
         m=ratio(sums, "nonlinear", "noise"),
         m_nonlinear=ratio(sums, "nonlinear"),
         m_noise=ratio(sums, "noise"),
@@ -176,49 +200,83 @@ def changes(study: FieldStudy) -> None:
         changed = study.bias("groups", PRESET, study.groups, count, **options)
         plain = study.bias("groups", PRESET, study.groups, count)
         study.record(name, PRESET, m_change=change_in_m(changed, plain))
+    # Galaxies that cross the edges of the stars' masks scatter the change, which more stars beat.
     with_stars, without = (
         study.bias(f"field, {stars} stars", PRESET, partial(study.field, stars=stars), 12)
-        for stars in (2, 0)
+        for stars in (20, 0)
     )
-    study.record("2 stars a square arcmin", PRESET, m_change=change_in_m(with_stars, without))
+    change, error = change_in_m(with_stars, without)
+    study.record("2 stars a square arcmin", PRESET, m_change=(change / 10, error / 10))
 
 
-def additive(study: FieldStudy) -> None:
-    estimator = shearscore.load(PRESET)
+def additive(study: FieldStudy, estimator: str) -> None:
+    loaded = study.estimator(estimator)
     conditions = {
         "PSF g1 = 0.05": (replace(Band(), psf=PSF(g1=0.05)), Effects()),
         "PSF g2 = 0.05": (replace(Band(), psf=PSF(g2=0.05)), Effects()),
-        "1% of columns bad": (Band(), Effects(bad_columns=0.01)),
     }
+    if estimator == PRESET:
+        conditions["1% of columns bad"] = (Band(), Effects(bad_columns=0.01))
     for name, (band, effects) in conditions.items():
         sums = study.scenes(
-            name,
-            16,
-            lambda seed: additive_sums(estimator, study.field(seed), band, effects),  # noqa: B023
+            f"{name} {loaded.origin['sha256']}",
+            SCENES[estimator]["additive"],
+            lambda seed: additive_sums(loaded, study.field(seed), band, effects),  # noqa: B023
         )
-        study.record(name, PRESET, c1=ratio(sums, "c1"), c2=ratio(sums, "c2"))
+        study.record(name, estimator, c1=ratio(sums, "c1"), c2=ratio(sums, "c2"))
+
+
+def information_of(
+    study: FieldStudy, names: Sequence[str], count: int, **options: Any
+) -> list[Sums]:
+    ours = {name: study.estimator(name) for name in names}
+    return study.scenes(
+        f"n_eff {[each.origin['sha256'] for each in ours.values()]} {options}",
+        count,
+        lambda seed: information_sums(study.field(seed), ours, **options),
+    )
 
 
 def information(study: FieldStudy) -> None:
-    sums = study.scenes("n_eff", 20, lambda seed: information_sums(study.field(seed), seed % 2))
-    for name, figures in n_eff(sums).items():
-        study.record("n_eff on the reference field", name, **figures)
+    """The others are measured on the first few of the fields, and compared with lsst-field."""
+    many, few = INFORMATION_SCENES
+    main = information_of(study, [PRESET, LEARNED], many, peer="best")
+    for name, figures in n_eff(main, "anacal, best").items():
+        study.record("n_eff, over anacal's", name, **figures)
+    in_riz = information_of(study, [LEARNED], few, **CHANGES["three bands"])
+    parts = (
+        [{key.replace(LEARNED, IN_RIZ): each[key] for key in each} for each in in_riz],
+        information_of(study, ["lsst-i", CNN, RDSM, "fpfs"], few, peer="xlens"),
+        [{key: each[key] for key in each if key.startswith(LEARNED)} for each in main[:few]],
+    )
+    sums = [dict(ChainMap(*scene)) for scene in zip(*parts, strict=True)]
+    for name, figures in n_eff(sums, LEARNED).items():
+        study.record("n_eff, over lsst-field's", name, **figures)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = FieldStudy(arguments)
-    for part in (small_scenes, reference_field, additive, changes, information):
-        part(study)
-    rows = {
-        condition: (result[key], result[f"{key}_err"])
-        for condition, results in study.results.items()
-        for key in ("m", "m_change")
-        if key in (result := results[PRESET])
-    }
+    for estimator in SCENES:
+        small_scenes(study, estimator)
+    for estimator in (PRESET, LEARNED):
+        reference_field(study, estimator)
+        additive(study, estimator)
+    changes(study)
+    information(study)
     figure, axes = new_axes(6.4, 3.6)
-    values, errors = np.transpose(list(rows.values()))
-    axes.errorbar(values, range(len(rows)), xerr=errors, fmt="o", markersize=4)
-    axes.set_yticks(range(len(rows)), list(rows))
+    shown = [
+        name for name, row in study.results.items() if {"m", "m_change"} & {*row.get(PRESET, ())}
+    ]
+    for shift, estimator in ((-0.12, PRESET), (0.12, LEARNED)):
+        rows = [study.results[name].get(estimator, {}) for name in shown]
+        values, errors = (
+            [row.get(f"m{end}", row.get(f"m_change{end}", math.nan)) for row in rows]
+            for end in ("", "_err")
+        )
+        places = np.arange(len(rows)) + shift
+        axes.errorbar(values, places, xerr=errors, fmt="o", markersize=4, label=estimator)
+    axes.set_yticks(range(len(shown)), shown)
+    legend(axes)
     axes.invert_yaxis()
     axes.axvspan(-REQUIREMENT, REQUIREMENT, color=GREEN, alpha=0.15, linewidth=0)
     axes.set_xlabel("m, and below the first three its change")

@@ -31,6 +31,11 @@ FIGURES = (
     *("shape_noise", "m1", "m2", "m1_nonlinear", "m2_nonlinear", "c1", "c2"),
     *("n_eff_gain", "response_scatter", "kept"),
 )
+TRAINING_STAGES = {
+    "quick": "[cnn_fpfs,catalog,score,cnn_rdsm]",
+    "score": "[direct]",
+    "field": "[sample,sums]",
+}
 Results = dict[str, dict[str, dict[str, Any]]]
 """By condition, estimator and figure."""
 
@@ -82,7 +87,7 @@ class Study:
         return self.folder / "runs" / name
 
     def train(self, name: str, experiment: str, *more: str) -> Estimator:
-        stages = "[cnn_fpfs,catalog,score,cnn_rdsm]" if experiment == "quick" else "[direct]"
+        stages = TRAINING_STAGES[experiment]
         launch.train(
             self.overrides(
                 experiment, f"stages={stages}", *more, f"hydra.run.dir='{self.run(name)}'"
@@ -167,10 +172,10 @@ class Study:
             pairs = [figure_of(row.get(name, {}), key) for row in rows]
             yield name, [value for value, _ in pairs], [error for _, error in pairs]
 
-    def bias_figure(self) -> Figure:
+    def bias_figure(self, key: str = "m") -> Figure:
         """m by condition, on a scale that is linear within the requirement."""
         figure, axes = new_axes(7, 1.2 + 0.36 * len(self.results))
-        for index, (name, values, errors) in enumerate(self.series("m")):
+        for index, (name, values, errors) in enumerate(self.series(key)):
             rows = [row + 0.16 * (index - 1) for row in range(len(values))]
             axes.errorbar(
                 values, rows, xerr=errors, fmt="os^Dv"[index % 5], markersize=4, label=name
@@ -178,7 +183,7 @@ class Study:
         axes.set_yticks(range(len(self.results)), list(self.results))
         axes.invert_yaxis()
         axes.set_xscale("symlog", linthresh=2 * REQUIREMENT, linscale=2)
-        axes.set_xlabel("multiplicative bias m")
+        axes.set_xlabel("multiplicative bias m" if key == "m" else "non-linear m")
         axes.axvspan(-REQUIREMENT, REQUIREMENT, color=GREEN, alpha=0.15, linewidth=0)
         legend(axes)
         return figure

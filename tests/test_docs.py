@@ -74,7 +74,14 @@ def test_every_config_key_is_documented():
     from shearscore.training.run.inputs import flatten
 
     keys = set()
-    for name in ("train", "survey/lsst_y10", "model/compact", "sweep/quick", "experiment/lsst_i"):
+    for name in (
+        "train",
+        "survey/lsst_y10",
+        "model/compact",
+        "sweep/quick",
+        "sweep/limits",
+        "experiment/lsst_i",
+    ):
         values = yaml.safe_load((ROOT / f"conf/{name}.yaml").read_text())
         keys |= flatten({k: v for k, v in values.items() if k not in ("defaults", "hydra")}).keys()
     names = {key.split(".")[-1] for key in keys if not key.startswith("space.")}

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 
 STUDIES = (
     *("depth", "front", "headline", "model_card", "populations", "large_shear", "psf"),
-    *("selection", "blends", "reweighting"),
+    *("selection", "blends", "reweighting", "strangers", "surveys"),
 )
 
 
@@ -51,3 +51,15 @@ def test_the_benchmarks_time_each_task(run):
     times = run("speed")
     assert set(times["a PSF each, 2"]) == {"anacal", "fpfs", "lsst-i"} and len(times) == 6
     assert all(each["peak_MB"] > 50 for each in run("scale").values())
+
+
+def test_the_study_of_fields_gives_each_figure_with_its_error(run):
+    found, committed = (
+        run("fields"),
+        json.loads((ROOT / "experiments/results/fields.json").read_text()),
+    )
+    assert found.keys() == committed.keys()
+    for condition in found.keys() - {"n_galaxies"}:
+        for name, result in found[condition].items():
+            assert result.keys() == committed[condition][name].keys()
+            assert all(map(math.isfinite, result.values())), (condition, name)

@@ -28,7 +28,8 @@ def assert_holds(catalog, columns):
 
 @pytest.mark.parametrize("name", EXPECTED["measured"])
 def test_an_estimator_gives_what_it_gave(stored, name):
-    source = stored / name if name.endswith(".pt") else name
+    # The name lsst-i now stands for a newer network, and the file is that of the release.
+    source = {"fpfs": "fpfs", "lsst-i": released.FORMAT_1 / "lsst-i.pt"}.get(name, stored / name)
     assert_holds(released.measured(source), EXPECTED["measured"][name])
 
 

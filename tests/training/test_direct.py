@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from released_inputs import FORMAT_1
 from support import results, train
 
 import shearscore
@@ -32,7 +33,7 @@ def test_the_cnn_starts_from_another_runs_weights(tmp_path):
         train(tmp_path / "other", *more, f"direct.start_from={tmp_path}")
 
 
-def test_the_shipped_recipe_records_its_range_whatever_the_workers(tmp_path):
+def test_a_run_across_conditions_records_its_range_whatever_the_workers(tmp_path):
     estimators = [
         shearscore.load(
             train(tmp_path / count, "experiment=[lsst_i,debug]", "stages=direct", workers)
@@ -41,7 +42,7 @@ def test_the_shipped_recipe_records_its_range_whatever_the_workers(tmp_path):
         for count in "02"
         for workers in [f"trainer.workers={count}"]
     ]
-    shipped = shearscore.load("lsst-i")
+    first = shearscore.load(FORMAT_1 / "lsst-i.pt")
     for name in ("trained_range", "preparation", "correction"):
-        assert getattr(estimators[0], name) == getattr(shipped, name)
+        assert getattr(estimators[0], name) == getattr(first, name)
     torch.testing.assert_close(*(each.state_dict() for each in estimators), rtol=0, atol=0)

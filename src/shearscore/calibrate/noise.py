@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.special import laguerre_polynomial_l
 
 from shearscore.calibrate.deconvolve import Deconvolver
 from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
@@ -27,6 +28,7 @@ MIN_EPS = 0.01
 """Below this, z / eps swamps the response in float32."""
 MIN_ANISOTROPY = 1e-4
 """The share of the noise's power that would have to be added, below which none is."""
+NOISE_ORDERS = range(2, 17, 2)
 STREAM = 0x5C08E
 """Keeps our draws apart from a user's simulated noise, which may well have the same seed."""
 
@@ -97,7 +99,13 @@ class PreparedNoise:
         self.symmetric = symmetric_power(power)
 
         smoothed_again = torch.exp(-(deconvolver.preparation.smoothing**2) * fourier.k2)
-        weights = torch.stack([smoothed_again, torch.ones_like(fourier.k2)], 3)
+        squared_kernels = [smoothed_again, torch.ones_like(fourier.k2)]
+        if deconvolver.preparation.tapered:
+            # The round shapelet of order n is m00's kernel times the Laguerre polynomial L_(n/2).
+            rho2 = 2 * deconvolver.preparation.smoothing**2 * fourier.k2
+            radial = (laguerre_polynomial_l(rho2, order // 2) for order in NOISE_ORDERS)
+            squared_kernels += [smoothed_again * each**2 for each in radial]
+        weights = torch.stack(squared_kernels, 3)
         variances = fourier.total(self.symmetric, weights)
         self._level = variances.sqrt() / (fourier.size * fourier.pixel_scale**2)
         self._copy = Filter(power.sqrt())
@@ -108,7 +116,10 @@ class PreparedNoise:
             self._addition = Filter(missing.sqrt_() * needed[:, None])
 
     def level(self, sigma: Tensor) -> Tensor:
-        """The rms of the symmetric noise in the shapelet mode m00, and in one pixel: (n, 2)."""
+        """The rms of the symmetric noise in the shapelet mode m00, and in one pixel: (n, 2).
+
+        Under a tapered preparation, that in the round mode of each of ``NOISE_ORDERS`` follows.
+        """
         return sigma[:, None] * self._level
 
     def draw(self, sigma: Tensor, seed: int, first_row: int, rows: Tensor | None = None) -> Draw:

@@ -7,7 +7,7 @@ through D4 always.
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,6 @@ from shearscore.estimators.shapelets import Shapelets
 SPINS = (1, 2, 3, 4)
 REFERENCE_NOISE, REFERENCE_RATIO = 3.0, 3.0
 """About LSST's noise in m00, in counts per square arcsec, and a pixel's noise over that."""
-CONDITIONS = 5
 FEATURE_SCALE = 10.0
 """Modes over the flux are about 0.1."""
 
@@ -41,9 +40,12 @@ class EncoderArchitecture:
 
 class Encoder(ModeNetwork):
     kind = "encoder"
+    CONDITIONS: ClassVar[int] = 5
+    """How many numbers describe the noise and the brightness."""
 
     def __init__(self, architecture: EncoderArchitecture, preparation: Preparation) -> None:
         super().__init__()
+        conditions = self.CONDITIONS
         self.architecture = architecture
         width, channels, few = architecture.width, architecture.channels, architecture.channels // 2
         orders = {spin: range(spin, architecture.order + 1, 2) for spin in (0, *SPINS)}
@@ -57,13 +59,13 @@ class Encoder(ModeNetwork):
         n_vectors = channels + 3 * few
 
         self.context = nn.Sequential(
-            nn.Linear(CONDITIONS, 32), nn.SiLU(), nn.Linear(32, self.n_spin0 + n_modes)
+            nn.Linear(conditions, 32), nn.SiLU(), nn.Linear(32, self.n_spin0 + n_modes)
         )
         self.radial = nn.ModuleList(
             nn.Linear(len(orders[spin]), size, bias=False)
             for spin, size in zip(SPINS, self.sizes, strict=True)
         )
-        self.first = nn.Linear(CONDITIONS + self.n_spin0 + sum(self.sizes), width)
+        self.first = nn.Linear(conditions + self.n_spin0 + sum(self.sizes), width)
         self.blocks = nn.ModuleList(
             _Block(width, n_vectors, channels) for _ in range(architecture.blocks)
         )
@@ -73,10 +75,10 @@ class Encoder(ModeNetwork):
             parameter.data *= 0.03
 
     def of_modes(self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:
-        brightness, known = self.conditions(modes[:, :1], noise_level, smoothing)
+        modes, known = self.normalised(modes, noise_level, smoothing)
 
         # Noise swamps the high orders of a faint galaxy, so each mode first gets a gain.
-        gains = torch.sigmoid(self.context(known)) * (2 * FEATURE_SCALE / brightness)
+        gains = torch.sigmoid(self.context(known)) * (2 * FEATURE_SCALE)
         scalars = torch.asinh(modes[:, : self.n_spin0] * gains[:, : self.n_spin0] / 3)
         spinning = modes[:, self.n_spin0 :].unflatten(1, (2, -1)) * gains[:, None, self.n_spin0 :]
         features = spinning @ torch.block_diag(*(layer.weight.T for layer in self.radial))
@@ -96,15 +98,16 @@ class Encoder(ModeNetwork):
         weights = self.weights(nn.functional.silu(code)) / math.sqrt(vectors.shape[2])
         return (vectors * weights[:, None]).sum(2)
 
-    def conditions(
-        self, m00: Tensor, noise_level: Tensor, smoothing: Tensor | float
+    def normalised(
+        self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float
     ) -> tuple[Tensor, Tensor]:
-        """The brightness, which unlike m00 cannot come near zero, and ``CONDITIONS`` numbers."""
-        in_m00, in_pixel = noise_level.split(1, 1)
+        """The modes over the brightness, and the ``CONDITIONS``."""
+        in_m00, in_pixel = noise_level[:, :2].split(1, 1)
         free = in_m00 == 0
         level = torch.where(free, REFERENCE_NOISE, in_m00)
         ratio = torch.where(free, REFERENCE_RATIO, in_pixel / level)
-        brightness = torch.sqrt(m00**2 + 9 * level**2)
+        # Unlike the flux, this cannot come near zero.
+        brightness = torch.sqrt(modes[:, :1] ** 2 + 9 * level**2)
         log_snr = torch.log(brightness / level) - 3
         known = [
             log_snr,
@@ -113,7 +116,7 @@ class Encoder(ModeNetwork):
             3 * torch.log(ratio / REFERENCE_RATIO),
             free.to(level),
         ]
-        return brightness, torch.cat(known, 1)
+        return modes / brightness, torch.cat(known, 1)
 
     def settings(self) -> dict[str, Any]:
         return asdict(self.architecture)

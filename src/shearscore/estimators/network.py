@@ -28,7 +28,7 @@ class Network(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
-        """``noise_level`` is ``PreparedNoise.level``, (n, 2), or ``noise_free(view)``."""
+        """``noise_level`` is ``PreparedNoise.level``, or ``noise_free(view)``."""
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:

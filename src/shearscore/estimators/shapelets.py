@@ -33,7 +33,8 @@ class Shapelets(nn.Module):
     def __init__(self, preparation: Preparation, modes: Sequence[str] = MODES) -> None:
         super().__init__()
         self.modes, self.smoothing = tuple(modes), preparation.smoothing
-        self.order = max(_order_and_spin(mode)[0] for mode in modes)
+        self.orders = [_order_and_spin(mode)[0] for mode in modes]
+        self.order = max(self.orders)
         kernels = np.stack([_kernel(mode, preparation).ravel() for mode in modes], 1)
         self.register_buffer("kernels", torch.from_numpy(kernels).float(), persistent=False)
 

@@ -131,7 +131,7 @@ class Measurement:
         shared = (shared_psf, shared_psf, arrays.shared_sigma is not None)
         for (_, problem), same in zip(self._outside(group), shared, strict=False):
             if problem and same and not self.extrapolate:
-                raise InputError(f"{problem}; {REMEDY}")
+                raise InputError(f"{problem}; {self._remedy}")
         if arrays.noise_sigma is None:
             sigma = stamps.noise_sigma.nanmedian().item() / arrays.to_counts
             note(
@@ -140,6 +140,14 @@ class Measurement:
             )
         stated = None if arrays.noise_sigma is None else stamps.noise_sigma
         pixel_noise.check_against_edges(stamps.images, stated, arrays.correlation)
+
+    @property
+    def _remedy(self) -> str:
+        scales = self.estimator.scales
+        if scales and self._widest < scales[-1]:
+            side = MIN_SIDE * scales[-1]
+            return f'wide seeing needs larger stamps, of up to {side:.3g}"; or {REMEDY}'
+        return REMEDY
 
     def _read(self, start: int) -> Stamps:
         with self._reading:

@@ -35,7 +35,7 @@ def read_hst(path: Path, magnitude_limit: float) -> Pictured:
             f"{path} has no galaxy brighter than {magnitude_limit:g}; raise magnitude_limit"
         )
     unknown = np.zeros((len(rows), 2))
-    return _pictured(
+    return pictured(
         Population(magnitude[rows], unknown, unknown, unknown + 1, unknown + 1, unknown),
         [partial(_real, catalog, int(row)) for row in rows],
     )
@@ -44,12 +44,10 @@ def read_hst(path: Path, magnitude_limit: float) -> Pictured:
 def clumpy(population: Population, share: float, knots: int) -> Pictured:
     """Each galaxy with ``share`` of its flux moved into points that follow its own light."""
     rows = range(len(population))
-    return _pictured(population, [partial(_knotted, population, n, share, knots) for n in rows])
+    return pictured(population, [partial(_knotted, population, n, share, knots) for n in rows])
 
 
-def _pictured(
-    population: Population, pictures: Sequence[Callable[[], galsim.GSObject]]
-) -> Pictured:
+def pictured(population: Population, pictures: Sequence[Callable[[], galsim.GSObject]]) -> Pictured:
     values = {field.name: getattr(population, field.name) for field in fields(Population)}
     return Pictured(**values, picture=np.array(pictures, object))
 

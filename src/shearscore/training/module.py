@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
-from torch import Tensor, nn
+from torch import Tensor
 
 from shearscore.errors import InputError
 from shearscore.files import check_format
@@ -16,7 +16,7 @@ CHECKPOINT_FORMAT = 1
 
 
 class FitModule(LightningModule):
-    """An optimiser on a schedule, with metrics logged under the stage's name."""
+    """AdamW on a schedule, with metrics logged under the stage's name."""
 
     def __init__(self, stage: str, fit: FitConfig, n_galaxies: int, accumulate: int = 1) -> None:
         super().__init__()
@@ -27,13 +27,12 @@ class FitModule(LightningModule):
         # Lightning's own estimate would start the loader before a checkpoint is restored.
         self.total_steps = fit.epochs * math.ceil(self.epoch_batches / accumulate)
 
-    def new_optimizer(self, parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(
-            parameters, lr=self.fit.learning_rate, weight_decay=self.fit.weight_decay
-        )
-
     def configure_optimizers(self) -> Any:
-        optimizer = self.new_optimizer([each for each in self.parameters() if each.requires_grad])
+        optimizer = torch.optim.AdamW(
+            [parameter for parameter in self.parameters() if parameter.requires_grad],
+            lr=self.fit.learning_rate,
+            weight_decay=self.fit.weight_decay,
+        )
         if self.fit.schedule == "constant":
             return optimizer
         steps = self.total_steps

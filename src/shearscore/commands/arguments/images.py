@@ -45,7 +45,7 @@ def detect(command: ArgumentParser) -> None:
     )
     add_output(command)
     add("--noise-from-sky", action="store_true", help="estimate the noise, even if it is stated")
-    add_image_flags(command, "fpfs-field", None, **SEVERAL)
+    add_image_flags(command, "lsst-field", None, **SEVERAL)
     command.epilog = "Flags that take several values take one for each image, in their order."
 
 

@@ -35,6 +35,7 @@ from shearscore.training.run.runtime import Runtime
 from shearscore.training.sums import shards
 from shearscore.training.sums.data import Pool, SumsData
 from shearscore.training.sums.judging import judge
+from shearscore.training.sums.module import SumsModule
 from shearscore.training.sums.source import Source, sources
 from shearscore.training.sums.student import student_of
 
@@ -134,8 +135,6 @@ class Stages:
 
     def sums(self, output: Path) -> None:
         """Train a network on the score of that sample, under a limit on its bias."""
-        from shearscore.training.sums.module import SumsModule  # its optimiser is slow to import
-
         config = self.config.sums
         assert config is not None
         start = networks.weights_of(config.start_from, "sums") if config.start_from else None

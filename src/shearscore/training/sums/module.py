@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import torch
-from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
 from shearscore.conventions import REQUIREMENT
@@ -19,9 +18,9 @@ from shearscore.training.sums.zoo import Kind
 
 KNEE, STRANGE_KNEE = 0.02, 0.004
 """Of the penalty on a scene's own bias."""
-DUAL_RATE = 10.0
+DUAL_RATE = 20.0
 """A step moves a Lagrange multiplier by this times the excess of m."""
-MAX_M = 0.05
+MAX_M = 0.1
 """A batch's m counts as no more, or a wild one would wind a multiplier up for a whole run."""
 MIN_RESPONSE = 0.2
 """The least mean response that m divides by. An untrained network has next to none."""
@@ -46,10 +45,6 @@ class SumsModule(FitModule):
         strange = torch.tensor([kind.strange for kind in kinds]).repeat_interleave(CLASSES_PER_KIND)
         self.register_buffer("strange", strange, persistent=False)
         self.register_buffer("multipliers", torch.zeros(len(strange)))
-
-    def new_optimizer(self, parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
-        """A loss on slopes is badly conditioned, and SOAP gets far further on it than AdamW."""
-        return SOAP(parameters, self.fit.learning_rate, weight_decay=self.fit.weight_decay)
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         pool: Pool = batch.content

@@ -1,5 +1,9 @@
 # @package _global_
-# Add this to field or stamp, as in experiment=[field,any_survey], to train a shipped estimator.
+# The shipped lsst-field. Add population=cosmos population.path=FILE for its galaxies.
+defaults:
+  - field
+  - _self_
+
 sample:
   n_images: 1600
   n_mosaics: 1680
@@ -9,4 +13,3 @@ sample:
     ellipticity: 0.08
     noise: [0.7, 25.0]  # from a quarter of that of LSST Y10 to past that of DES
   pixel_scales: [0.16, 0.27]
-population: {}

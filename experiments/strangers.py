@@ -1,0 +1,148 @@
+"""The bias of the shipped estimators on objects unlike any that they were trained on.
+
+Training has Sersic profiles, alone, in pairs and as knots. The other families here are held out.
+The noise correction is exact for any object, so only the non-linear part of m is measured.
+"""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import galsim
+import numpy as np
+from study import Study
+
+import shearscore
+from shearscore import files
+from shearscore.conventions import REFERENCE_SHEAR
+from shearscore.evaluate.fields import Exposure, bias_sums, ratio
+from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.observe import Effects
+from shearscore.simulate.fields.scene import Scene, mosaic_scene
+from shearscore.simulate.pictured import clumpy, pictured, read_hst
+from shearscore.simulate.placement import Blending
+from shearscore.simulate.population import Population
+
+COUNT, PAIRS, SCENES, ACROSS, SPACING = 300, 600, 4, 8, 80
+Uniform = Callable[[float, float], float]
+
+
+def spergel(uniform: Uniform) -> galsim.GSObject:
+    profile = galsim.Spergel(uniform(-0.6, 1.5), half_light_radius=uniform(0.2, 0.8))
+    return profile.shear(q=uniform(0.3, 1), beta=0 * galsim.radians)
+
+
+def inclined_disc(uniform: Uniform) -> galsim.GSObject:
+    inclination = np.arccos(uniform(0, 1)) * galsim.radians
+    return galsim.InclinedExponential(inclination, half_light_radius=uniform(0.3, 1.0))
+
+
+def ring(uniform: Uniform) -> galsim.GSObject:
+    width = uniform(0.25, 0.5)
+    hole = galsim.Gaussian(sigma=0.7 * width, flux=-0.49)  # which leaves no light at the centre
+    return (galsim.Gaussian(sigma=width) + hole).shear(q=uniform(0.4, 1), beta=0 * galsim.radians)
+
+
+def bar(uniform: Uniform) -> galsim.GSObject:
+    return galsim.Box(uniform(0.6, 1.6), uniform(0.3, 0.8))
+
+
+HELD_OUT = {
+    "Spergel profiles": spergel,
+    "inclined discs": inclined_disc,
+    "rings": ring,
+    "bars": bar,
+}
+
+
+def families(study: Study) -> dict[str, Population]:
+    rng, test = np.random.default_rng(0), study.split.test
+    some = test.take(np.flatnonzero((test.magnitude > 23) & (test.magnitude < 24))[:COUNT])
+    ones, count = np.ones((len(some), 2)), len(some)
+    discs = replace(
+        some,
+        magnitude=np.full(count, 17.5),
+        share=ones * [1, 0],
+        radius=ones * rng.uniform(0.35, 0.7, (count, 1)),
+        sersic_index=ones,
+        axis_ratio=ones * rng.uniform(0.4, 1, (count, 1)),
+    )
+    found = {
+        "i = 23 to 24, made 100 times brighter": replace(some, magnitude=some.magnitude - 5),
+        "exponentials at 17.5": discs,
+        "round exponentials at 17.5": replace(discs, axis_ratio=ones),
+        "30% of the flux in 8 knots": clumpy(replace(some, magnitude=some.magnitude - 1), 0.3, 8),
+    }
+    any_brightness = replace(some, magnitude=rng.uniform(19, 24, count))
+    for name, make in HELD_OUT.items():
+        pictures = [partial(_seeded, make, seed) for seed in range(count)]
+        found[f"{name}, i = 19 to 24"] = pictured(any_brightness, pictures)
+    if study.given.hst:
+        found["real HST galaxies"] = read_hst(study.given.hst, 24.5)
+    return found
+
+
+def _seeded(make: Callable[[Uniform], galsim.GSObject], seed: int) -> galsim.GSObject:
+    return make(np.random.default_rng(seed).uniform)
+
+
+def lone_scene(study: Study, population: Population, seed: int) -> Scene:
+    """The population's own objects, at their own magnitudes."""
+    scene = mosaic_scene(
+        study.split.test, (2 if study.small else ACROSS,) * 2, seed, spacing=SPACING
+    )
+    rows = (seed * len(scene.sources) + np.arange(len(scene.sources))) % len(population)
+    magnitudes = population.magnitude[rows, None] + 0 * scene.sources.magnitudes
+    sources = replace(scene.sources, row=rows, magnitudes=magnitudes, scale=np.ones(len(rows)))
+    return replace(scene, population=population, sources=sources)
+
+
+def on_fields(study: Study, name: str, population: Population) -> None:
+    estimator = shearscore.load("lsst-field")
+    path = study.folder / "sums" / f"{study.key(name, estimator.origin)}.json"
+    if not path.exists():
+        scenes = (lone_scene(study, population, seed) for seed in range(SCENES))
+        sums = [
+            bias_sums(estimator, scene, REFERENCE_SHEAR, scene.seed % 2, noise_part=False)
+            for scene in scenes
+        ]
+        files.write_text(path, json.dumps(sums))
+    m, error = ratio(json.loads(path.read_text()), "nonlinear")
+    figures = {f"m{i}_nonlinear{end}": v for i in "12" for end, v in (("", m), ("_err", error))}
+    study.add(name, {"lsst-field": figures})
+
+
+def star_responses(study: Study) -> dict[str, tuple[float, float]]:
+    """The mean response that stars of magnitude 19 to 21 claim, and its error. The truth is 0."""
+    some, survey = study.split.test.take(np.arange(COUNT)), study.simulator.survey
+    stars = replace(some, magnitude=np.linspace(19, 21, COUNT), share=0 * some.share)
+    stamps = replace(study.simulator, population=stars).observed(range(2 * COUNT), (0, 0))
+    options = {"pixel_scale": survey.pixel_scale, "noise_sigma": survey.noise_counts}
+    exposure = Exposure(lone_scene(study, stars, 0), (0, 0), [Band()], Effects())
+    detected = exposure.detect(shearscore.load("lsst-field"), 1, exposure.white(0))
+    catalogs = {
+        "fpfs": shearscore.load("fpfs").measure(stamps, survey.psf_image, **options),
+        "lsst-i": study.shipped().measure(stamps, survey.psf_image, **options),
+        "lsst-field": detected[detected["snr"] > 100],
+    }
+    responses = {name: (each["de1_dg1"] + each["de2_dg2"]) / 2 for name, each in catalogs.items()}
+    return {name: (r.mean(), r.std() / len(r) ** 0.5) for name, r in responses.items()}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    study = Study("strangers", __doc__, arguments, hst="a galsim.RealGalaxyCatalog")
+    estimators = {"fpfs": shearscore.load("fpfs"), "lsst-i": study.shipped()}
+    for name, population in families(study).items():
+        study.assess(name, estimators, replace(study.simulator, population=population), PAIRS)
+        on_fields(study, name, population)
+    for flux in (0.3, 1.0):
+        blended = replace(study.simulator, blending=Blending(1, (1, 1), (flux, flux)))
+        study.assess(f'a neighbour at 1", {flux:g} x the flux', estimators, blended, 1_500)
+    stars = star_responses(study)
+    print(f"the response of stars: {stars}")
+    study.save(study.bias_figure("m_nonlinear"), star_response=stars)
+
+
+if __name__ == "__main__":
+    main()
