@@ -103,15 +103,15 @@ sample:
   pixel_scales: null
 
 sums:
-  epochs: 5
+  epochs: 3
   batch_size: 512
-  learning_rate: 5.0e-3
+  learning_rate: 3.0e-3
   weight_decay: 1.0e-2
   schedule: one_cycle
   scenes: 0.2
-  max_bias: 4.0e-4
-  stiffness: 15.0
-  strange_stiffness: 500.0
+  max_bias: 6.0e-4
+  stiffness: 60.0
+  strange_stiffness: 900.0
   smoothness: 0.01
   start_from: null
 

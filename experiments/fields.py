@@ -34,8 +34,8 @@ CNN, RDSM = "D4 CNN, trained on fields", "RDSM, trained on stamps"
 SCENES = {
     PRESET: {"isolated": 30, "groups": 110, "field": 30, "additive": 16},
     LEARNED: {"isolated": 12, "groups": 110, "field": 14, "additive": 10},
-    CNN: {"groups": 6},
-    RDSM: {"groups": 6},
+    CNN: {"groups": 4},
+    RDSM: {"groups": 4},
 }
 INFORMATION_SCENES = (36, 8)
 SIDE, SMALL_SIDE = 1344, 192
@@ -118,7 +118,7 @@ class FieldStudy(Study):
     def estimator(self, name: str) -> Estimator:
         """The paper's networks are trained here, for a few minutes each."""
         if name == RDSM:
-            return self.train("default", "quick")
+            return self.train("fourier", "quick", "renderer=fourier")
         if name == CNN:
             sizes = (
                 ()

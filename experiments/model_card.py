@@ -7,22 +7,35 @@ from study import Study
 
 import shearscore
 
+CORNERS = (
+    ("moffat", 0.45, 0.16, 0.3),
+    ("moffat", 0.45, 0.27, 1),
+    ("kolmogorov", 1.1, 0.2, 1),
+    ("kolmogorov", 1.5, 0.27, 0.3),
+    ("moffat", 1.5, 0.2, 6),
+)
+"""The PSF's profile and FWHM, the pixel scale, and the noise over that of Y10."""
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("model_card", __doc__, arguments)
     survey = study.simulator.survey
     estimators = {"fpfs": shearscore.load("fpfs"), "lsst-i": study.shipped()}
-    study.assess("Y10", estimators, count=110_000)
+    study.assess("Y10", estimators, count=66_000)
     elliptical = replace(survey.psf, g1=0.05 / 2**0.5, g2=0.05 / 2**0.5)
-    study.assess("PSF ellipticity 0.05", estimators, study.observed(psf=elliptical), 22_000)
-    for fwhm, level in ((0.6, 0.3), (0.6, 2.0), (1.1, 0.3), (1.1, 2.0)):
+    study.assess("PSF ellipticity 0.05", estimators, study.observed(psf=elliptical), 8_000)
+    for profile, fwhm, pixel_scale, level in CORNERS:
         simulator = study.observed(
-            psf=replace(elliptical, fwhm=fwhm), noise_sigma=level * survey.noise_sigma
+            psf=replace(elliptical, profile=profile, fwhm=fwhm),
+            pixel_scale=pixel_scale,
+            stamp_size=round(survey.stamp_size * survey.pixel_scale / pixel_scale),
+            noise_sigma=level * survey.noise_sigma * pixel_scale / survey.pixel_scale,
         )
-        study.assess(
-            f'the same, with FWHM {fwhm}" and {level:g} x Y10', estimators, simulator, 5_500
+        name = (
+            f'the same, {profile.title()} of {fwhm}" on pixels of {pixel_scale}", {level:g} x Y10'
         )
-    study.assess("up to 3 pixels off centre", estimators, replace(study.simulator, offset=3), 5_500)
+        study.assess(name, estimators, simulator, 2_000)
+    study.assess("up to 3 pixels off centre", estimators, replace(study.simulator, offset=3), 2_000)
     study.save(study.bias_figure())
 
 

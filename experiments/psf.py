@@ -34,8 +34,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "optics with aberrations": PSF("image", path=path),
     }
     for name, psf in psfs.items():
-        count = MANY if psf.fwhm > 1 else 4_000
-        study.assess(name, study.three, study.observed(psf=psf), count)
+        estimators, count = study.three, 4_000
+        if psf.fwhm > 1:  # where lsst-i takes a wider smoothing, which its model card tests
+            estimators, count = {key: estimators[key] for key in ("fpfs", "rdsm")}, MANY
+        study.assess(name, estimators, study.observed(psf=psf), count)
 
     elliptical = study.observed(psf=replace(survey.psf, g1=0.05))
     told = replace(survey, psf=replace(elliptical.survey.psf, fwhm=1.01 * survey.psf.fwhm))

@@ -123,7 +123,13 @@ def test_it_has_no_bias_of_one_percent_in_noise_as_it_would_without_the_correcti
 
 def test_a_response_that_is_half_a_percent_off_is_seen():
     estimator = shearscore.load("lsst-i")
-    estimator.network.register_forward_hook(lambda _, __, e: e + 0.005 * (e - e.detach()))
+    of_modes = estimator.network.of_modes
+
+    def steeper(*inputs, **named):
+        e = of_modes(*inputs, **named)
+        return e + 0.005 * (e - e.detach())
+
+    estimator.network.of_modes = steeper
     assert abs(figures(estimator, 0).m) > MAX_M
 
 

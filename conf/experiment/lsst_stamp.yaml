@@ -6,5 +6,6 @@ defaults:
 
 recipe: stamp
 population: {magnitude_limit: 24.5}
-sample: {n_images: 4400, n_mosaics: 1540}
+sample: {n_images: 4400}
+sums: {epochs: 4, max_bias: 1.0e-3, stiffness: 150.0, smoothness: 0.005}
 evaluate: {n_galaxies: 11000}

@@ -40,14 +40,14 @@ def test_the_command_gives_what_python_does(suffix, monkeypatch, capsys):
     monkeypatch.setattr(cells, "WIDEST", 45)
     found = detect("field-r.fits field-i.fits --psf psf-r.fits psf-i.fits", f"out.{suffix}")
     bands = [shearscore.read_observation(f"field-{b}.fits", f"psf-{b}.fits") for b in "ri"]
-    expected = shearscore.load("fpfs-field").detect(bands)
+    expected = shearscore.load("lsst-field").detect(bands)
     assert found.colnames == expected.colnames and {"flux_r", "dflux_i_dg1", "ra"} < set(
         found.colnames
     )
     for name in found.colnames:
         np.testing.assert_array_equal(found[name], expected[name])
     assert {key.lower(): value for key, value in found.meta.items()}.items() >= {
-        "estimator": "fpfs-field",
+        "estimator": "lsst-field",
         "n_sources": len(found),
         "seed": expected.meta["seed"],
     }.items()

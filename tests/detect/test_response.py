@@ -34,7 +34,7 @@ def detect(estimator, scene, scale=0.2, **options):
 
 @pytest.mark.parametrize(
     ("name", "scale"),
-    [("fpfs", 0.2), ("fpfs-field", 0.168), ("lsst-i", 0.2), ("lsst-i", 0.263), ("cnn", 0.2)],
+    [("fpfs", 0.2), ("fpfs-field", 0.168), ("lsst-field", 0.2), ("lsst-i", 0.263), ("cnn", 0.2)],
 )
 def test_responses_in_a_blend_are_finite_differences(name, scale):
     estimator = estimator_of(name)

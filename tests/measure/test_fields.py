@@ -27,7 +27,7 @@ RING = [GALAXY.rotate(30 * i * galsim.degrees).shear(g1=SHEAR[0], g2=SHEAR[1]) f
 IMAGE = field_image(SHAPE, PLACES, RING)
 
 
-@pytest.mark.parametrize("name", ["fpfs", "fpfs-field", "lsst-i"])
+@pytest.mark.parametrize("name", ["fpfs", "fpfs-field", "lsst-i", "lsst-field"])
 def test_a_ring_gives_its_places_and_its_shear(name):
     catalog = shearscore.load(name).detect(observed(IMAGE))
     assert len(catalog) == 6 and distances(catalog, PLACES).min(0).max() < 2e-3
@@ -138,7 +138,7 @@ def test_a_source_at_the_edge_is_flagged():
 
 def test_an_empty_sky_gives_an_empty_catalogue_and_says_so():
     with pytest.warns(UserWarning, match="no source stands out"):
-        catalog = shearscore.load("lsst-i").detect(observed(np.zeros(SHAPE)))
+        catalog = shearscore.load("lsst-field").detect(observed(np.zeros(SHAPE)))
     assert len(catalog) == 0 and "de1_dg1_plus" in catalog.colnames
 
 
@@ -162,9 +162,9 @@ def test_the_draw_follows_the_image_or_else_the_seed_and_the_place():
 
 
 def test_a_trained_range_is_refused_if_shared_and_flagged_by_cell():
-    lsst, wide = shearscore.load("lsst-i"), psf_image(MOFFAT.dilate(1.6))
-    with pytest.raises(ValueError, match=r"noise is 3 per pixel, outside.*fpfs-field"):
-        lsst.detect(observed(IMAGE, noise_sigma=3))
+    lsst, wide = shearscore.load("lsst-field"), psf_image(MOFFAT.dilate(2.1))
+    with pytest.raises(ValueError, match=r"noise is 8 per pixel, outside.*fpfs-field"):
+        lsst.detect(observed(IMAGE, noise_sigma=8))
     observation = observed(IMAGE, np.array([[psf_image(), wide]]))
     with pytest.warns(UserWarning, match="1 of the 2 cells get flag 16.*FWHM"):
         catalog = lsst.detect(observation)
@@ -181,7 +181,7 @@ def test_a_trained_range_is_refused_if_shared_and_flagged_by_cell():
         (lambda: observed(IMAGE), {"seed": -1}, "seed is -1"),
         (lambda: observed(IMAGE), {"frame": "sky"}, "no WCS"),
         (
-            lambda: observed(IMAGE, psf_image(galsim.Kolmogorov(fwhm=1.4))),
+            lambda: observed(IMAGE, psf_image(galsim.Kolmogorov(fwhm=2.2))),
             {},
             "too wide.*wider smoothing",
         ),

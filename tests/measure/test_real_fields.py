@@ -50,7 +50,7 @@ def test_the_hsc_pipelines_peaks_are_found(blends, band):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fpfs-field", "lsst-i"])
+@pytest.mark.parametrize("name", ["fpfs-field", "lsst-field"])
 def test_the_response_is_that_of_real_pixels_sheared_by_galsim(blends, name):
     """Metacalibration shears the noise as well, so the noise correction is off."""
     loaded = shearscore.load(name)

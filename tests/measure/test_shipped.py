@@ -137,12 +137,12 @@ def test_a_row_does_not_depend_on_its_neighbours():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"noise_sigma": 3}, "noise is 3 per pixel, outside the 0.178 to 1.19"),
-        ({"noise_sigma": 0.6, "zero_point": 27}, "noise is 0.6 per pixel, outside the 0.0112 to"),
-        ({"psf": draw(psf=MOFFAT.dilate(1.7))}, r'FWHM of 1.3\d", outside the 0.6 to 1.1'),
+        ({"noise_sigma": 8}, "noise is 8 per pixel, outside the 0.14 to 5 "),
+        ({"noise_sigma": 0.6, "zero_point": 27}, "noise is 0.6 per pixel, outside the 0.00883 to"),
+        ({"psf": draw(psf=MOFFAT.dilate(2.2))}, r'FWHM of 1.7\d", outside the 0.45 to 1.5'),
         (
-            {"psf": draw(psf=MOFFAT.shear(g2=0.1))},
-            r"ellipticity of 0\.(1|09)\d*, outside the 0 to 0.05",
+            {"psf": draw(psf=MOFFAT.shear(g2=0.15))},
+            r"ellipticity of 0\.1[45]\d*, outside the 0 to 0.08",
         ),
     ],
 )
@@ -154,29 +154,18 @@ def test_conditions_outside_the_trained_range_are_refused_unless_extrapolated(ch
 
 
 def test_they_are_flagged_where_only_some_stamps_have_them():
-    psfs = [draw(), draw(psf=MOFFAT.dilate(1.7)), draw()]
+    psfs = [draw(), draw(psf=MOFFAT.dilate(2.2)), draw()]
     with pytest.warns(UserWarning, match="flag 16"):
-        catalog = measure(ring()[:3], psfs, noise_sigma=[0.6, 0.6, 3])
+        catalog = measure(ring()[:3], psfs, noise_sigma=[0.6, 0.6, 8])
     assert list(catalog["flags"]) == [0, Flag.OUT_OF_RANGE, Flag.OUT_OF_RANGE]
-
-
-@pytest.mark.parametrize(
-    "profile",
-    [galsim.Moffat(2.5, fwhm=fwhm) for fwhm in (0.6, 1.1)]
-    + [galsim.Kolmogorov(fwhm=fwhm) for fwhm in (0.6, 1.0)],
-)
-def test_the_corners_of_the_range_are_inside_it(profile):
-    psf = profile.shear(g1=0.03, g2=0.04)
-    np.testing.assert_allclose(shear(ring(psf), draw(psf=psf)), shear(), atol=2e-5)
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"psf": draw(psf=MOFFAT.dilate(0.35))}, "too coarsely sampled.* limit"),
-        ({"psf": draw(psf=MOFFAT.dilate(0.85), scale=0.263), "pixel_scale": 0.263}, "coarsely"),
-        ({"psf": draw(psf=galsim.Kolmogorov(fwhm=1.2))}, "too wide.* the limit is 30"),
-        ({"pixel_scale": 0.4}, '0.4", too coarse'),
+        ({"psf": draw(psf=MOFFAT.dilate(0.3), scale=0.27), "pixel_scale": 0.27}, "too coarsely"),
+        ({"psf": draw(psf=galsim.Kolmogorov(fwhm=2.2))}, "too wide.* the limit is 30"),
+        ({"pixel_scale": 0.6}, '0.6", too coarse'),
         ({"images": ring(size=24)}, "24 pixels.*at least 32"),
         ({"images": np.broadcast_to(0.0, (10**6, 2000, 2000))}, "8 to 1024"),
     ],

@@ -28,6 +28,17 @@ class Centred(NamedTuple):
     centre: Tensor  # (n, 2): x and y in arcsec, from the stamp's centre
 
 
+class Pivot(NamedTuple):
+    """Each galaxy's true centre, which a simulation knows and shears it about.
+
+    A measurement's tangent shears the galaxy's offset too, and so moves it against its noise. With
+    ``offset_shears``, galaxy and noise move together. That has the same mean, and far less scatter.
+    """
+
+    place: Tensor  # (n, 2): x and y in arcsec, from the stamp's centre
+    offset_shears: bool
+
+
 def step(d: Tensor, noise: Tensor) -> Tensor:
     """From D (n, a, b) and the noise N of S (n,): (n, 2), in units of sigma.
 
@@ -65,24 +76,26 @@ class Centring:
         along: list[Tensor],
         noise: Tensor,
         order: int,
-        pivot: Tensor | None = None,
+        pivot: Pivot | None = None,
     ) -> Centred:
         """D up to ``order`` along each axis, for the modes ``at`` and the noise of S, (n,).
 
-        Shear acts about ``pivot`` (n, 2), which by default is the stamp's centre.
+        Without a ``pivot``, shear acts about the stamp's centre.
         """
         images = [_by_stamp(at)]
         images += [_by_stamp(each * factor) for each in along for factor in (1, self._curving)]
         planes = torch.cat(images, 2)
         centre = self._k.new_zeros(len(planes), 2)
-        pivot = centre if pivot is None else pivot / self.sigma
-        motion = centre.new_zeros(len(planes), 2, 2 * len(along))
+        about, motion = centre, centre.new_zeros(len(planes), 2, 2 * len(along))
+        if pivot is not None:
+            about = pivot.place / self.sigma
+            motion += pivot.offset_shears * carried_by_shear(about).repeat(1, 1, len(along))
         for _ in range(self._steps):
-            derivatives = self._derivatives(planes, centre, motion, pivot, STEP_ORDER)
+            derivatives = self._derivatives(planes, centre, motion, about, STEP_ORDER)
             moved = respond(partial(step, noise=noise.double()), derivatives)
             centre, motion = centre + moved.value, motion + moved.response
         # High orders cancel in shapelets, so these sums are in float64.
-        derivatives = self._derivatives(planes.double(), centre, motion, pivot, order)
+        derivatives = self._derivatives(planes.double(), centre, motion, about, order)
         return Centred(derivatives, self.sigma * centre)
 
     def _derivatives(

@@ -19,7 +19,7 @@ from shearscore.calibrate.noise import Draw, PreparedNoise
 from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 from shearscore.calibrate.recentre import Recentre
 from shearscore.calibrate.response import Measured, respond
-from shearscore.detect.centring import Centring
+from shearscore.detect.centring import Centring, Pivot
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Photometry, modes_of_derivatives
@@ -110,7 +110,7 @@ class StampKernel:
         at: Tensor,
         along: list[Tensor],
         noise_level: Tensor,
-        pivot: Tensor | None = None,
+        pivot: Pivot | None = None,
     ) -> CentredModes:
         """What a network on modes is given under a tapered preparation. ``Centring`` describes
         the arguments."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from support import values
 
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
@@ -13,6 +14,7 @@ from shearscore.estimators.adaptive import AdaptiveEncoder
 from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.estimators.encoder import EncoderArchitecture
 from shearscore.estimators.model import Model
+from shearscore.measure.estimator import Estimator
 from shearscore.simulate.survey import Survey
 from shearscore.simulate.synthetic import synthetic
 from shearscore.training.sums.conditions import Conditions, ladder
@@ -79,9 +81,25 @@ def test_a_stamp_that_is_trained_on_shears_about_its_galaxy():
 
     paired, unsheared = sample(SHEAR), sample(0)
     true = (paired.inputs[::2, 0] - paired.inputs[1::2, 0]) / (2 * SHEAR)
-    about_galaxy = unsheared._replace(direction=paired.direction[::2]).along_shear().inputs[:, 1]
+    about_galaxy = unsheared._replace(shear=paired.shear[::2]).along_shear().inputs[:, 1]
     assert (about_galaxy - true).norm() < 0.01 * true.norm()
     assert (paired.inputs[::2, 1] - true).norm() > 0.05 * true.norm()
+
+
+def test_without_noise_a_pair_of_stamps_has_the_response_that_measure_gives():
+    model = untrained("encoder").at(TAPERED.smoothing)
+    model.preparation = replace(TAPERED, centroid_steps=1)
+    painter, sampler = painter_and_sampler(StampSampler, model)
+    sampler = replace(sampler, condition=sampler.condition._replace(sigma=0.0))
+    mosaic, half = painter.mosaic(LONE._replace(offset=2), SHEAR, 0), sampler.condition.spacing // 2
+    images, psf, (shear, _) = mosaic.drawn
+    stamps = [
+        images[0, y - half : y + half + 1, x - half : x + half + 1] for x, y in mosaic.centres
+    ]
+    catalog = Estimator.of(model).measure(torch.stack(stamps), psf, pixel_scale=0.2, noise_sigma=0)
+    expected = values(catalog)[:, 2:].reshape(-1, 2, 2) @ (shear / SHEAR).numpy()
+    found = sampler.pairs(mosaic, 0).rows.shapes(model.network).response[::2, :, 0].detach()
+    np.testing.assert_allclose(found, expected, atol=0.01 * np.abs(expected).max())
 
 
 def test_a_range_is_measured_at_every_scale_of_its_ladder():

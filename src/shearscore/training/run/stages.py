@@ -140,8 +140,8 @@ class Stages:
         start = networks.weights_of(config.start_from, "sums") if config.start_from else None
         student = self._sums_student(start)
         data = SumsData(self.simulations, self.folder.require("sample"), config)
-        judged, n_groups = self._sources(student)["validation"], len(data.train.unsheared.sizes)
-        module = SumsModule(config, student, judged.sampler.KINDS, n_groups, judged.area)
+        judged = self._sources(student)["validation"]
+        module = SumsModule(config, student, judged.sampler.KINDS, data.train, judged.area)
         with full_precision():  # the loss takes differences that TF32 would swamp
             self.runtime.fit(module, data, output.parent, self.logger)
         self.runtime.once(networks.save, student, output)

@@ -26,7 +26,7 @@ pivot."""
 class Drawn(NamedTuple):
     images: Tensor  # (shears, side, side)
     psf: Tensor  # that they were drawn through
-    directions: Tensor  # (shears, 2): the unit vector of each one's shear, or 0
+    shears: Tensor  # (shears, 2)
 
 
 class Mosaic(NamedTuple):
@@ -81,7 +81,7 @@ class Painter:
         )
         angle = rng.uniform(0, 2 * np.pi)
         signs = [1, -1] if shear else [0]
-        drawn = self._draw(scene, np.outer(signs, [np.cos(angle), np.sin(angle)]), shear)
+        drawn = self._draw(scene, shear * np.outer(signs, [np.cos(angle), np.sin(angle)]))
         return Mosaic(drawn, torch.from_numpy(centres), torch.from_numpy(pivots))
 
     def _jittered(self, galaxies: Population) -> Population:
@@ -89,13 +89,12 @@ class Painter:
             galaxies.jittered(self.jitter, [self.rng] * len(galaxies)) if self.jitter else galaxies
         )
 
-    def _draw(self, scene: Scene, directions: np.ndarray, shear: float = 0.0) -> Drawn:
+    def _draw(self, scene: Scene, shears: np.ndarray) -> Drawn:
         band = Band(psf=self.condition.drawn.psf)
         side = None if scene.centres is None else 2 * round(STAMP_REACH * self.condition.spacing)
         renderings = [
-            Rendering(scene, g1, g2, band, fast=self.fast, max_side=side)
-            for g1, g2 in shear * directions
+            Rendering(scene, g1, g2, band, fast=self.fast, max_side=side) for g1, g2 in shears
         ]
         images = np.stack([each.image for each in renderings])
         psf = renderings[0].psf(0, 0)
-        return Drawn(*(torch.from_numpy(each).float() for each in (images, psf, directions)))
+        return Drawn(*(torch.from_numpy(each).float() for each in (images, psf, shears)))

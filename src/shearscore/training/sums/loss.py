@@ -12,6 +12,9 @@ A tangent shears every artefact of an image too, and the score is not linear in 
 scenes, the response along the tangent is held to that between two true renderings, at +g and -g.
 They differ by b, which is m times the response. A Lagrange multiplier for each class of scenes
 holds the mean of b, and a stiffness holds each scene's own.
+
+The mean of b goes as g^2, and its scatter does not. So most scenes are drawn at a larger g than the
+requirement's. At 0.02, a network meets its limit by learning the sample's scatter by heart.
 """
 
 from typing import NamedTuple
@@ -49,16 +52,18 @@ class Information(NamedTuple):
 class Bias(NamedTuple):
     """Each is (scenes,)."""
 
-    excess: Tensor  # b: the true response, less that along the tangent
+    excess: Tensor  # b: the true response, less that along the tangent, scaled to g = 0.02
     response: Tensor
 
     @classmethod
     def of(cls, network: Network, pairs: Sample) -> "Bias":
         shape, slope = pairs.rows.shapes(network)
-        # A row's direction has the sign of its shear, so this is (F(+g) - F(-g)) / 2g.
-        true = pairs.total((shape * pairs.rows.direction).sum(1)) / (2 * REFERENCE_SHEAR)
-        estimated = pairs.total((slope[..., 0] * pairs.rows.direction).sum(1)) / 2
-        return cls(true - estimated, true)
+        direction, g = pairs.rows.direction, pairs.rows.shear.norm(dim=1)
+        # A row's direction has the sign of its shear, so these add to (F(+g) - F(-g)) / 2g.
+        true = (shape * direction).sum(1) / (2 * g)
+        estimated = (slope[..., 0] * direction).sum(1) / 2
+        excess = (true - estimated) * (REFERENCE_SHEAR / g) ** 2
+        return cls(pairs.total(excess), pairs.total(true))
 
     def penalty(self, knee: Tensor) -> Tensor:
         """b^2 below the ``knee``, and linear above. A peak that comes or goes can give any b."""

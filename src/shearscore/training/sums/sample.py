@@ -30,13 +30,17 @@ class Rows(NamedTuple):
     gate: Tensor  # (n, 1 + d): its value, and then its slopes
     noise_level: Tensor  # (n, 2)
     smoothing: Tensor  # (n, 1)
-    direction: Tensor  # (n, 2): the unit vector of the image's shear, or 0 if it has none
+    shear: Tensor  # (n, 2), of the row's image
+
+    @property
+    def direction(self) -> Tensor:
+        return self.shear / self.shear.norm(dim=1, keepdim=True)
 
     def take(self, which: Tensor) -> Self:
         return type(self)(*(each[which] for each in self))
 
     def along_shear(self) -> Self:
-        """With one tangent, along ``direction``, in place of those along g1 and g2."""
+        """With one tangent, along ``shear``, in place of those along g1 and g2."""
 
         def project(stack: Tensor) -> Tensor:
             along = torch.einsum("nd...,nd->n...", stack[:, 1:], self.direction)

@@ -18,6 +18,7 @@ from torch import Tensor
 from shearscore.calibrate.cell_filter import CellFilter, Planes
 from shearscore.calibrate.modes import STAMP_AXIS
 from shearscore.calibrate.noise import PreparedNoise
+from shearscore.detect.centring import Pivot
 from shearscore.detect.matching import Blends
 from shearscore.measure.fields import BLEND_LINK, WINGS
 from shearscore.measure.peak_kernel import Found, PeakKernel, Sides
@@ -77,10 +78,10 @@ class Sampler(ABC):
     def _noise_level(self) -> Tensor:
         return self._noise.level(torch.tensor([self.condition.sigma]))
 
-    def _rows(self, inputs: Tensor, gate: Tensor, direction: Tensor) -> Rows:
+    def _rows(self, inputs: Tensor, gate: Tensor, shear: Tensor) -> Rows:
         count, smoothing = len(inputs), self.condition.model.preparation.smoothing
         level = self._noise_level().expand(count, -1)
-        return Rows(inputs, gate.float(), level, torch.full((count, 1), smoothing), direction)
+        return Rows(inputs, gate.float(), level, torch.full((count, 1), smoothing), shear)
 
 
 class FieldSampler(Sampler):
@@ -144,8 +145,8 @@ class FieldSampler(Sampler):
             pivot,
         )
         gate = torch.cat([found.gate.value, found.gate.response[:, 0]], 1)
-        direction = drawn.directions[found.points.image % len(drawn.images)]
-        return found, self._rows(found.inputs, gate, direction)
+        shear = drawn.shears[found.points.image % len(drawn.images)]
+        return found, self._rows(found.inputs, gate, shear)
 
     def _white(self) -> Tensor:
         shape = (self.copies, self.side, self.side)
@@ -159,19 +160,18 @@ class StampSampler(Sampler):
         """The tangents are about each galaxy's true centre, since its offset does not shear."""
         kind = NEIGHBOURED if training and self.rng.random() < NEIGHBOURED_SHARE else LONE
         mosaic = painter.mosaic(kind, 0.0, self.margin)
-        offset = (mosaic.pivots - mosaic.centres) * self.condition.drawn.pixel_scale
-        rows, lost = self._centre(mosaic, offset.repeat(self.copies, 1))
+        rows, lost = self._centre(mosaic, offset_shears=False)
         return Sample.of(rows.take(~lost), torch.arange(len(lost))[~lost])
 
     def pairs(self, mosaic: Mosaic, bias_class: int) -> Sample:
-        rows, lost = self._centre(mosaic, None)
+        rows, lost = self._centre(mosaic, offset_shears=True)
         kept = ~lost.view(-1, 2).any(1).repeat_interleave(2)
         group = torch.arange(len(kept)) // 2
         return Sample.of(rows.along_shear().take(kept), group[kept], bias_class)
 
-    def _centre(self, mosaic: Mosaic, pivot: Tensor | None) -> tuple[Rows, Tensor]:
+    def _centre(self, mosaic: Mosaic, offset_shears: bool) -> tuple[Rows, Tensor]:
         """Rows are by the copy of the noise, the scene and the shear. Also which are off centre."""
-        condition, (images, psf, directions) = self.condition, mosaic.drawn
+        condition, (images, psf, shears) = self.condition, mosaic.drawn
         side, model = condition.spacing, condition.model
         x, y = (mosaic.centres - side // 2).T
         stamps = images.unfold(1, side, 1).unfold(2, side, 1)[:, y, x].transpose(0, 1)
@@ -183,9 +183,13 @@ class StampSampler(Sampler):
         at = along + noise.repeat_interleave(len(images), STAMP_AXIS)
         count = at.shape[STAMP_AXIS]
         level = self._noise_level().expand(count, -1)
+        offset = (mosaic.pivots - mosaic.centres) * condition.drawn.pixel_scale
+        pivot = Pivot(
+            offset.repeat(self.copies, 1).repeat_interleave(len(images), 0), offset_shears
+        )
         modes, _, lost = kernel.centred_modes(model, at, [along], level, pivot)
         gate = torch.tensor([1.0, 0.0, 0.0]).expand(count, -1)
-        return self._rows(modes.stack, gate, directions.repeat(len(sigma), 1)), lost
+        return self._rows(modes.stack, gate, shears.repeat(len(sigma), 1)), lost
 
 
 SAMPLERS: dict[str, type[Sampler]] = {"field": FieldSampler, "stamp": StampSampler}

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from shearscore.conventions import REFERENCE_SHEAR
 from shearscore.estimators.adaptive import REFERENCE_SMOOTHING
 from shearscore.estimators.model import Model
 from shearscore.simulate.batches import Stream, generator
@@ -61,7 +60,7 @@ class Source:
         if self.training and rng.random() < NOISE_FREE_SHARE:
             condition, copies = condition._replace(sigma=0.0), 1
         sampler = self.sampler(condition, side, copies, rng)
-        mosaic = painter.mosaic(kind, REFERENCE_SHEAR, sampler.margin)
+        mosaic = painter.mosaic(kind, kind.shear, sampler.margin)
         mosaic.drawn.images.mul_(brightening)
         apart = stretch > WIDE and not kind.strange
         return sampler.pairs(mosaic, CLASSES_PER_KIND * self.sampler.KINDS.index(kind) + apart)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.conventions import REFERENCE_SHEAR
 from shearscore.simulate.fields.colours import FILTERS
 from shearscore.simulate.fields.sources import draw_galaxies
 from shearscore.simulate.population import SERSIC_RANGE, Population
@@ -142,6 +143,7 @@ class Kind(NamedTuple):
     members: Callable[[Keeper], Members]
     strange: bool = False
     offset: float = 0.5  # the farthest that a pivot lies from its stamp's centre, in pixels
+    shear: float = 0.05
 
 
 STRANGE_KINDS = tuple(
@@ -154,6 +156,8 @@ STRANGE_KINDS = tuple(
     )
 )
 LONE, NEIGHBOURED = Kind(Keeper.lone), Kind(Keeper.neighboured)
+OFF_CENTRE = Kind(Keeper.lone, offset=3.0, shear=REFERENCE_SHEAR)
+"""The bias from an offset does not grow with the shear."""
 GROUPS, PATCHES = Kind(Keeper.groups), Kind(Keeper.patches)
 FIELD_KINDS = (Kind(Keeper.faint), GROUPS, PATCHES, *STRANGE_KINDS)
-STAMP_KINDS = (LONE, NEIGHBOURED, Kind(Keeper.lone, offset=3.0), *STRANGE_KINDS)
+STAMP_KINDS = (LONE, NEIGHBOURED, OFF_CENTRE, *STRANGE_KINDS)
