@@ -33,11 +33,11 @@ PRESET, LEARNED, IN_RIZ = "fpfs-field", "lsst-field", "lsst-field in r, i and z"
 CNN, RDSM = "D4 CNN, trained on fields", "RDSM, trained on stamps"
 SCENES = {
     PRESET: {"isolated": 30, "groups": 110, "field": 30, "additive": 16},
-    LEARNED: {"isolated": 12, "groups": 110, "field": 14, "additive": 10},
+    LEARNED: {"isolated": 6, "groups": 80, "field": 12, "additive": 8},
     CNN: {"groups": 4},
     RDSM: {"groups": 4},
 }
-INFORMATION_SCENES = (36, 8)
+INFORMATION_SCENES = (30, 6)
 SIDE, SMALL_SIDE = 1344, 192
 """Pixels along a scene: three cells, and 20 square arcmin."""
 SHEARS = (0.06, 0.03)
@@ -123,7 +123,7 @@ class FieldStudy(Study):
             sizes = (
                 ()
                 if self.small
-                else ("sample.n_images=120", "sample.n_mosaics=105", "sums.epochs=2")
+                else ("sample.n_images=80", "sample.n_mosaics=70", "sums.epochs=2")
             )
             return self.train(
                 "field-cnn", "field", "model=compact", "sample.n_validation=2", *sizes
@@ -270,7 +270,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for shift, estimator in ((-0.12, PRESET), (0.12, LEARNED)):
         rows = [study.results[name].get(estimator, {}) for name in shown]
         values, errors = (
-            [row.get(f"m{end}", row.get(f"m_change{end}", math.nan)) for row in rows]
+            np.array([row.get(f"m{end}", row.get(f"m_change{end}")) for row in rows], float)
             for end in ("", "_err")
         )
         places = np.arange(len(rows)) + shift

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from study import Study
 
 import shearscore
 
-CORNERS = (
+CORNERS: tuple[tuple[Literal["moffat", "kolmogorov"], float, float, float], ...] = (
     ("moffat", 0.45, 0.16, 0.3),
     ("moffat", 0.45, 0.27, 1),
     ("kolmogorov", 1.1, 0.2, 1),
@@ -21,9 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("model_card", __doc__, arguments)
     survey = study.simulator.survey
     estimators = {"fpfs": shearscore.load("fpfs"), "lsst-i": study.shipped()}
-    study.assess("Y10", estimators, count=66_000)
+    study.assess("Y10", estimators, count=44_000)
     elliptical = replace(survey.psf, g1=0.05 / 2**0.5, g2=0.05 / 2**0.5)
-    study.assess("PSF ellipticity 0.05", estimators, study.observed(psf=elliptical), 8_000)
+    study.assess("PSF ellipticity 0.05", estimators, study.observed(psf=elliptical), 5_500)
     for profile, fwhm, pixel_scale, level in CORNERS:
         simulator = study.observed(
             psf=replace(elliptical, profile=profile, fwhm=fwhm),
@@ -34,8 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         name = (
             f'the same, {profile.title()} of {fwhm}" on pixels of {pixel_scale}", {level:g} x Y10'
         )
-        study.assess(name, estimators, simulator, 2_000)
-    study.assess("up to 3 pixels off centre", estimators, replace(study.simulator, offset=3), 2_000)
+        study.assess(name, estimators, simulator, 1_500)
+    study.assess("up to 3 pixels off centre", estimators, replace(study.simulator, offset=3), 1_500)
     study.save(study.bias_figure())
 
 

@@ -8,6 +8,7 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import galsim
 import numpy as np
@@ -118,7 +119,10 @@ def star_responses(study: Study) -> dict[str, tuple[float, float]]:
     some, survey = study.split.test.take(np.arange(COUNT)), study.simulator.survey
     stars = replace(some, magnitude=np.linspace(19, 21, COUNT), share=0 * some.share)
     stamps = replace(study.simulator, population=stars).observed(range(2 * COUNT), (0, 0))
-    options = {"pixel_scale": survey.pixel_scale, "noise_sigma": survey.noise_counts}
+    options: dict[str, Any] = {
+        "pixel_scale": survey.pixel_scale,
+        "noise_sigma": survey.noise_counts,
+    }
     exposure = Exposure(lone_scene(study, stars, 0), (0, 0), [Band()], Effects())
     detected = exposure.detect(shearscore.load("lsst-field"), 1, exposure.white(0))
     catalogs = {

@@ -18,7 +18,7 @@ from shearscore.training.run.runtime import Runtime
 PRESETS = ("hsc", "lsst_y1", "des")
 SCALES, FLUX_OFFSETS = (0.5, 0.6, 0.75), (10, 40, 160)
 """FPFS's shapelet scales in arcsec, and its values of C, among which the best is sought."""
-TUNING_PAIRS, PAIRS, GROUPS = 400, 4_000, 1_500
+TUNING_PAIRS, PAIRS, GROUPS = 300, 2_500, 800
 
 
 def best_fpfs(study: Study, simulator: Simulator) -> tuple[str, Estimator]:

@@ -79,7 +79,6 @@ def test_every_config_key_is_documented():
         "survey/lsst_y10",
         "model/compact",
         "sweep/quick",
-        "sweep/limits",
         "experiment/lsst_i",
     ):
         values = yaml.safe_load((ROOT / f"conf/{name}.yaml").read_text())

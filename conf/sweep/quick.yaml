@@ -1,10 +1,12 @@
 # The paper's search space, cut down to suit two cores and a catalogue of 20,000.
-defaults:
-  - limits
-  - _self_
-
 name: rdsm
 n_trials: 20
+storage: ${oc.env:SHEARSCORE_STORAGE,null}
+n_galaxies: 2000
+retrain_cnn: false
+min_rho: 0.7
+min_slope: 0.99
+max_bias: 2.0e-3
 retrains: 5
 space:
   score:

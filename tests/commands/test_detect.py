@@ -121,3 +121,13 @@ def test_the_docs_examples():
     stars = (catalog["snr"] > 100) & (abs(catalog["size"]) < 0.01)
     assert stars.sum() > 3 and not catalog["resolved"][stars].any()
     assert 20 < names["shear"].n_eff < 45
+
+
+def test_its_catalogue_serves_as_positions_and_keeps_its_columns_apart():
+    found = detect("field-i.fits --psf psf-i.fits --quiet")
+    options = "--psf psf-i.fits --positions out.fits --estimator fpfs --quiet -o stamps.fits"
+    main(["measure", "field-i.fits", *options.split()])
+    stamps = shearscore.read_catalog("stamps.fits")
+    np.testing.assert_array_equal(stamps["e1_plus_input"], found["e1_plus"])
+    assert not {"e1_plus", "blend", "thinning_g1"} & {*stamps.colnames}
+    assert shearscore.mean_shear(stamps).n == (stamps["flags"] == 0).sum()

@@ -240,7 +240,7 @@ class Trap:
         ("stamps.fits --mask three.npy", "mask has shape"),
         ("stamps.fits --stamp-size 32", "add --positions"),
         ("stamps.fits --frame sky", "no WCS"),
-        ("stamps.fits --estimator newer.pt", "format 2.*upgrade"),
+        ("stamps.fits --estimator newer.pt", "format 3.*upgrade"),
         ("stamps.fits --estimator psf.fits", "not a shearscore estimator"),
         ("stamps.fits --estimator trap.pt", "not a shearscore estimator"),
         ("stamps.fits -o psf.fits", "would overwrite"),

@@ -62,7 +62,7 @@ def edited(**changes):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (edited(format=2), "format 2.*upgrade"),
+        (edited(format=3), "format 3.*upgrade"),
         (edited(weights={}), "damaged"),
         (edited(network={"kind": "transformer", "settings": {}}), "transformer"),
         (lambda path: path.write_bytes(path.read_bytes()[:2000]), "cut short"),

@@ -26,7 +26,7 @@ def test_the_bias_is_seen_when_the_thinning_term_is_off(population, monkeypatch)
     assert abs(ratio(faint(population, 2, noise_part=False), "nonlinear")[0]) < 0.008
     whole = response.peak_motion
     monkeypatch.setattr(
-        response, "peak_motion", lambda d: whole(d)._replace(thinning=0 * whole(d).thinning)
+        response, "peak_motion", lambda *d: whole(*d)._replace(thinning=0 * whole(*d).thinning)
     )
     assert -0.09 < ratio(faint(population, 2, noise_part=False), "nonlinear")[0] < -0.025
 

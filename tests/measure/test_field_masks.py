@@ -77,5 +77,5 @@ def test_a_saturated_star_is_blanked_with_its_wings():
 
 
 def test_an_image_that_is_all_masked_says_so():
-    with pytest.warns(UserWarning, match="every pixel is masked"):
+    with pytest.warns(UserWarning, match="every pixel of the image is masked"):
         assert len(PRESET.detect(observed(IMAGE, mask=np.ones(SHAPE, bool)))) == 0

@@ -44,6 +44,7 @@ def undeclared(schema):
     """Keys that are neither released nor implied, by themselves or by a section that is null."""
     known = RELEASED | added_keys.IMPLIED.keys()
     sections = tuple(f"{key}." for key, value in added_keys.IMPLIED.items() if value is None)
+    sections += tuple(f"{stage}." for stage in added_keys.LATER_STAGES)
     every = [*keys(schema), *keys(SweepConfig, "sweep.")]
     return [key for key in every if key not in known and not key.startswith(sections)]
 

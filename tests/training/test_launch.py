@@ -13,6 +13,7 @@ NEEDS = {
     "population=cosmos": ["population.path=catalog.fits"],
     "population=hst": ["population.path=catalog.fits"],
     "model=encoder": ["experiment=score"],
+    "model=adaptive": ["experiment=field"],
 }
 
 
@@ -26,7 +27,7 @@ def compose(*overrides):
 @pytest.mark.parametrize("option", OPTIONS)
 def test_every_option_is_a_valid_config(option):
     group, choice = option.split("=")
-    is_default = f"{group}: {choice}" in (config_folder() / "train.yaml").read_text()
+    is_default = f"{group}: {choice}\n" in (config_folder() / "train.yaml").read_text()
     assert (compose(option, *NEEDS.get(option, ())) == compose()) == is_default
 
 

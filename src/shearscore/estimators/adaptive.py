@@ -1,14 +1,18 @@
 """The encoder for any ground survey: it is told its scale, and has a ceiling on signal-to-noise.
 
 Detail that only a very bright galaxy shows belongs to the simulator's profiles, and not to the
-sky. So the network is told a noise of at least m00 / ``max_snr``. Above that ratio it cannot tell
-how bright a source is, and so it treats a star, a nearby galaxy and a noise-free stamp alike.
+sky. So past a signal-to-noise of ``max_snr``, the network's shape fades into a plain ellipticity,
+which is almost linear in shear for any profile. With N the noise of m00,
+
+    shape = w network + (1 - w) gain m22 / m00,    w = N^2 / (N^2 + (m00 / max_snr)^2)
+
+A star, a nearby galaxy and any noise-free stamp all get the second term.
 """
 
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from shearscore.calibrate.noise import NOISE_ORDERS
 from shearscore.calibrate.preparation import Preparation
@@ -23,6 +27,8 @@ DEPTH_SPAN = 3.0
 """The logarithm of the noise levels off at this distance from that of the reference."""
 TYPICAL_MODE, LARGEST_MODE = 0.2, 2.0
 """Over the brightness. Only a bright neighbour takes a mode to the second."""
+PLAIN_GAIN = 2.4
+"""Where training starts: it gives a typical galaxy a response of 1."""
 EVEN_ORDERS = (0, *NOISE_ORDERS)
 
 
@@ -45,8 +51,16 @@ class AdaptiveEncoder(Encoder):
         even = torch.tensor(EVEN_ORDERS)
         # A mode of odd order takes the mean of the even orders on either side.
         between = (1 - (even[:, None] - torch.tensor(self.shapelets.orders)).abs() / 2).clamp(min=0)
+        self.gain = nn.Parameter(torch.tensor(PLAIN_GAIN))
+        self._m22 = [self.shapelets.modes.index(name) for name in ("m22c", "m22s")]
         self.register_buffer("growth", torch.exp(NOISE_GROWTH * even), persistent=False)
         self.register_buffer("between", between, persistent=False)
+
+    def of_modes(self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:
+        m00, variance = modes[:, :1], noise_level[:, :1] ** 2
+        share = variance / (variance + (m00 / self.max_snr) ** 2 + 1e-20)
+        plain = self.gain * modes[:, self._m22] * torch.rsqrt(m00**2 + 9 * variance + 1e-20)
+        return torch.lerp(plain, super().of_modes(modes, noise_level, smoothing), share)
 
     def normalised(
         self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float

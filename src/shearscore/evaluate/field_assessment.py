@@ -113,7 +113,7 @@ def _figures(sums: NDArray, area: float) -> dict[str, NDArray]:
 
 
 def _with_errors(figures: Mapping[str, NDArray]) -> dict[str, float | None]:
-    result = {}
+    result: dict[str, float] = {}
     for key, (value, *others) in figures.items():
         result |= {key: float(value), f"{key}_err": math.sqrt((len(others) - 1) * np.var(others))}
     return {key: value if math.isfinite(value) else None for key, value in result.items()}

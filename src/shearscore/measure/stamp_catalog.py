@@ -63,7 +63,7 @@ class StampCatalog:
             stems = (*table.colnames, *THINNING_COLUMNS)
             reserved = [BLEND_COLUMN, *(stem + side for stem in stems for side in ("", *SIDES))]
             for name, column in carried.columns.items():
-                while Names([*table.colnames, *reserved]).first(name):
+                while Names({*table.colnames, *reserved}).first(name):
                     name += "_input"
                 table[name] = column
             for name, values in stamps.positions(where).items():

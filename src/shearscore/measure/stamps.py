@@ -63,7 +63,7 @@ class Measurement:
         self._reading, self._told = Lock(), set[str]()
         self._shared: tuple[Model, Optics] | None = None
         self._widest = min(arrays.images.shape[1:]) * arrays.pixel_scale / MIN_SIDE
-        self._check_side(estimator.scales[0] if estimator.scales else None)
+        self._check_side(estimator.preparation.smoothing)
         if len(arrays):
             self._check_first_batch()
 
@@ -109,9 +109,9 @@ class Measurement:
             **frame_meta("pixels"),
         }
 
-    def _check_side(self, smoothing: float | None) -> None:
+    def _check_side(self, smoothing: float) -> None:
         side, scale = min(self.arrays.images.shape[1:]), self.arrays.pixel_scale
-        if side * scale < (least := MIN_SIDE * (smoothing or self.estimator.preparation.smoothing)):
+        if side * scale < (least := MIN_SIDE * smoothing):
             raise InputError(
                 f'the stamps are {side} pixels or {side * scale:.3g}" across, and the estimator '
                 f'needs {least:.3g}"; check the pixel scale, or cut at least '

@@ -17,6 +17,10 @@ IMPLIED: dict[str, Any] = {
 It must also be the key's value in ``conf/``, under every option that was there before the key.
 """
 
+LATER_STAGES = ("sample", "sums")
+"""No older recipe has these, so no older record depends on their sections, which a config may lack.
+Once one is released, its new keys go in ``IMPLIED`` like any other."""
+
 
 def completed(config: dict[str, Any]) -> dict[str, Any]:
     """A nested config, such as an old ``config.yaml``, with the added keys that it lacks."""

@@ -100,9 +100,9 @@ def test_a_psfex_model_with_its_images_header():
         return galsim.InterpolatedImage(samples, x_interpolant="lanczos15")
 
     path, places = ring_through(psf_at, galsim.FitsWCS(header=header), header)
-    # The seeing is 1.2", which the default smoothing cannot deconvolve.
-    assert set(measure(path, "--stamp-size=38", psf=model, positions=saved(places))["flags"]) == {8}
+    # The seeing is 1.2", which the usual smoothing cannot deconvolve.
     catalog, _ = both(path, places, model, "fpfs", noise_sigma=0)
+    assert catalog["smoothing"].min() > 0.4
     np.testing.assert_allclose(shearscore.mean_shear(catalog).g, [0.02, 0], atol=4e-5)
 
 

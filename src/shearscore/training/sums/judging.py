@@ -40,7 +40,7 @@ def judge(network: Network, pool: Pool, area: float | None) -> dict[str, float]:
             sums += sums_of(network, Pool(pool.unsheared.take(unsheared), pool.pairs.take(pairs)))
     # Row 0 is the whole sample, and each other row leaves one block out.
     kept = torch.cat([torch.ones(1, BLOCKS), 1 - torch.eye(BLOCKS)]).double()
-    result = {}
+    result: dict[str, float] = {}
     for key, values in figures_of(kept @ blocks, area and area * kept.mean(1)).items():
         error = math.sqrt((BLOCKS - 1) * values[1:].var(correction=0))
         result |= {key: values[0].item(), f"{key}_err": error}

@@ -123,7 +123,7 @@ class Keeper:
         rng = self.rng
 
         def log_uniform(ends: tuple[float, float], width: int) -> NDArray:
-            return np.exp(rng.uniform(*np.log(ends), (count, width)))
+            return np.exp(rng.uniform(np.log(ends[0]), np.log(ends[1]), (count, width)))
 
         second = rng.uniform(0, 0.5, count) * (rng.random(count) < 0.5)
         nucleus = rng.uniform(0, 0.4, count) * (rng.random(count) < 0.2)

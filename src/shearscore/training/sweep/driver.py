@@ -18,7 +18,7 @@ from shearscore.training.run.stages import read_results
 from shearscore.training.sweep import summary
 from shearscore.training.sweep.plan import Plan
 from shearscore.training.sweep.queue import TrialQueue
-from shearscore.training.sweep.trials import Outcome, merit
+from shearscore.training.sweep.trials import CONSTRAINTS, Outcome, merit
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,8 @@ def run(plan: Plan) -> None:
         with queue.holding(trial):
             _run_trial(plan, runtime, queue, trial)
 
-    found = summary.Summary(plan, [Outcome.of(trial) for trial in queue.finished()])
+    constraints = () if plan.on_sums else CONSTRAINTS
+    found = summary.Summary(plan, [Outcome.of(trial, constraints) for trial in queue.finished()])
     found.write()  # now as well, since the retrains take long and are optional
     folders = plan.retrains(found.chosen.parameters) if found.chosen else []
     _retrain(folders, runtime)

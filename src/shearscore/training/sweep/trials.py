@@ -26,13 +26,13 @@ class Outcome:
     error: str | None = None
 
     @classmethod
-    def of(cls, trial: FrozenTrial) -> Self:
+    def of(cls, trial: FrozenTrial, constraints: Sequence[str] = CONSTRAINTS) -> Self:
         figures = trial.user_attrs.get("figures", {})
         if trial.state != TrialState.COMPLETE or not figures:
             error = trial.user_attrs.get("error", "it left no figures")
             return cls(trial.number, trial.params, {}, math.inf, False, error)
         # Optuna takes a missing constraint as met. Here it is not.
-        excess = [trial.constraints.get(name, math.inf) for name in CONSTRAINTS if name in figures]
+        excess = [trial.constraints.get(name, math.inf) for name in constraints]
         feasible = all(x < 0 for x in excess) and all(map(math.isfinite, trial.values))
         return cls(trial.number, trial.params, figures, sum(max(0, x) for x in excess), feasible)
 
