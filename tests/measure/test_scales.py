@@ -62,7 +62,7 @@ def test_a_small_stamp_keeps_the_scale_that_fits_in_it():
     catalog = measure("lsst-i", galsim.Moffat(2.5, fwhm=1.1), size=32)
     assert catalog.meta["smoothing"] == pytest.approx(0.368, abs=1e-3)
     np.testing.assert_allclose(shearscore.mean_shear(catalog).g, SHEAR, atol=3e-4)
-    with pytest.raises(ValueError, match=r'FWHM of 1.4\d*", .* larger stamps'):
+    with pytest.raises(ValueError, match="too wide.*larger stamps, of up to 10.5"):
         measure("lsst-i", galsim.Moffat(2.5, fwhm=1.4), size=32)
 
 

@@ -127,11 +127,11 @@ class Measurement:
             self._shared = group.model, group.optics
             self._check_side(group.model.preparation.smoothing)
             if group.optics.bad.item():
-                raise InputError(group.optics.problem(0))
+                raise InputError(group.optics.problem(0) + self._size_advice)
         shared = (shared_psf, shared_psf, arrays.shared_sigma is not None)
         for (_, problem), same in zip(self._outside(group), shared, strict=False):
             if problem and same and not self.extrapolate:
-                raise InputError(f"{problem}; {self._remedy}")
+                raise InputError(f"{problem}; {REMEDY}{self._size_advice}")
         if arrays.noise_sigma is None:
             sigma = stamps.noise_sigma.nanmedian().item() / arrays.to_counts
             note(
@@ -142,12 +142,11 @@ class Measurement:
         pixel_noise.check_against_edges(stamps.images, stated, arrays.correlation)
 
     @property
-    def _remedy(self) -> str:
-        scales = self.estimator.scales
-        if scales and self._widest < scales[-1]:
-            side = MIN_SIDE * scales[-1]
-            return f'wide seeing needs larger stamps, of up to {side:.3g}"; or {REMEDY}'
-        return REMEDY
+    def _size_advice(self) -> str:
+        """For stamps that are too small for the estimator's widest scale."""
+        if not (scales := self.estimator.scales) or self._widest >= scales[-1]:
+            return ""
+        return f'. Wide seeing needs larger stamps, of up to {MIN_SIDE * scales[-1]:.3g}"'
 
     def _read(self, start: int) -> Stamps:
         with self._reading:
