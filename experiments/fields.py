@@ -20,7 +20,6 @@ import shearscore
 from shearscore import files
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.evaluate.fields import Sums, additive_sums, bias_sums, ratio
-from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import GREEN, new_axes
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects
@@ -30,12 +29,9 @@ from shearscore.simulate.survey import PSF
 from shearscore.training.run.inputs import read_population
 
 PRESET, LEARNED, IN_RIZ = "fpfs-field", "lsst-field", "lsst-field in r, i and z"
-CNN, RDSM = "D4 CNN, trained on fields", "RDSM, trained on stamps"
 SCENES = {
     PRESET: {"isolated": 30, "groups": 110, "field": 30, "additive": 16},
-    LEARNED: {"isolated": 6, "groups": 80, "field": 12, "additive": 8},
-    CNN: {"groups": 4},
-    RDSM: {"groups": 4},
+    LEARNED: {"isolated": 6, "groups": 80, "field": 24, "additive": 8},
 }
 INFORMATION_SCENES = (30, 6)
 SIDE, SMALL_SIDE = 1344, 192
@@ -108,27 +104,12 @@ class FieldStudy(Study):
         **options: Any,
     ) -> list[Sums]:
         """Even scenes are sheared along g1, and odd ones along g2."""
-        loaded = self.estimator(estimator)
+        loaded = shearscore.load(estimator)
         return self.scenes(
             f"{name} {loaded.origin['sha256']} {shear} {options}",
             count,
             lambda seed: bias_sums(loaded, scene(seed), shear, seed % 2, **options),
         )
-
-    def estimator(self, name: str) -> Estimator:
-        """The paper's networks are trained here, for a few minutes each."""
-        if name == RDSM:
-            return self.train("fourier", "quick", "renderer=fourier")
-        if name == CNN:
-            sizes = (
-                ()
-                if self.small
-                else ("sample.n_images=80", "sample.n_mosaics=70", "sums.epochs=2")
-            )
-            return self.train(
-                "field-cnn", "field", "model=compact", "sample.n_validation=2", *sizes
-            )
-        return shearscore.load(name)
 
     def record(self, condition: str, estimator: str, **figures: tuple[float, float]) -> None:
         result: dict[str, float] = {}
@@ -210,7 +191,7 @@ def changes(study: FieldStudy) -> None:
 
 
 def additive(study: FieldStudy, estimator: str) -> None:
-    loaded = study.estimator(estimator)
+    loaded = shearscore.load(estimator)
     conditions = {
         "PSF g1 = 0.05": (replace(Band(), psf=PSF(g1=0.05)), Effects()),
         "PSF g2 = 0.05": (replace(Band(), psf=PSF(g2=0.05)), Effects()),
@@ -229,7 +210,7 @@ def additive(study: FieldStudy, estimator: str) -> None:
 def information_of(
     study: FieldStudy, names: Sequence[str], count: int, **options: Any
 ) -> list[Sums]:
-    ours = {name: study.estimator(name) for name in names}
+    ours = {name: shearscore.load(name) for name in names}
     return study.scenes(
         f"n_eff {[each.origin['sha256'] for each in ours.values()]} {options}",
         count,
@@ -246,7 +227,7 @@ def information(study: FieldStudy) -> None:
     in_riz = information_of(study, [LEARNED], few, **CHANGES["three bands"])
     parts = (
         [{key.replace(LEARNED, IN_RIZ): each[key] for key in each} for each in in_riz],
-        information_of(study, ["lsst-i", CNN, RDSM, "fpfs"], few, peer="xlens"),
+        information_of(study, ["lsst-i", "fpfs"], few, peer="xlens"),
         [{key: each[key] for key in each if key.startswith(LEARNED)} for each in main[:few]],
     )
     sums = [dict(ChainMap(*scene)) for scene in zip(*parts, strict=True)]

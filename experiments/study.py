@@ -31,11 +31,6 @@ FIGURES = (
     *("shape_noise", "m1", "m2", "m1_nonlinear", "m2_nonlinear", "c1", "c2"),
     *("n_eff_gain", "response_scatter", "kept"),
 )
-TRAINING_STAGES = {
-    "quick": "[cnn_fpfs,catalog,score,cnn_rdsm]",
-    "score": "[direct]",
-    "field": "[sample,sums]",
-}
 Results = dict[str, dict[str, dict[str, Any]]]
 """By condition, estimator and figure."""
 
@@ -87,7 +82,7 @@ class Study:
         return self.folder / "runs" / name
 
     def train(self, name: str, experiment: str, *more: str) -> Estimator:
-        stages = TRAINING_STAGES[experiment]
+        stages = "[cnn_fpfs,catalog,score,cnn_rdsm]" if experiment == "quick" else "[direct]"
         launch.train(
             self.overrides(
                 experiment, f"stages={stages}", *more, f"hydra.run.dir='{self.run(name)}'"

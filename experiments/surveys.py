@@ -1,4 +1,4 @@
-"""The shipped estimators on each survey preset, beside the best FPFS."""
+"""lsst-i on each survey preset, beside the best FPFS."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,11 +6,9 @@ from dataclasses import replace
 
 from study import Study
 
-import shearscore
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators import fpfs
 from shearscore.evaluate.assessment import assess
-from shearscore.evaluate.field_assessment import assess_fields
 from shearscore.measure.estimator import Estimator
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.training.run.runtime import Runtime
@@ -18,7 +16,7 @@ from shearscore.training.run.runtime import Runtime
 PRESETS = ("hsc", "lsst_y1", "des")
 SCALES, FLUX_OFFSETS = (0.5, 0.6, 0.75), (10, 40, 160)
 """FPFS's shapelet scales in arcsec, and its values of C, among which the best is sought."""
-TUNING_PAIRS, PAIRS, GROUPS = 300, 2_500, 800
+TUNING_PAIRS, PAIRS = 300, 2_500
 
 
 def best_fpfs(study: Study, simulator: Simulator) -> tuple[str, Estimator]:
@@ -36,17 +34,12 @@ def best_fpfs(study: Study, simulator: Simulator) -> tuple[str, Estimator]:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("surveys", __doc__, arguments)
-    chosen, on_fields = {}, {}
+    chosen = {}
     for preset in PRESETS[-1:] if study.small else PRESETS:
         simulator = replace(study.simulator, survey=study.compose(f"survey={preset}").survey)
         chosen[preset], best = best_fpfs(study, simulator)
         study.assess(preset, {"the best fpfs": best, "lsst-i": study.shipped()}, simulator, PAIRS)
-        estimators = {name: shearscore.load(name) for name in ("fpfs-field", "lsst-field")}
-        count, origins = 4 if study.small else GROUPS, [e.origin for e in estimators.values()]
-        sums = study.folder / "sums" / f"{study.key(preset, count, origins)}.pt"
-        runtime = Runtime(study.config.trainer)
-        on_fields[preset] = assess_fields(runtime, simulator, estimators, count, 0.02, sums)
-    study.save(study.bias_figure("m_nonlinear"), best_fpfs=chosen, on_fields=on_fields)
+    study.save(study.bias_figure("m_nonlinear"), best_fpfs=chosen)
 
 
 if __name__ == "__main__":
