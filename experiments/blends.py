@@ -12,7 +12,7 @@ SEPARATIONS, FLUX_RATIOS = (1.0, 2.0, 3.0), (0.3, 1.0)
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("blends", __doc__, arguments)
-    estimators = study.three | {
+    estimators = study.two | {
         "encoder, no neighbours": study.train_briefly("max_bias-1e-3"),
         "encoder, neighbours": study.train_briefly("neighbours", "direct.neighbours.fraction=0.2"),
     }

@@ -27,7 +27,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
             "rdsm, intrinsic": study.train(
                 f"{name}-intrinsic", "quick", "score=intrinsic", shared, *changes
             ),
-            "lsst-i": study.shipped(),
         }
         study.assess(f"{level:g} x Y10", estimators, study.observed(noise_sigma=sigma), 4_000)
 

@@ -15,7 +15,8 @@ CORNERS: tuple[tuple[Literal["moffat", "kolmogorov"], float, float, float], ...]
     ("kolmogorov", 1.5, 0.27, 0.3),
     ("moffat", 1.5, 0.2, 6),
 )
-"""The PSF's profile and FWHM, the pixel scale, and the noise over that of Y10."""
+"""The PSF's profile and FWHM, the pixel scale, and the noise over that of Y10. The second is
+refused as too coarsely sampled, and shows why."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -22,14 +22,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     study.assess("trained on the synthetic population", synthetic, count=5_500)
     study.assess(
         "30% of the flux in 8 knots",
-        study.three,
+        study.two,
         replace(simulator, population=clumpy(simulator.population, 0.3, 8)),
         3_000,
     )
     if study.given.hst:
         study.assess(
             "real HST images",
-            study.three,
+            study.two,
             replace(simulator, population=read_hst(study.given.hst, limit)),
             1_500,
         )
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if len(faint) > 1:
         study.assess(
             f"i from {limit:g} to {faint.magnitude.max():.1f}",
-            study.three,
+            study.two,
             replace(simulator, population=faint),
             5_500,
         )

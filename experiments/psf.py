@@ -34,19 +34,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "optics with aberrations": PSF("image", path=path),
     }
     for name, psf in psfs.items():
-        estimators, count = study.three, 4_000
-        if psf.fwhm > 1:  # where lsst-i takes a wider smoothing, which its model card tests
-            estimators, count = {key: estimators[key] for key in ("fpfs", "rdsm")}, MANY
-        study.assess(name, estimators, study.observed(psf=psf), count)
+        count = MANY if psf.fwhm > 1 else 4_000
+        study.assess(name, study.two, study.observed(psf=psf), count)
 
     elliptical = study.observed(psf=replace(survey.psf, g1=0.05))
     told = replace(survey, psf=replace(elliptical.survey.psf, fwhm=1.01 * survey.psf.fwhm))
-    study.assess("ellipticity 0.05, model 1% too large", study.three, elliptical, FEW, survey=told)
+    study.assess("ellipticity 0.05, model 1% too large", study.two, elliptical, FEW, survey=told)
     for factor in (0.9, 1.1):
         told = replace(elliptical.survey, noise_sigma=factor * survey.noise_sigma)
         study.assess(
             f"ellipticity 0.05, noise stated as {factor} x",
-            study.three,
+            study.two,
             elliptical,
             FEW,
             survey=told,

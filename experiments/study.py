@@ -99,13 +99,13 @@ class Study:
         return shearscore.load(self.given.estimator)
 
     @cached_property
+    def two(self) -> dict[str, Estimator]:
+        """The baseline and the paper's recipe, which each test of robustness compares."""
+        return {"fpfs": shearscore.load("fpfs"), "rdsm": self.train("default", "quick")}
+
+    @cached_property
     def three(self) -> dict[str, Estimator]:
-        """The estimators that each test of robustness compares."""
-        return {
-            "fpfs": shearscore.load("fpfs"),
-            "rdsm": self.train("default", "quick"),
-            "lsst-i": self.shipped(),
-        }
+        return self.two | {"lsst-i": self.shipped()}
 
     def assess(
         self,

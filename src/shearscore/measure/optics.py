@@ -16,7 +16,7 @@ PROBE = 0.8 * math.pi
 MAX_ALIASING = 0.008
 """Aliasing gives FPFS an m of about 18 a^2, where a is the PSF's transfer at ``PROBE`` times the
 cube of the pixel over the smoothing width. That is a fit to Moffat PSFs, and 1e-3 at this limit.
-A learned estimator has that m at half the limit. If it can, it takes a wider smoothing there."""
+An estimator with a trained range is allowed half of it, which gives lsst-i about the same m."""
 
 
 class Optics:
@@ -34,7 +34,7 @@ class Optics:
         self.kernel = StampKernel(preparation, psf, pixel_scale, shape, correlation)
         self._deconvolver = self.kernel.deconvolver
         self._sharpness = sharpness(psf)
-        allowed = MAX_ALIASING / 2 if ranged and not preparation.tapered else MAX_ALIASING
+        allowed = MAX_ALIASING / 2 if ranged else MAX_ALIASING
         self._limit = allowed * (preparation.smoothing / pixel_scale) ** 3
         wide = self._deconvolver.amplification > MAX_AMPLIFICATION
         self.bad = wide | (self._sharpness > self._limit)
