@@ -63,6 +63,9 @@ def test_every_metric_that_a_panel_names_is_logged(study, tmp_path):
         direct = ("experiment=[score,debug]", f"model={model}", "logger=offline")
         direct += ("direct.n_galaxies=32", "evaluate.n_galaxies=16")
         runs += read_runs(train(tmp_path / model, *direct))
+    for recipe in ("field", "stamp"):
+        on_sums = (f"experiment=[{recipe},debug]", "logger=offline", "population.size=300")
+        runs += read_runs(train(tmp_path / recipe, *on_sums, "evaluate.n_galaxies=4"))
     assert named - {key for run in runs for key in run.history} == set()
 
 

@@ -34,8 +34,8 @@ def measure_pairs(
         survey: The PSF and noise that the estimator is told of.
         cut_responds: False leaves out the response of the cut at ``min_snr``, to show its size.
     """
-    psf = torch.from_numpy(survey.psf_image).to(pairs.images)[None]
-    estimator = for_all(estimator, [psf], survey.pixel_scale)
+    psf = torch.from_numpy(survey.psf_image)[None]
+    estimator, psf = for_all(estimator, [psf], survey.pixel_scale), psf.to(pairs.images)
     kernel = StampKernel(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
     sigma = psf.new_full((2 * len(pairs.images),), survey.noise_counts)
     noise = kernel.modes(pairs.noise.flatten(0, 1))

@@ -24,7 +24,7 @@ def workspace(entity: str, project: str) -> Workspace:
         ),
         panels.BarPlot(
             title="n_eff on fields against FPFS",
-            metrics=[f"test/{name}/n_eff" for name in ("fpfs_field", *FINAL[1:])],
+            metrics=[f"test/{name}/n_eff" for name in ("fpfs_field", "adaptive_score")],
         ),
         panels.BarPlot(
             title="Bias against the requirement",
