@@ -28,7 +28,7 @@ def measure(name, psf, scale=0.2, size=64, noise_sigma=0):
     [
         (galsim.Moffat(2.5, fwhm=0.45), 0.16, 0.309, 0.368),
         (galsim.Kolmogorov(fwhm=0.45), 0.2, 0.437, 0.368),
-        (galsim.Moffat(3.5, fwhm=0.5), 0.27, 0.618, 0.618),
+        (galsim.Moffat(3.5, fwhm=0.55), 0.27, 0.618, 0.618),
         (MOFFAT, 0.2, 0.368, 0.368),
         (galsim.Convolve(galsim.Kolmogorov(fwhm=0.7), ABERRATED), 0.2, 0.368, 0.368),
         (galsim.Kolmogorov(fwhm=0.9), 0.263, 0.520, 0.368),
