@@ -22,7 +22,7 @@ from shearscore.simulate.batches import Simulator
 from shearscore.simulate.render import tabulate_profiles
 
 Task = Callable[[], Any]
-STAMPS, DRAWN, BATCH, ROUNDS = 16384, 16384, 256, 3
+STAMPS, DRAWN, BATCH, ROUNDS = 8192, 2048, 256, 2
 
 
 def side_by_side(tasks: Sequence[Task]) -> Task:
