@@ -1,6 +1,5 @@
 """n_eff of our estimators and of anacal's own detection, on the same noisy fields."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,7 +8,8 @@ from astropy.table import Table
 
 from shearscore.detect.matching import Blends
 from shearscore.estimators.fpfs import SHAPELET_SCALE
-from shearscore.evaluate.fields import Exposure, Sums, window_area
+from shearscore.evaluate.fields import Exposure, Sums, effective_area
+from shearscore.evaluate.jackknife import with_error
 from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
 from shearscore.measure.estimator import Estimator
 from shearscore.measure.fields import BLEND_LINK
@@ -51,8 +51,7 @@ def information_sums(
             }
             for key, value in terms.items():
                 sums[f"{name}/{key}"] = sums.get(f"{name}/{key}", 0) + float(value)
-    once, twice = (window_area(scene.shape, SHEAR, power) for power in (1, 2))
-    return sums | {"area": once**2 / twice * (scene.pixel_scale / 60) ** 2}
+    return sums | {"area": effective_area(scene.shape, SHEAR, scene.pixel_scale)}
 
 
 def n_eff(scenes: Sequence[Sums], reference: str) -> dict[str, dict[str, tuple[float, float]]]:
@@ -68,9 +67,6 @@ def n_eff(scenes: Sequence[Sums], reference: str) -> dict[str, dict[str, tuple[f
             / total[f"{name}/variance"]
             / total["area"]
         )
-
-    def with_error(samples: np.ndarray) -> tuple[float, float]:
-        return samples[0], math.sqrt((len(scenes) - 1) * samples[1:].var())
 
     return {
         name: {

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.conventions import REQUIREMENT
+from shearscore.evaluate.jackknife import with_error
 
 GROUPS = 200
 """Sums are kept for this many groups of galaxies, however many are measured. All stamps of one
@@ -69,8 +70,7 @@ def summarise(sums: Mapping[str, Tensor]) -> dict[str, dict[str, float]]:
         figures["n_eff_gain"] = (baseline / figures["shape_noise"]) ** 2
         results[name] = {"n_galaxies": round(counts[0].item())}
         for key, values in figures.items():
-            results[name][key] = float(values[0])
-            results[name][f"{key}_err"] = math.sqrt((len(by_group) - 1) * values[1:].var())
+            results[name][key], results[name][f"{key}_err"] = with_error(values)
     return results
 
 

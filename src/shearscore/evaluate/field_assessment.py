@@ -13,7 +13,8 @@ from torch import Tensor
 
 from shearscore.estimators.model import Model
 from shearscore.evaluate.accumulate import Team, accumulate
-from shearscore.evaluate.fields import additive_sums, bias_sums, window_area
+from shearscore.evaluate.fields import additive_sums, bias_sums, effective_area
+from shearscore.evaluate.jackknife import with_error
 from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
 from shearscore.measure.estimator import Estimator
 from shearscore.simulate.batches import Simulator, generator
@@ -55,8 +56,7 @@ def assess_fields(
         batch=1,
         unit="scenes",
     )
-    once, twice = (window_area(shape, 0, power) for power in (1, 2))
-    area = once**2 / twice * (survey.pixel_scale / 60) ** 2
+    area = effective_area(shape, 0, survey.pixel_scale)
     counts = {"n_groups": scenes * across**2, "n_distinct": len(simulator.population)}
     figures = [_figures(each, area) for each in sums.numpy().swapaxes(0, 1)]
     return {
@@ -114,6 +114,6 @@ def _figures(sums: NDArray, area: float) -> dict[str, NDArray]:
 
 def _with_errors(figures: Mapping[str, NDArray]) -> dict[str, float | None]:
     result: dict[str, float] = {}
-    for key, (value, *others) in figures.items():
-        result |= {key: float(value), f"{key}_err": math.sqrt((len(others) - 1) * np.var(others))}
+    for key, values in figures.items():
+        result[key], result[f"{key}_err"] = with_error(values)
     return {key: value if math.isfinite(value) else None for key, value in result.items()}

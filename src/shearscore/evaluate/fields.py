@@ -186,10 +186,10 @@ def ratio(scenes: Sequence[Mapping[str, float]], *keys: str) -> tuple[float, flo
     return float(value), float(error)
 
 
-def window_area(shape: tuple[int, int], largest_shear: float, power: int) -> float:
-    """The sum over the pixels of a field's window to ``power``."""
-    places = np.indices(shape).reshape(2, -1)[::-1].T
-    return float((_window(places, shape, largest_shear) ** power).sum())
+def effective_area(shape: tuple[int, int], largest_shear: float, pixel_scale: float) -> float:
+    """Of a field under its window w, in square arcmin: (sum of w)^2 / (sum of w^2) pixels."""
+    window = _window(np.indices(shape).reshape(2, -1)[::-1].T, shape, largest_shear)
+    return float(window.sum() ** 2 / (window**2).sum()) * (pixel_scale / 60) ** 2
 
 
 class _Totals(NamedTuple):

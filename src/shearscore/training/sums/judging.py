@@ -1,11 +1,10 @@
 """A network's figures on the validation sample: n_eff or shape noise, and the non-linear m."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from shearscore.estimators.network import Network
+from shearscore.evaluate.jackknife import with_error
 from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
 from shearscore.training.sums.data import Pool
 from shearscore.training.sums.loss import Bias, Information
@@ -42,6 +41,5 @@ def judge(network: Network, pool: Pool, area: float | None) -> dict[str, float]:
     kept = torch.cat([torch.ones(1, BLOCKS), 1 - torch.eye(BLOCKS)]).double()
     result: dict[str, float] = {}
     for key, values in figures_of(kept @ blocks, area and area * kept.mean(1)).items():
-        error = math.sqrt((BLOCKS - 1) * values[1:].var(correction=0))
-        result |= {key: values[0].item(), f"{key}_err": error}
+        result[key], result[f"{key}_err"] = with_error(values)
     return result
