@@ -63,10 +63,14 @@ class Painter:
         centres = margin + spacing // 2 + spacing * np.indices((across, across)).reshape(2, -1).T
         pivots = centres + rng.uniform(-kind.offset, kind.offset, centres.shape)
         stretch = self.condition.model.preparation.smoothing / REFERENCE_SMOOTHING
-        objects, group, place = kind.members(Keeper(self.population, len(centres), stretch, rng))
+        keeper = Keeper(self.population, len(centres), stretch, rng)
+        objects, group, place, aligned = kind.members(keeper)
         objects, count = self._jittered(objects), len(objects)
         magnitudes = objects.magnitude[:, None].repeat(len(FILTERS), 1)
         angles = rng.uniform(0, 2 * np.pi, count)
+        if aligned:
+            angles = angles[group]
+            place = place * np.exp(1j * angles)
         scene = Scene(
             population=objects,
             sources=Sources(np.arange(count), magnitudes, np.ones(count), angles),

@@ -21,6 +21,7 @@ STRANGE_MAGNITUDES = (21.5, 23.5)
 """As they are drawn. They are brightened later, which costs no larger stamps."""
 STRANGE_RADII = (0.05, 1.3)
 """In arcsec, at the reference smoothing."""
+MAX_KNOTS = 10
 
 
 class Members(NamedTuple):
@@ -29,6 +30,7 @@ class Members(NamedTuple):
     objects: Population
     scene: NDArray  # (n,)
     place: NDArray  # (n,), x + iy in arcsec from the scene's pivot
+    aligned: bool = False  # whether a scene must be turned as a whole, and not member by member
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,10 @@ class Keeper:
         """About as crowded as a field is."""
         return self._counted((2, 3), (20.0, 26.0), 3.0)
 
+    def knotted(self) -> Members:
+        """The population, with up to half of each galaxy's light in knots, as real ones have."""
+        return self._with_knots(self._any(self.count), (0.05, 0.5))
+
     def strangers(self) -> Members:
         return self._around(self._strange(self.count), np.ones(self.count, int), 0)
 
@@ -86,6 +92,10 @@ class Keeper:
             radius=np.where(is_knot[:, None], shrunk, objects.radius),
         )
         return Members(objects, members.scene, 1.5 * radius * members.place * is_knot)
+
+    def knotted_strangers(self) -> Members:
+        """Down to necklaces of knots with next to no host, which are hollow."""
+        return self._with_knots(self._strange(self.count), (0.1, 0.98))
 
     def paired_strangers(self) -> Members:
         objects = self._strange(2 * self.count)
@@ -114,6 +124,41 @@ class Keeper:
         """The first of each pair is at the pivot."""
         distance = self.stretch * self.rng.uniform(*separation, (self.count, 1)) * [0, 1]
         return Members(objects, np.arange(self.count).repeat(2), self._spin(distance.ravel()))
+
+    def _with_knots(self, hosts: Population, light: tuple[float, float]) -> Members:
+        """Knots take a share of each host's ``light``, and follow its ellipse. Half are points.
+        They lie near a ring in some hosts, and anywhere in the others."""
+        rng, sizes = self.rng, 1 + self.rng.integers(2, MAX_KNOTS + 1, self.count)
+        scene = np.repeat(np.arange(self.count), sizes)
+        objects, is_knot = hosts.take(scene), np.diff(scene, prepend=-1) == 0
+        in_knots, width = rng.uniform(*light, self.count)[scene], rng.random(self.count)[scene]
+        weight = is_knot * rng.uniform(0.3, 1, len(scene))
+        flux = np.where(
+            is_knot, in_knots * weight / np.bincount(scene, weight)[scene], 1 - in_knots
+        )
+
+        main = np.arange(len(scene)), objects.share.argmax(1)
+        q, angle = np.nan_to_num(objects.axis_ratio[main], nan=1), objects.angle[main]
+        radius = objects.half_light_radius.clip(0.1, self.stretch)
+        circle = self._spin(radius * (1 + width * rng.uniform(-1, 0.8, len(scene))))
+        q = q.clip(0.3, 1)
+        place = (circle.real / q**0.5 + 1j * circle.imag * q**0.5) * np.exp(
+            1j * np.nan_to_num(angle)
+        )
+
+        is_point, knot = rng.random((len(scene), 1)) < 0.5, is_knot[:, None]
+        objects = replace(
+            objects,
+            magnitude=objects.magnitude - 2.5 * np.log10(flux),
+            share=np.where(knot, np.where(is_point, 0, [1.0, 0.0]), objects.share),
+            radius=np.where(
+                knot, (radius * rng.uniform(0.1, 0.5, len(scene)))[:, None], objects.radius
+            ),
+            sersic_index=np.where(knot, 1.0, objects.sersic_index),
+            axis_ratio=np.where(knot, 1.0, objects.axis_ratio),
+            angle=np.where(knot, 0.0, objects.angle),
+        )
+        return Members(objects, scene, place * is_knot, aligned=True)
 
     def _spin(self, distance: NDArray) -> NDArray:
         return distance * np.exp(2j * np.pi * self.rng.random(len(distance)))
@@ -153,11 +198,13 @@ STRANGE_KINDS = tuple(
         Keeper.round_strangers,
         Keeper.clumpy_strangers,
         Keeper.paired_strangers,
+        Keeper.knotted_strangers,
     )
 )
 LONE, NEIGHBOURED = Kind(Keeper.lone), Kind(Keeper.neighboured)
 OFF_CENTRE = Kind(Keeper.lone, offset=3.0, shear=REFERENCE_SHEAR)
 """The bias from an offset does not grow with the shear."""
 GROUPS, PATCHES = Kind(Keeper.groups), Kind(Keeper.patches)
-FIELD_KINDS = (Kind(Keeper.faint), GROUPS, PATCHES, *STRANGE_KINDS)
-STAMP_KINDS = (LONE, NEIGHBOURED, OFF_CENTRE, *STRANGE_KINDS)
+KNOTTED = Kind(Keeper.knotted)
+FIELD_KINDS = (Kind(Keeper.faint), GROUPS, PATCHES, *STRANGE_KINDS, KNOTTED)
+STAMP_KINDS = (LONE, NEIGHBOURED, OFF_CENTRE, *STRANGE_KINDS, KNOTTED)
