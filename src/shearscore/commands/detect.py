@@ -30,7 +30,7 @@ def run(given: Namespace) -> None:
         note(
             "CSV holds no metadata, so the catalogue will not record its estimator, frame and area"
         )
-    estimator, bands = load(given.estimator), _read(given, each_image)
+    estimator, bands = load(given.estimator, given.device), _read(given, each_image)
     detection = Detection(
         estimator, bands, given.seed, given.frame, given.extrapolate, given.noise_from_sky
     )

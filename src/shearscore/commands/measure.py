@@ -27,7 +27,7 @@ def run(given: Namespace) -> None:
         if given.shard:
             raise InputError("CSV cannot record which shard it holds; end the output in .fits")
         note("CSV holds no metadata, so the catalogue will not record its estimator and frame")
-    estimator, stamps = load(given.estimator), _stamps(given)
+    estimator, stamps = load(given.estimator, given.device), _stamps(given)
     catalog = StampCatalog(estimator, stamps, given.seed, given.extrapolate)
     if given.shard:
         catalog.meta[SHARD_KEY] = "{}/{}".format(*given.shard)

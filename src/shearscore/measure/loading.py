@@ -5,23 +5,31 @@ import json
 import os
 from pathlib import Path
 
+import torch
+
 from shearscore import files
 from shearscore.errors import InputError
 from shearscore.estimators import fpfs, storage
 from shearscore.estimators.model import Model
 from shearscore.estimators.storage import SHIPPED
+from shearscore.measure.devices import usable_device
 from shearscore.measure.estimator import Estimator
 
 
-def load(source: str | os.PathLike[str]) -> Estimator:
+def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> Estimator:
     """Load an estimator by its name, or a run's ``estimator.pt``.
 
     The names are ``"lsst-i"``, ``"lsst-field"``, ``"fpfs"`` and ``"fpfs-field"``. No code in a file
-    is run.
+    is run. It measures on ``device``, such as ``"cuda"``.
 
     Raises:
-        ValueError: If the file is missing, is not an estimator, or is from a newer shearscore.
+        ValueError: If the file is missing, is not an estimator, or is from a newer shearscore, and
+            if there is no such device.
     """
+    return _read(source).to(usable_device(device))
+
+
+def _read(source: str | os.PathLike[str]) -> Estimator:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"the estimator is {source!r}; give a name or a path")
     if source in fpfs.PRESETS:

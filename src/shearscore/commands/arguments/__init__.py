@@ -16,17 +16,9 @@ def parser() -> ArgumentParser:
     )
     commands = main.add_subparsers(dest="command", required=True)
     for name, summary, add_arguments in (
-        ("measure", "measure the galaxy at the centre of each stamp", images.measure),
-        ("detect", "find and measure the sources of a whole image", images.detect),
-        ("shear", "the mean shear of a catalogue", catalogs.shear),
-        ("reweight", "lower the shape noise of a catalogue", catalogs.reweight),
-        ("export", "write calibrated shears for TreeCorr", catalogs.export),
-        ("join", "join the shards of a measurement", images.join),
-        (
-            "simulate",
-            "write stamps or a field, and a PSF, with a known shear",
-            simulations.simulate,
-        ),
+        *images.COMMANDS,
+        *catalogs.COMMANDS,
+        *simulations.COMMANDS,
         *((name, summary, None) for name, summary in HYDRA_COMMANDS.items()),
         ("dashboard", "save the dashboard to your W&B project", _dashboard),
     ):

@@ -126,3 +126,10 @@ def _role(text: str) -> tuple[str, str]:
     if not equals:
         raise ArgumentTypeError(f"{text!r} has no =; write it as e1=NAME")
     return role.strip().lower(), name
+
+
+COMMANDS = (
+    ("shear", "the mean shear of a catalogue", shear),
+    ("reweight", "lower the shape noise of a catalogue", reweight),
+    ("export", "write calibrated shears for TreeCorr", export),
+)

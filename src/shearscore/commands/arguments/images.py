@@ -69,6 +69,7 @@ def add_image_flags(
     by_default = "drawn from the image" if seed is None else seed
     add("--seed", type=int, default=seed, help=f"of the noise correction; default: {by_default}")
     add("--extrapolate", action="store_true", help="measure outside the estimator's trained range")
+    add("--device", default="cpu", help="cpu, cuda, cuda:N or mps; default: %(default)s")
     add("--quiet", action="store_true", help="show no progress")
 
     add = command.add_argument_group("units and bands").add_argument
@@ -115,3 +116,10 @@ def _shard(text: str) -> tuple[int, int]:
     if not (index.isdecimal() and total.isdecimal() and int(index) < int(total)):
         raise ArgumentTypeError(f"{text!r} is not a shard; those of 4 are 0/4, 1/4, 2/4 and 3/4")
     return int(index), int(total)
+
+
+COMMANDS = (
+    ("measure", "measure the galaxy at the centre of each stamp", measure),
+    ("detect", "find and measure the sources of a whole image", detect),
+    ("join", "join the shards of a measurement", join),
+)

@@ -59,3 +59,6 @@ def simulate(command: ArgumentParser) -> None:
     field.add_argument("--field", action="store_true", help="write a whole image, not stamps")
     for flag, settings in FIELD_FLAGS.items():
         field.add_argument(flag, **settings)
+
+
+COMMANDS = (("simulate", "write stamps or a field, and a PSF, with a known shear", simulate),)
