@@ -13,6 +13,6 @@ from shearscore.calibrate.trained_range import psf_shape
 )
 def test_the_size_and_ellipticity_of_a_psf_are_galsims(psf, scale):
     image = tensor(draw(psf=psf.shear(g1=0.03, g2=-0.04), scale=scale, offset=(0.3, -1)))
-    fwhm, ellipticity = psf_shape(Deconvolver(PREPARATION, image, scale, (64, 64)))
+    fwhm, ellipticity = psf_shape(Deconvolver(PREPARATION, image, scale, (64, 64))).ranged
     assert fwhm.item() == pytest.approx(psf.fwhm, rel=0.04)
     assert ellipticity.item() == pytest.approx(0.05, rel=0.1)

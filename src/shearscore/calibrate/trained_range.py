@@ -53,8 +53,20 @@ class Range:
         )
 
 
-def psf_shape(deconvolver: Deconvolver) -> tuple[Tensor, Tensor]:
-    """The FWHM in arcsec and the ellipticity of each PSF's core, without the pixel's response."""
+class PSFShape(NamedTuple):
+    """Of each PSF's core, without the pixel's response. Each is (n,)."""
+
+    fwhm: Tensor  # in arcsec
+    e1: Tensor  # as a shear, on the pixels' axes
+    e2: Tensor
+
+    @property
+    def ranged(self) -> tuple[Tensor, Tensor]:
+        """The FWHM and the ellipticity, which a ``Range`` limits."""
+        return self.fwhm, torch.hypot(self.e1, self.e2)
+
+
+def psf_shape(deconvolver: Deconvolver) -> PSFShape:
     fourier = deconvolver.fourier
     factor = math.ceil(3 * fourier.pixel_scale / deconvolver.preparation.smoothing)
     fine = FourierGrid(
@@ -68,7 +80,8 @@ def psf_shape(deconvolver: Deconvolver) -> tuple[Tensor, Tensor]:
     x = fourier.cast(centred_coordinates(CORE_SAMPLES, fine.pixel_scale))
     powers = torch.stack([torch.ones_like(x), x, x**2], 1)
     moments = powers.T @ weight @ powers
-    xx, xy, yy = (moments[:, i, 2 - i] / moments[:, 0, 0] for i in range(3))
+    xx, xy, yy = (moments[:, in_y, 2 - in_y] / moments[:, 0, 0] for in_y in range(3))
     area = (xx * yy - xy**2).sqrt()
     fwhm = (8 * math.log(2) * CORE_POWER * area).sqrt()
-    return fwhm, torch.hypot(xx - yy, 2 * xy) / (xx + yy + 2 * area)
+    norm = xx + yy + 2 * area
+    return PSFShape(fwhm, (xx - yy) / norm, 2 * xy / norm)

@@ -14,6 +14,8 @@ FRAME_KEY = "frame"
 
 SHAPE_COLUMNS = ("e1", "e2")
 RESPONSE_COLUMNS = ("de1_dg1", "de1_dg2", "de2_dg1", "de2_dg2")
+PSF_COLUMNS = ("psf_fwhm", "psf_e1", "psf_e2")
+"""Of the PSF model's core: its FWHM in arcsec, and its ellipticity as a shear."""
 SIDES = ("_plus", "_minus")
 """The suffixes of a two-sided noise correction's columns. The plain columns are their mean."""
 THINNING_COLUMNS = ("thinning_g1", "thinning_g2")

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from shearscore.catalog.columns import (
     FRAME_KEY,
+    PSF_COLUMNS,
     RESPONSE_COLUMNS,
     SHAPE_COLUMNS,
     SIDES,
@@ -48,6 +49,10 @@ def to_sky(catalog: Table, jacobian: NDArray, spin0: tuple[str, ...]) -> None:
     shear, turn = decompose(jacobian)
     for suffix in (each for each in ("", *SIDES) if f"e1{each}" in catalog.colnames):
         _turn_side(catalog, suffix, shear, turn, spin0)
+    _, e1, e2 = PSF_COLUMNS
+    if e1 in catalog.colnames:
+        on_pixels = np.stack([catalog[e1], catalog[e2]], 1) + shear
+        catalog[e1], catalog[e2] = (turn @ on_pixels[..., None])[..., 0].T
     catalog.meta |= frame_meta("sky")
 
 

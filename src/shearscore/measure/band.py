@@ -9,6 +9,7 @@ from torch import Tensor
 
 from shearscore.calibrate.cell_filter import CellFilter, CellGeometry
 from shearscore.calibrate.noise import Draw
+from shearscore.calibrate.trained_range import PSFShape
 from shearscore.errors import InputError
 from shearscore.estimators.model import Model
 from shearscore.images.cells import Cell
@@ -34,7 +35,7 @@ class CellOptics(NamedTuple):
 
     filter: CellFilter
     unit_level: Tensor  # ``PreparedNoise.level`` for a sigma of 1: (2,)
-    psf_shape: tuple[Tensor, Tensor] | None  # FWHM and ellipticity, if the estimator has a range
+    psf_shape: PSFShape
 
 
 class Frame(NamedTuple):

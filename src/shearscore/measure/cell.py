@@ -32,6 +32,7 @@ class Sources(NamedTuple):
     sides: NDArray  # (sides, n, columns): ``COLUMNS``, the thinning, then each band's flux
     flags: NDArray
     mask_fraction: NDArray
+    psf: NDArray  # (n, len(PSF_COLUMNS)): the bands' weighted mean
     usable_pixels: int  # those of its own, at which a source would not be flagged
     problem: str | None  # why it has no sources, or why all are flagged or doubtful
 
@@ -76,9 +77,9 @@ class CellMeasurer:
         levels = [frame.sky_level.median for frame in frames]
         if (problem := self.outside_range(optics, levels)) and not self._extrapolate:
             flags, usable = flags | Flag.OUT_OF_RANGE, 0
-        return Sources(
-            position + cell.origin, sides, flags, masked.fraction(position), usable, problem
-        )
+        psf = np.dot(self.weights, [torch.cat(each.psf_shape).numpy() for each in optics])
+        fraction, psfs = masked.fraction(position), np.tile(psf, (len(position), 1))
+        return Sources(position + cell.origin, sides, flags, fraction, psfs, usable, problem)
 
     def outside_range(self, optics: list[CellOptics], sigmas: list[float] | None) -> str | None:
         """How the PSFs, or the noise of the bands' sum, lie outside the estimator's trained
@@ -90,8 +91,7 @@ class CellMeasurer:
         checks = [
             pair
             for each in optics
-            if each.psf_shape
-            for pair in zip((of_fwhm, of_ellipticity), each.psf_shape, strict=True)
+            for pair in zip((of_fwhm, of_ellipticity), each.psf_shape.ranged, strict=True)
         ]
         if sigmas is not None:
             parts = zip(self.weights, sigmas, self._bands, strict=True)

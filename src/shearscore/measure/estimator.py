@@ -70,7 +70,8 @@ class Estimator(Model):
         Returns:
             One row per stamp, in order, with ``e1``, ``e2``, ``de1_dg1``, ``de1_dg2``,
             ``de2_dg1``, ``de2_dg2`` and ``flags``, and with ``flux``, ``size`` and ``snr`` and
-            their responses. A row whose flags are not 0 holds NaN.
+            their responses, which are NaN where the flags are not 0. ``psf_fwhm``, ``psf_e1`` and
+            ``psf_e2`` describe the row's PSF.
             g1 > 0 stretches along x, and g2 > 0 along x = y.
 
         Raises:

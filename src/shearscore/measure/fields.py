@@ -168,13 +168,13 @@ class Detection:
         owned = cell.holds(seams.first_seen(sources.position), self._shape)
         self._sources += int(owned.sum())
         self._usable_pixels += sources.usable_pixels
-        position, sides, flags, fraction = sources[:4]
-        return position[owned], sides[:, owned].swapaxes(0, 1), flags[owned], fraction[owned]
+        position, sides, flags, *others = sources[:5]
+        return tuple(each[owned] for each in (position, sides.swapaxes(0, 1), flags, *others))
 
     def _table(self, parts: list[tuple[NDArray, ...]], blends: Blends) -> Table:
-        position, sides, flags, fraction = map(np.concatenate, zip(*parts, strict=True))
+        position, sides, flags, fraction, psf = map(np.concatenate, zip(*parts, strict=True))
         names = (*COLUMNS, *THINNING_COLUMNS, *with_responses(self._fluxes))
-        table = as_table(sides.swapaxes(0, 1)[..., : len(names)], flags, {}, names)
+        table = as_table(sides.swapaxes(0, 1)[..., : len(names)], flags, psf, {}, names)
         x, y = position.T
         places = {"x": x, "y": y}
         if self._projection and self._projection.wcs:

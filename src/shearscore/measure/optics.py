@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.calibrate.preparation import Preparation
-from shearscore.calibrate.trained_range import psf_shape
+from shearscore.calibrate.trained_range import PSFShape, psf_shape
 from shearscore.measure.kernel import StampKernel
 
 PROBE = 0.8 * math.pi
@@ -38,7 +39,10 @@ class Optics:
         self._limit = allowed * (preparation.smoothing / pixel_scale) ** 3
         wide = self._deconvolver.amplification > MAX_AMPLIFICATION
         self.bad = wide | (self._sharpness > self._limit)
-        self.shape = psf_shape(self._deconvolver) if ranged else None
+
+    @cached_property
+    def shape(self) -> PSFShape:
+        return psf_shape(self._deconvolver)
 
     def problem(self, row: int) -> str:
         """Why a PSF is ``bad``."""

@@ -42,7 +42,7 @@ def follow_seeing(
     first = min(int((scales < MIN_NYQUIST / math.pi * pixel_scale).sum()), len(scales) - 1)
     last = max(first, int((scales <= widest).sum()) - 1)
     preparation = model.preparation.at(model.scales[first])
-    fwhm, _ = psf_shape(Deconvolver(preparation, psf, pixel_scale, psf.shape[1:]))
+    fwhm = psf_shape(Deconvolver(preparation, psf, pixel_scale, psf.shape[1:])).fwhm
     unaliased = pixel_scale * (sharpness(psf) / (MAX_ALIASING / 2)) ** (1 / 3)
     wanted = torch.maximum(wanted_smoothing(fwhm, pixel_scale), unaliased).nan_to_num(0)
     return torch.searchsorted(scales, wanted).clamp(first, last)

@@ -9,12 +9,13 @@ from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from astropy.table import Table
 from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.precision import full_precision
-from shearscore.catalog.columns import FORMAT, FORMAT_KEY
+from shearscore.catalog.columns import FORMAT, FORMAT_KEY, PSF_COLUMNS
 from shearscore.catalog.frames import frame_meta
 from shearscore.conventions import Flag
 from shearscore.errors import InputError, note
@@ -37,6 +38,7 @@ class _Result(NamedTuple):
     flags: NDArray
     problems: dict[str, str]  # one example of each kind
     smoothing: NDArray  # (n,)
+    psf: NDArray  # (n, len(PSF_COLUMNS))
 
 
 class _Group(NamedTuple):
@@ -71,7 +73,7 @@ class Measurement:
         two_sided = self.estimator.correction.two_sided
         sides = np.empty((1 + two_sided, len(rows), len(COLUMNS)))
         flags = np.empty(len(rows), np.int32)
-        smoothing = np.empty(len(rows))
+        smoothing, psf = np.empty(len(rows)), np.empty((len(rows), len(PSF_COLUMNS)))
         # Batches always start at the same rows, so that a shard has the very bits of a whole run.
         starts = range(rows.start - rows.start % self._size, rows.stop, self._size) if rows else ()
         for start, result in zip(starts, in_threads(self._batch, starts), strict=True):
@@ -79,12 +81,12 @@ class Measurement:
             into = slice(low - rows.start, high - rows.start)
             out_of = slice(low - start, high - start)
             sides[:, into], flags[into] = result.values[:, out_of], result.flags[out_of]
-            smoothing[into] = result.smoothing[out_of]
+            smoothing[into], psf[into] = result.smoothing[out_of], result.psf[out_of]
             for kind in result.problems.keys() - self._told:
                 self._told.add(kind)
                 note(result.problems[kind])
             progress(high - low)
-        table = as_table(sides, flags, self._meta())
+        table = as_table(sides, flags, psf, self._meta())
         if self.estimator.scales and len(self.arrays.psf) > 1:
             table["smoothing"] = smoothing
         return table
@@ -181,13 +183,13 @@ class Measurement:
     def _outside(self, group: _Group) -> Iterator[tuple[Tensor, str]]:
         """For each limit of the trained range, the stamps beyond it and one of them in words."""
         _, stamps, model, optics = group
-        if (span := model.trained_range) is None or optics.shape is None:
+        if (span := model.trained_range) is None:
             return
         arrays = self.arrays
         power = 1.0 if arrays.correlation is None else max(arrays.correlation.sum().item(), 1e-3)
         limits = span.limits(arrays.to_counts * math.sqrt(power) / arrays.pixel_scale)
         sigma = stamps.noise_sigma / arrays.to_counts
-        for limit, values in zip(limits, (*optics.shape, sigma), strict=True):
+        for limit, values in zip(limits, (*optics.shape.ranged, sigma), strict=True):
             beyond = limit.excludes(values) & ~optics.bad
             found = values.expand_as(beyond)[beyond]
             yield beyond, limit.explain(found[0].item()) if len(found) else ""
@@ -199,12 +201,13 @@ class Measurement:
         if len(groups) == 1:
             return results[0]
         order = np.concatenate([group.rows.tolist() for group in groups if group.rows is not None])
-        values, flags, problems, smoothing = zip(*results, strict=True)
+        values, flags, problems, smoothing, psf = zip(*results, strict=True)
         return _Result(
             np.concatenate(values, 1)[:, order.argsort()],
             np.concatenate(flags)[order.argsort()],
             dict(ChainMap(*problems)),
             np.concatenate(smoothing)[order.argsort()],
+            np.concatenate(psf)[order.argsort()],
         )
 
     def _measure(self, group: _Group, start: int) -> _Result:
@@ -234,4 +237,5 @@ class Measurement:
                 problems[str(kind)] = f"some stamps get flag {Flag.OUT_OF_RANGE}; in one, {problem}"
         flags += Flag.OFF_CENTRE * (results.off_centre & (flags == 0))
         smoothing = np.full(len(images), model.preparation.smoothing)
-        return _Result(values.cpu().numpy(), flags.cpu().numpy(), problems, smoothing)
+        psf = torch.stack(optics.shape, 1).cpu().expand(len(images), -1).numpy()
+        return _Result(values.cpu().numpy(), flags.cpu().numpy(), problems, smoothing, psf)

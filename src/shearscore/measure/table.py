@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.response import Measured
-from shearscore.catalog.columns import RESPONSE_COLUMNS, SHAPE_COLUMNS, SIDES
+from shearscore.catalog.columns import PSF_COLUMNS, RESPONSE_COLUMNS, SHAPE_COLUMNS, SIDES
 from shearscore.estimators.shapelets import Photometry
 
 
@@ -33,12 +33,17 @@ def spin0_columns(measured: Measured) -> Tensor:
 
 
 def as_table(
-    sides: NDArray, flags: NDArray, meta: dict[str, Any], names: Sequence[str] = COLUMNS
+    sides: NDArray,
+    flags: NDArray,
+    psf: NDArray,
+    meta: dict[str, Any],
+    names: Sequence[str] = COLUMNS,
 ) -> Table:
-    """``sides`` is (sides, n, len(names)). A flagged row holds NaN."""
+    """``sides`` is (sides, n, len(names)). A flagged row holds NaN, but for its ``psf``."""
     sides = np.where(flags[:, None] == 0, sides, np.nan)
     catalog = Table(sides.mean(0), names=names, meta=meta)
     catalog["flags"] = flags
+    catalog.add_columns(list(psf.T), names=PSF_COLUMNS)
     if len(sides) == len(SIDES):
         # The chain rule holds on each side and not on their mean, so later weights need both.
         for suffix, columns in zip(SIDES, sides, strict=True):
