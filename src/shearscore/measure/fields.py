@@ -83,6 +83,8 @@ class Detection:
         self._measure = CellMeasurer(kernel, self._bands, self._seed, extrapolate)
         self._check_range()
         self._sources = self._usable_pixels = 0
+        self.unusable: list[Cell] = []
+        """Once ``chunks`` has run: the cells in which no source could be measured."""
 
     def chunks(self, progress: Callable[[int], Any] = int) -> Iterator[Table]:
         """A table for each row of cells, without metadata."""
@@ -90,6 +92,7 @@ class Detection:
         seams, blends = Seams(SAME_SOURCE * sigma), Blends(BLEND_LINK * sigma)
         results, lost, doubtful = in_threads(self._measure, self.cells), list[str](), list[str]()
         self._sources = self._usable_pixels = 0
+        self.unusable = []
         for row in self._rows:
             seams.forget_below(row[0].rows.start - row[0].border)
             parts = []
@@ -99,6 +102,8 @@ class Detection:
                 else:
                     parts.append(self._owned(sources, cell, seams))
                     doubtful += [sources.problem] if sources.problem else []
+                if isinstance(sources, str) or not sources.usable_pixels:
+                    self.unusable.append(cell)
                 progress(1)
             if parts:
                 yield self._table(parts, blends)
