@@ -6,7 +6,17 @@ import math
 import numpy as np
 import pytest
 from astropy.table import Table, vstack
-from catalogs import COLUMNS, ellipses, gaussian_marginal, mobius, mobius_table, pairs, sheared
+from catalogs import (
+    SIDES,
+    detections,
+    ellipses,
+    gaussian_marginal,
+    mobius,
+    mobius_table,
+    pairs,
+    share_left,
+    thinned,
+)
 
 from shearscore import mean_shear, read_catalog, reweight
 from shearscore.catalog import chunks
@@ -18,42 +28,6 @@ from shearscore.infer.weighting import rdsm
 pytestmark = pytest.mark.filterwarnings("ignore:Keyword name")
 
 THINNING = ("thinning_g1", "thinning_g2")
-SIDES = ("_plus", "_minus")
-
-
-def thinned(table, thinning):
-    """Store the responses as detect does. ``thinning`` is complex."""
-    for j, rate in enumerate(pairs(thinning).T, 1):
-        table[f"thinning_g{j}"] = rate
-        for i in (1, 2):
-            table[f"de{i}_dg{j}"] -= table[f"e{i}"] * rate
-    return table
-
-
-def share_left(table, g, side=""):
-    return 1 - table["thinning_g1" + side] * g.real - table["thinning_g2" + side] * g.imag
-
-
-def detections(count, g=0j):
-    """Two sides that differ, and one of which lacks every seventh peak."""
-    rng = np.random.default_rng(0)
-    e, flux, sides = ellipses(count, rng), rng.lognormal(2.5, 0.6, count), []
-    for lacks in (np.zeros(count, bool), np.arange(count) % 7 == 0):
-        own = 0.9 * e + 0.1 * ellipses(count, rng)
-        side = mobius_table(sheared(own, g))
-        rate = 2 * own + 0.3 * ellipses(count, rng)
-        for name in COLUMNS:
-            side[name][lacks], rate[lacks] = 0, 0
-        for name in ("flux", "snr"):
-            side[name] = flux * np.exp((own.conj() * g).real)
-            side[f"d{name}_dg1"], side[f"d{name}_dg2"] = pairs(side[name].data * own).T
-        sides.append(thinned(side, rate))
-    table = Table({name: (sides[0][name] + sides[1][name]) / 2 for name in sides[0].colnames})
-    for suffix, side in zip(SIDES, sides, strict=True):
-        table.update({name + suffix: side[name] for name in side.colnames})
-    table["blend"], table["x"], table["y"] = np.arange(count), *rng.uniform(0, 900, (2, count))
-    table.meta |= {"area": 40.0, "n_sources": count, "frame": "pixels"}
-    return table
 
 
 def doubled(table, copies=2):

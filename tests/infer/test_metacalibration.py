@@ -4,27 +4,11 @@ import h5py
 import numpy as np
 import pytest
 from astropy.table import Table, vstack
-from catalogs import ellipses, mobius, sheared
+from catalogs import SHEAR, STEPS, metacalibrated, mobius
 
 from shearscore import mean_shear, read_catalog, reweight
 from shearscore.cli import main
 from shearscore.errors import InputWarning
-
-SHEAR = 0.02 - 0.01j
-STEPS = {"": 0, "_1p": 0.01, "_1m": -0.01, "_2p": 0.01j, "_2m": -0.01j}
-
-
-def metacalibrated(count=20_000, g=SHEAR):
-    """Rings of four, with a weight, a selection and an snr that all favour round galaxies."""
-    e = ellipses(count, np.random.default_rng(0))
-    e, table = sheared(np.stack([e, -e, 1j * e, -1j * e], 1).ravel(), g), Table()
-    for suffix, step in STEPS.items():
-        seen = sheared(e, step)
-        table["e1" + suffix], table["e2" + suffix] = seen.real, seen.imag
-        table["weight" + suffix] = np.exp(-2 * abs(seen) ** 2)
-        table["flags_select" + suffix] = 8 * (abs(seen) > 0.45)
-        table["snr" + suffix] = 30 * np.exp(-3 * abs(seen) ** 2)
-    return table
 
 
 def without(table, *stems, suffixes=STEPS):

@@ -54,12 +54,15 @@ class Names:
 
     def __init__(self, names: Iterable[str]) -> None:
         self.all = list(names)
+        self._by_key: dict[str, list[str]] = {}
+        for name in self.all:
+            self._by_key.setdefault(name.strip().lower(), []).append(name)
 
     def first(self, *candidates: str) -> str | None:
         for wanted in (each + suffix for each in candidates for suffix in ("", metacal.UNSHEARED)):
-            if wanted in self.all:
+            found = self._by_key.get(wanted.strip().lower(), [])
+            if wanted in found:
                 return wanted
-            found = [name for name in self.all if name.strip().lower() == wanted.strip().lower()]
             if len(found) > 1:
                 raise InputError(
                     f"the columns {' and '.join(found)} could both be {wanted}; name one exactly"
@@ -93,6 +96,14 @@ class Names:
                 "all four sheared columns, so add it, or remove the others"
             )
         return present
+
+    def sides(self, quantities: Iterable[Quantity]) -> dict[str, tuple[str, str]]:
+        """NAME_plus and NAME_minus for every name of these, or for none."""
+        wanted = [name for quantity in quantities for name in quantity.names]
+        if not any(self.first(name + side) for name in wanted for side in SIDES):
+            return {}
+        plus, minus = SIDES
+        return {name: (self.require(name + plus), self.require(name + minus)) for name in wanted}
 
     def spin0(self, name: str) -> Quantity:
         value = self.require(name)

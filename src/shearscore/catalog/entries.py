@@ -71,3 +71,14 @@ def is_sentinel(column: NDArray, kind: Kind) -> NDArray:
     else:
         bad[suspects] |= nines | (values == values.round())
     return bad
+
+
+def check_mean_of_sides(name: str, names: tuple[str, str], plain: NDArray, sides: NDArray) -> None:
+    """The sides are what is used, so an edit to the plain column must not pass unseen."""
+    known = np.isfinite(plain) & np.isfinite(sides).all(0)
+    plain, mean = plain[known], sides[:, known].mean(0)
+    if np.abs(plain - mean).sum() > 0.01 * np.abs(plain).sum() + 1e-9 * len(plain):
+        raise InputError(
+            f"{name} is not the mean of {' and '.join(names)}; change all three alike, or remove "
+            "every _plus and _minus column"
+        )

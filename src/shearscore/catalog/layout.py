@@ -11,7 +11,6 @@ from shearscore.catalog.columns import (
     BLEND_COLUMN,
     RESPONSE_COLUMNS,
     SHAPE_COLUMNS,
-    SIDES,
     SOURCES_KEY,
     THINNING_COLUMNS,
     Names,
@@ -201,22 +200,18 @@ def _sides(
     thinning: Sequence[Quantity],
     others: Sequence[Quantity],
 ) -> dict[str, tuple[str, str]]:
-    def of(quantities: Sequence[Quantity]) -> dict[str, tuple[str, str]]:
-        wanted = [name for quantity in quantities for name in quantity.names]
-        if not any(names.first(name + side) for name in wanted for side in SIDES):
-            return {}
-        plus, minus = SIDES
-        return {name: (names.require(name + plus), names.require(name + minus)) for name in wanted}
-
-    if not of(shapes):
+    if not names.sides(shapes):
         return {}
-    sides = of([*shapes, *thinning])
+    sides = names.sides([*shapes, *thinning])
     for quantity in others:
-        sides |= of([quantity])
+        sides |= names.sides([quantity])
         if quantity.responds and quantity.value not in sides:
-            note(
-                f"the shapes have two sides and {quantity.value} has one; if it was made from the "
-                "mean of two sides, the shear is biased, so make it on each, as NAME_plus and "
-                "NAME_minus"
-            )
+            note_one_side(quantity.value)
     return sides
+
+
+def note_one_side(name: str) -> None:
+    note(
+        f"the shapes have two sides and {name} has one; if it was made from the mean of two sides, "
+        "the shear is biased, so make it on each, as NAME_plus and NAME_minus"
+    )

@@ -14,10 +14,10 @@ STEP_COLUMNS = ("shear_type", "mdet_step", "mcal_step", "mcal_type")
 """Metadetection gives each sheared image rows of its own, and names the image in one of these."""
 
 
-def response(sheared: NDArray) -> NDArray:
+def response(sheared: NDArray, step: float = STEP) -> NDArray:
     """Central differences: the four columns, (4, n), to the responses to g1 and g2, (2, n)."""
     plus_1, minus_1, plus_2, minus_2 = sheared
-    return np.stack([plus_1 - minus_1, plus_2 - minus_2]) / (2 * STEP)
+    return np.stack([plus_1 - minus_1, plus_2 - minus_2]) / (2 * step)
 
 
 def rows_of_sheared_images(column: str) -> InputError:

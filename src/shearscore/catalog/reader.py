@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from shearscore.catalog import metacal
 from shearscore.catalog.columns import Quantity
-from shearscore.catalog.entries import Kind, is_sentinel, numbers
+from shearscore.catalog.entries import Kind, check_mean_of_sides, is_sentinel, numbers
 from shearscore.catalog.layout import Cut, Layout
 from shearscore.catalog.rows import Rows
 from shearscore.catalog.selection import cut_weight
@@ -25,6 +25,12 @@ class Usable(NamedTuple):
     where: NDArray  # (len(chunk),), boolean: which rows they are
     numbers: NDArray  # (n,): their places in the catalogue
     blends: NDArray | None  # (n,), integer
+    sheared_weight: NDArray | None = None  # (4, sides, n), on metacalibration's sheared images
+    passed: NDArray | None = None  # (n,), boolean: the others add only to a selection's response
+
+    @property
+    def n_passed(self) -> int:
+        return self.rows.size if self.passed is None else int(self.passed.sum())
 
 
 class _Value(NamedTuple):
@@ -57,7 +63,9 @@ class RowReader:
 
         shapes = [self._read(each, "shape", "response") for each in layout.shapes]
         spin0 = [self._read(each) for each in layout.spin0]
-        weight = self._weight(selected)
+        on_images, weight = self._on_images(selected), self._differenced(np.ones((1, len(chunk))))
+        if layout.weight and not layout.weight.sheared:
+            weight = self._read(layout.weight, "weight")
         thinning = np.zeros_like(weight.response)
         if layout.thinning:
             thinning = np.stack([self._sides(each.value, "other") for each in layout.thinning])
@@ -68,6 +76,8 @@ class RowReader:
             weight = weight.times(self._cut_weight(layout.cut))
 
         usable, first_row = self._usable, self.seen
+        sheared = (on_images[1:, None] * weight.value)[..., usable] if len(on_images) > 1 else None
+        weight = weight.times(self._differenced(on_images))
         self._strays.look_for_repeats(chunk, usable, first_row)
         self.seen += len(chunk)
         rows = Rows(
@@ -76,7 +86,7 @@ class RowReader:
             *map(self._rows_first, (weight.value, weight.response, thinning)),
         )
         places = first_row + np.flatnonzero(usable)
-        return Usable(rows, usable, places, None if blends is None else blends[usable])
+        return Usable(rows, usable, places, None if blends is None else blends[usable], sheared)
 
     def finish(self) -> None:
         """Tell the user of rows that were bad and not flagged. Fail if no row was usable."""
@@ -117,21 +127,22 @@ class RowReader:
             return ~(flags | np.ma.getmaskarray(column)).any(1)
         return self._column(name) == 0
 
-    def _weight(self, selected: NDArray) -> _Value:
-        """The weight times the selection. A row that only a sheared image selects has a weight of
-        0, and that weight has a response."""
-        weight, on_images = self.layout.weight, selected.astype(float)
-        if weight and weight.sheared:
-            names = (weight.value, *weight.sheared)
-            images = zip(
-                names, np.broadcast_to(selected, (len(names), len(selected.T))), strict=True
-            )
-            on_images = np.stack([self._checked(name, "weight", where) for name, where in images])
+    def _on_images(self, selected: NDArray) -> NDArray:
+        """The flags' selection, times a weight that was measured on each image: (1 or 5, n)."""
+        weight = self.layout.weight
+        if not (weight and weight.sheared):
+            return selected.astype(float)
+        names = (weight.value, *weight.sheared)
+        images = zip(names, np.broadcast_to(selected, (len(names), len(selected.T))), strict=True)
+        return np.stack([self._checked(name, "weight", where) for name, where in images])
+
+    def _differenced(self, on_images: NDArray) -> _Value:
+        """A row that only a sheared image selects has a weight of 0, which has a response."""
         total = self._zeros()
         total.value[:], sheared = on_images[0], on_images[1:]
         if len(sheared):
             total.response[:] = metacal.response(sheared)[:, None]
-        return total.times(self._read(weight, "weight")) if weight and not weight.sheared else total
+        return total
 
     def _cut_weight(self, cut: Cut) -> _Value:
         snr = self._read(cut.snr, "snr")
@@ -165,14 +176,9 @@ class RowReader:
         if name not in self.layout.sides:
             return plain[None]
         sides = np.stack([self._checked(side, kind) for side in self.layout.sides[name]])
-        # The sides are what is used, so an edit to the plain column must not pass unseen.
-        plain, mean = plain[self._usable], sides.mean(0)[self._usable]
-        allowed = 0.01 * np.abs(plain).sum() + 1e-9 * len(plain)
-        if kind != "snr" and np.abs(plain - mean).sum() > allowed:
-            raise InputError(
-                f"{name} is not the mean of {' and '.join(self.layout.sides[name])}; change all "
-                "three alike, or remove every _plus and _minus column"
-            )
+        if kind != "snr":
+            usable = self._usable
+            check_mean_of_sides(name, self.layout.sides[name], plain[usable], sides[:, usable])
         return sides
 
     def _checked(self, name: str, kind: Kind, where: NDArray | None = None) -> NDArray:

@@ -2,27 +2,44 @@
 
 from argparse import Namespace
 
-from shearscore.catalog.layout import Layout
-from shearscore.catalog.vectors import with_components
+from shearscore.commands.selection_flags import chosen
 from shearscore.errors import InputError
 from shearscore.files import check_output
-from shearscore.infer.export import for_treecorr
-from shearscore.io.tables.files import check_name, open_catalog, write_catalog
+from shearscore.infer.export import Export, choose_positions
+from shearscore.io.tables import txpipe
+from shearscore.io.tables.files import SUFFIXES, write_catalog
 
 
 def run(given: Namespace) -> None:
     check_output(given.output, given.catalog)
-    if check_name(given.output) not in ("fits", "parquet"):
-        raise InputError(f"TreeCorr would not read {given.output}; end it in .fits or .parquet")
-    catalog = with_components(open_catalog(given.catalog, given.table))
-    layout = Layout.find(catalog.head(), dict(given.column), given.weight, min_snr=given.min_snr)
-    write_catalog(
-        given.output, for_treecorr(catalog, layout, given.ra_dec, given.xy, given.flip_g2)
-    )
-    head = open_catalog(given.output).head()
-    arguments = [f"{name}_col={name!r}" for name in head.colnames]
-    if "ra" in head.colnames:
-        arguments += ["ra_units='deg'", "dec_units='deg'"]
-    (signs,) = (value for key, value in head.meta.items() if key.lower() == "signs")
-    print(f"{signs}, as TreeCorr expects:")
-    print(f"treecorr.Catalog({str(given.output)!r}, {', '.join(arguments)})")
+    kind = SUFFIXES.get(given.output.suffix.lower())
+    if kind not in ("fits", "parquet", "hdf5"):
+        raise InputError(
+            f"TreeCorr would not read {given.output}; end it in .fits or .parquet, or in .hdf5 for "
+            "TXPipe's layout"
+        )
+    if given.bins and kind != "hdf5":
+        raise InputError(
+            f"{given.output} would hold one table, and --bins makes several; end it in .hdf5, or "
+            "export each bin with --where"
+        )
+    catalog, layout, select, bins = chosen(given)
+    positions = choose_positions(catalog, given.ra_dec, given.xy)
+    export = Export(catalog, layout, positions, given.flip_g2, select, bins)
+    arguments = {f"{name}_col": name for name in export.names}
+    if export.on_sky:
+        arguments |= {"ra_units": "deg", "dec_units": "deg"}
+    if kind != "hdf5":
+        write_catalog(given.output, (whole for whole, *_ in export.chunks()))
+    elif export.on_sky:
+        txpipe.write(given.output, export.chunks(), bins.ranges if bins else [])
+        arguments |= {"w_col": txpipe.RENAMED["w"], "ext": "/shear/bin_all", "file_type": "HDF"}
+        print("give it to TXPipe as binned_shear_catalog, with flip_g1 and flip_g2 set to False")
+    else:
+        raise InputError(
+            f"TXPipe's layout needs ra and dec, and {' and '.join(positions.names)} are flat; end "
+            "the output in .fits or .parquet, or measure with a WCS"
+        )
+    print(f"{export.signs}, as TreeCorr expects:")
+    listed = ", ".join(f"{key}={value!r}" for key, value in arguments.items())
+    print(f"treecorr.Catalog({str(given.output)!r}, {listed})")

@@ -1,10 +1,23 @@
-"""Calibrated shear estimates with positions and weights, as TreeCorr reads them."""
+"""Calibrated shear estimates with positions and weights, as TreeCorr reads them.
 
+A row has the weight u, the weighted shape u e and its response R. With the catalogue's mean
+response <R> = (sum of R) / (sum of u), the row's share of the response is r = trace(<R>^-1 R) / 2.
+Its region has the local response L = (sum of r) / (sum of u), which is 1 on an even survey. Then
+
+    w = u L        g = <R>^-1 e / L        k = r / w
+
+So the weighted mean of g is the shear of any region, and that over the weighted mean of k is the
+shear of any set of rows that is chosen by its place.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
+from numpy.typing import NDArray
 
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import FORMAT, FORMAT_KEY, FRAME_KEY, Names, meta_value
@@ -17,49 +30,120 @@ from shearscore.catalog.coordinates import (
 )
 from shearscore.catalog.entries import numbers
 from shearscore.catalog.layout import Layout
-from shearscore.catalog.reader import RowReader
+from shearscore.catalog.reader import Usable
+from shearscore.catalog.selector import Function
 from shearscore.conventions import SIGNS
 from shearscore.errors import InputError, note
-from shearscore.infer.shear import solve
+from shearscore.infer.local_response import MAX_SIDE, Grid, LocalResponse
+from shearscore.infer.sample import EvenSample
+from shearscore.infer.selection import Bins, Selection
+from shearscore.infer.sums import ShearSums
+
+MAX_CELLS = 2**21
+"""In the grids of all bins together."""
 
 
-def for_treecorr(
-    catalog: Catalog,
-    layout: Layout,
-    sky: Sequence[str] | None,
-    flat: Sequence[str] | None,
-    flip_g2: bool,
-) -> Iterator[Table]:
-    """Chunks with ra and dec in degrees, or x and y, then g1, g2 and w, for the usable rows.
+class _Part(NamedTuple):
+    """The rows of one chunk in one bin."""
 
-    Every shape is divided by the catalogue's mean response, so the weighted mean of g is its shear.
-    Flat positions keep their own unit and origin.
-    """
-    positions = _positions(catalog, sky, flat)
-    is_sky = isinstance(positions, SkyColumns)
-    names = ("ra", "dec") if is_sky else ("x", "y")
-    inverse = np.linalg.inv(solve(catalog, layout).response) * [[1], [-1 if flip_g2 else 1]]
-    meta = {FORMAT_KEY: FORMAT, "signs": SIGNS["sky" if is_sky else "pixels"]}
-    read = RowReader(layout)
-    for chunk in catalog.chunks():
-        if isinstance(positions, SkyColumns):
-            places = positions.read(chunk, read.seen)
-        else:
-            places = np.stack([numbers(chunk, name, read.seen) for name in positions.names])
-        usable = read(chunk)
-        places = places[:, usable.where]
-        if len(bad := np.flatnonzero(~(on_sky(places) if is_sky else np.isfinite(places).all(0)))):
-            first, second = places[:, bad[0]]
+    usable: Usable
+    places: NDArray  # (2, n)
+
+
+class Export:
+    """Flat positions keep their own unit and origin. Each bin is calibrated by itself."""
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        layout: Layout,
+        positions: SkyColumns | PixelColumns,
+        flip_g2: bool = False,
+        select: Function | None = None,
+        bins: Bins | None = None,
+    ) -> None:
+        self._catalog, self._layout, self._positions = catalog, layout, positions
+        self._select, self._bins = select, bins
+        self._flip = np.array([1, -1 if flip_g2 else 1])
+        self.on_sky = isinstance(positions, SkyColumns)
+        self.names = (*(("ra", "dec") if self.on_sky else ("x", "y")), "g1", "g2", "w", "k")
+        self.signs = SIGNS["sky" if self.on_sky else "pixels"]
+
+    def chunks(self) -> Iterator[list[Table]]:
+        """For each chunk, a table of the selected rows, and then one for each bin."""
+        inverses, grid = self._mean_responses()
+        local = [LocalResponse(grid) for _ in inverses]
+        for parts in self._parts():
+            for (usable, places), inverse, each in zip(parts, inverses, local, strict=True):
+                weight, _, response = _calibrated(usable, inverse)
+                each.add(places, weight, response)
+        regions = [each.regions() for each in local]
+        for parts in self._parts():
+            yield [
+                self._table(part, inverse, each[:, grid.cells(part.places)])
+                for part, inverse, each in zip(parts, inverses, regions, strict=True)
+            ]
+
+    def _mean_responses(self) -> tuple[list[NDArray], Grid]:
+        """The inverse of each bin's, and a grid that covers the rows."""
+        ranges = self._bins.ranges if self._bins else []
+        sums, sample = [ShearSums() for _ in range(1 + len(ranges))], EvenSample(2)
+        for parts in self._parts(report=True):
+            sample.add(parts[0].places, parts[0].usable.numbers)
+            for each, part in zip(sums, parts, strict=True):
+                each.add(part.usable)
+        for each, (low, high) in zip(sums[1:], ranges, strict=True):
+            if not each.n_passed:
+                raise InputError(f"the bin from {low:g} to {high:g} has no rows; change its edges")
+        totals = [each.total() for each in sums]
+        for each in totals:
+            each.solve()  # which refuses a singular response
+        side = min(MAX_SIDE, math.isqrt(MAX_CELLS // len(sums)), 4 * math.isqrt(totals[0].n))
+        return [np.linalg.inv(each.mean_response) for each in totals], Grid(sample.values, side)
+
+    def _parts(self, report: bool = False) -> Iterator[list[_Part]]:
+        read = Selection(self._catalog, self._layout, self._select, self._bins, only_binned=True)
+        for chunk in self._catalog.chunks():
+            first_row, positions = read.reader.seen, self._positions
+            if isinstance(positions, SkyColumns):
+                places = positions.read(chunk, first_row)
+            else:
+                places = np.stack([numbers(chunk, name, first_row) for name in positions.names])
+            parts = [_Part(usable, places[:, usable.where]) for usable in read(chunk)]
+            self._check_places(parts[0])
+            yield parts
+        if report:
+            read.finish()
+
+    def _check_places(self, part: _Part) -> None:
+        known = on_sky(part.places) if self.on_sky else np.isfinite(part.places).all(0)
+        if len(bad := np.flatnonzero(~known)):
+            first, second = part.places[:, bad[0]]
             raise InputError(
-                f"row {usable.numbers[bad[0]]} lies at ({first:g}, {second:g}), which is no "
+                f"row {part.usable.numbers[bad[0]]} lies at ({first:g}, {second:g}), which is no "
                 "position; correct or flag it"
             )
-        weight, (weighted_shape, _) = usable.rows.weight.mean(0), usable.rows.weighted()
-        shear = weighted_shape @ inverse.T / np.where(weight > 0, weight, 1)[:, None]
-        yield Table([*places, *shear.T, weight], names=(*names, "g1", "g2", "w"), meta=meta)
+
+    def _table(self, part: _Part, inverse: NDArray, region: NDArray) -> Table:
+        local, of_weightless = region
+        weight, shape, response = _calibrated(part.usable, inverse)
+        # TreeCorr drops a row with no weight, so the others of its region take on its response.
+        response = (weight > 0) * (response + weight * of_weightless)
+        w = weight * local
+        divisor = np.where(w > 0, w, 1)
+        columns = [*part.places, *(shape * self._flip).T / divisor, w, response / divisor]
+        table = Table(columns, names=self.names, meta={FORMAT_KEY: FORMAT, "signs": self.signs})
+        return table if part.usable.passed is None else table[part.usable.passed]
 
 
-def _positions(
+def _calibrated(usable: Usable, inverse: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """u, <R>^-1 u e and r."""
+    shape, response = usable.rows.weighted()
+    share = np.einsum("ij,nji->n", inverse, response) / 2
+    return usable.rows.weight.mean(0), shape @ inverse.T, share
+
+
+def choose_positions(
     catalog: Catalog, sky: Sequence[str] | None, flat: Sequence[str] | None
 ) -> SkyColumns | PixelColumns:
     """The columns that the user named, or else those in the frame of the shapes."""

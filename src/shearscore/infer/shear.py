@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import AREA_KEY, SOURCES_KEY, meta_value
 from shearscore.catalog.layout import AUTO, Layout
-from shearscore.catalog.reader import RowReader
+from shearscore.catalog.selector import Function
 from shearscore.catalog.vectors import with_components
 from shearscore.errors import InputError, check_range, note
+from shearscore.infer.selection import Bins, Selection
 from shearscore.infer.sums import ShearSums, shape_noise
 
 REFERENCE_SHAPE_NOISE = 0.26
@@ -38,7 +39,7 @@ class Shear:
     n_invalid: int = 0
     """Unflagged rows left out for a missing value, a sentinel or a negative weight."""
     n_cut: int = 0
-    """Rows to which ``min_snr`` leaves no weight."""
+    """Rows to which ``min_snr`` or ``select`` leaves no weight."""
     n_eff: float | None = None
     """0.26^2 / (area times the variance of a component of ``g``): the galaxies per square arcmin,
     of shape noise 0.26, that would give this error. None unless ``detect`` has stated the area."""
@@ -65,6 +66,7 @@ def mean_shear(
     columns: Mapping[str, str] | None = None,
     min_snr: float | None = None,
     cubic: float = 0.0,
+    select: Function | None = None,
 ) -> Shear:
     """Solve <w e> = <d(w e)/dg> g with the full 2x2 response.
 
@@ -78,30 +80,65 @@ def mean_shear(
         min_snr: A cut on the column ``snr``, as a weight that rises smoothly from 0.8 to 1.2 times
             this. Its response is corrected for.
         cubic: For a large shear, undo the estimator's bias of m = ``cubic`` |g|^2.
+        select: A function of a table of usable rows, which gives each True or False, or a weight:
+            ``lambda c: c["size"] > 0.05``. Its response is corrected for. For that it is called on
+            each side of the noise correction and under small shears, a part of the catalogue at a
+            time, so a row's value must depend on that row alone.
 
     Raises:
         ValueError: If a column is missing, no row is usable, or the mean response is singular.
     """
     source = with_components(Catalog.of(catalog))
+    layout = Layout.find(source.head(), columns, weight, min_snr=min_snr)
+    return shear_in_bins(source, layout, select, None, cubic)[0]
+
+
+def shear_in_bins(
+    catalog: Catalog, layout: Layout, select: Function | None, bins: Bins | None, cubic: float = 0.0
+) -> tuple[Shear, list[Shear | None]]:
+    """The shear of all the selected rows, and that of each bin, or None for one that has none."""
     check_range("cubic", cubic)
-    shear = solve(source, Layout.find(source.head(), columns, weight, min_snr=min_snr))
-    if cubic:
-        shear = _without_cubic(shear, cubic)
-    area, variance = _area(source), float(np.trace(shear.cov)) / 2
-    if area is None or not variance > 0:
-        return shear
-    return replace(shear, n_eff=REFERENCE_SHAPE_NOISE**2 / (area * variance))
+    whole, parts = _solve(catalog, layout, select, bins)
+    area = _area(catalog)
+
+    def finished(shear: Shear) -> Shear:
+        shear = _without_cubic(shear, cubic) if cubic else shear
+        variance = float(np.trace(shear.cov)) / 2
+        if area is None or not variance > 0:
+            return shear
+        return replace(shear, n_eff=REFERENCE_SHAPE_NOISE**2 / (area * variance))
+
+    return finished(whole), [each and finished(each) for each in parts]
 
 
-def solve(catalog: Catalog, layout: Layout) -> Shear:
-    read, sums = RowReader(layout), ShearSums()
+def solve(catalog: Catalog, layout: Layout, select: Function | None = None) -> Shear:
+    return _solve(catalog, layout, select, None)[0]
+
+
+def _solve(
+    catalog: Catalog, layout: Layout, select: Function | None, bins: Bins | None
+) -> tuple[Shear, list[Shear | None]]:
+    read, ranges = Selection(catalog, layout, select, bins), bins.ranges if bins else []
+    sums = [ShearSums() for _ in range(1 + len(ranges))]
     for chunk in catalog.chunks():
-        sums.add(read(chunk))
+        for each, usable in zip(sums, read(chunk), strict=True):
+            each.add(usable)
     read.finish()
-    moments = sums.total()
+    whole, parts = _shear(sums[0], read), list[Shear | None]()
+    for each, (low, high) in zip(sums[1:], ranges, strict=True):
+        try:
+            parts.append(_shear(each, read) if each.n_passed else None)
+        except InputError as error:
+            note(f"the bin from {low:g} to {high:g} has no shear: {error}")
+            parts.append(None)
+    return whole, parts
+
+
+def _shear(sums: ShearSums, read: Selection) -> Shear:
+    moments, blend = sums.total(), read.reader.layout.blend
     g, cov = moments.solve()
-    if layout.blend and (blends := moments.n_independent) < FEW_BLENDS:
-        stacked = f"if catalogues were stacked, give each its own values of {layout.blend}"
+    if blend and (blends := moments.n_independent) < FEW_BLENDS:
+        stacked = f"if catalogues were stacked, give each its own values of {blend}"
         note(
             f"the {moments.n} rows fall in about {blends:.0f} blends, too few for a sure error or "
             f"n_eff; {stacked if blends < moments.n / FEW_BLENDS else 'use a larger area'}"
@@ -109,13 +146,13 @@ def solve(catalog: Catalog, layout: Layout) -> Shear:
     return Shear(
         g,
         cov,
-        shape_noise(cov, moments.n),
-        moments.n,
+        shape_noise(cov, sums.n_passed),
+        sums.n_passed,
         moments.mean_response,
-        n_flagged=read.flagged,
-        n_invalid=read.invalid.total(),
-        n_cut=read.cut,
-        n_blends=round(moments.n_independent) if layout.blend else None,
+        n_flagged=read.reader.flagged,
+        n_invalid=read.reader.invalid.total(),
+        n_cut=read.reader.cut + read.usable - sums.n_passed,
+        n_blends=round(moments.n_independent) if blend else None,
     )
 
 

@@ -100,9 +100,11 @@ class ShearSums:
     def __init__(self, groups: int = 1) -> None:
         self._groups = [NO_MOMENTS] * groups
         self._bins: NDArray | None = None
+        self.n_passed = 0
 
     def add(self, usable: Usable) -> None:
         values = terms(usable.rows)
+        self.n_passed += usable.n_passed
         if usable.blends is not None:
             bins = usable.blends % BLEND_BINS
             sums = np.stack([np.bincount(bins, term, BLEND_BINS) for term in values])

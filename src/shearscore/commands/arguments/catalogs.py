@@ -1,6 +1,7 @@
 """The arguments of the commands that read a catalogue."""
 
 import math
+import re
 from argparse import ArgumentParser, ArgumentTypeError
 
 from shearscore.commands.arguments.common import add_output, path
@@ -73,7 +74,13 @@ def reweight(command: ArgumentParser) -> None:
 def export(command: ArgumentParser) -> None:
     _catalog(command)
     _cut(command)
-    command.add_argument("-o", "--output", type=path, required=True, help=".fits or .parquet")
+    command.add_argument(
+        "-o",
+        "--output",
+        type=path,
+        required=True,
+        help=".fits or .parquet; or .hdf5, for TXPipe's layout",
+    )
     add = command.add_mutually_exclusive_group().add_argument
     add(
         "--ra-dec",
@@ -112,6 +119,21 @@ def _cut(command: ArgumentParser) -> None:
     command.add_argument(
         "--min-snr", type=float, metavar="S", help="a smooth cut on snr, corrected for its response"
     )
+    command.add_argument(
+        "--where",
+        action="append",
+        metavar="EXPRESSION",
+        help="any cut, such as 'size > 0.05 and flux_r / flux_i < 0.8', corrected for its "
+        "response; may be repeated",
+    )
+    command.add_argument(
+        "--bins",
+        nargs="+",
+        metavar=("EXPRESSION", "EDGE"),
+        help="bins of a column or expression: give their edges, or their number for equal counts",
+    )
+    # argparse would take -inf, -1e-3 and -2.5*log10(flux) for options.
+    command._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
 
 def _limit(text: str) -> float:
@@ -131,5 +153,5 @@ def _role(text: str) -> tuple[str, str]:
 COMMANDS = (
     ("shear", "the mean shear of a catalogue", shear),
     ("reweight", "lower the shape noise of a catalogue", reweight),
-    ("export", "write calibrated shears for TreeCorr", export),
+    ("export", "write calibrated shears for TreeCorr or TXPipe", export),
 )

@@ -1,0 +1,138 @@
+"""Exports of surveys whose response varies, read by TreeCorr and as TXPipe reads them."""
+
+import h5py
+import numpy as np
+import pytest
+from astropy.table import Table
+from catalogs import detections
+
+from shearscore import mean_shear
+from shearscore.catalog import chunks
+from shearscore.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore:Keyword name")
+
+SHEAR = 0.03
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def survey(level, count=4000, scatter=0.5):
+    """Noisy responses about ``level(x, y)``, and shapes with a tangential shear about (0, 0)."""
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(-1, 1, (2, count))
+    response = level(x, y) * rng.normal(1, scatter, count)
+    e = response * -SHEAR * np.exp(2j * np.arctan2(y, x))
+    names = ("x", "y", "e1", "e2", "de1_dg1", "de2_dg2")
+    return Table([x, y, e.real, e.imag, response, response], names=names)
+
+
+def exported(table, *options, name="out.fits"):
+    table.write("in.fits", overwrite=True)
+    main(["export", "in.fits", "-o", name, *options])
+    return Table.read(name) if name.endswith("fits") else h5py.File(name)
+
+
+def test_an_even_survey_keeps_one_response_and_weights_of_one():
+    table = survey(lambda x, y: 0.4)
+    found = exported(table)
+    assert found.colnames[:5] == ["x", "y", "g1", "g2", "w"]
+    np.testing.assert_allclose(found["w"], 1)
+    np.testing.assert_allclose(found["g1"], table["e1"] / table["de1_dg1"].mean())
+
+
+def test_treecorr_finds_the_shear_where_the_response_varies(capsys, monkeypatch):
+    """The annulus holds more of the deep part than the survey does."""
+    treecorr = pytest.importorskip("treecorr")
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 7000)
+    table = survey(lambda x, y: np.where(x < 0.4, 1, 0.4), 20_000, 0.2)
+    exported(table)
+    sources = eval(capsys.readouterr().out.splitlines()[-1], {"treecorr": treecorr})
+    bins = {"min_sep": 0.05, "max_sep": 0.6, "nbins": 1, "brute": True}
+    ng, nk = treecorr.NGCorrelation(**bins), treecorr.NKCorrelation(**bins)
+    for each in (ng, nk):
+        each.process(treecorr.Catalog(x=[0], y=[0]), sources)
+    assert ng.xi[0] == pytest.approx(SHEAR, rel=0.01)
+    assert ng.xi[0] / nk.xi[0] == pytest.approx(SHEAR, rel=1e-5)
+    inside = np.hypot(table["x"], table["y"]) < 0.6
+    assert table["de1_dg1"][inside].mean() > 1.1 * table["de1_dg1"].mean()
+
+
+@pytest.mark.parametrize(
+    "level",
+    [
+        lambda x, y: 1 + 0.5 * np.sign(x * y),
+        lambda x, y: 1 + 0.5 * np.sin(3 * x + 2 * y),
+    ],
+    ids=["a chequerboard", "a wave"],
+)
+def test_the_weights_follow_the_response(level):
+    found = exported(survey(level, 10_000))
+    assert np.std(found["w"] - level(found["x"], found["y"])) < 0.14
+
+
+def test_no_weight_is_negative_where_nothing_responds():
+    table = survey(lambda x, y: 1.0)
+    table["de1_dg1"] = table["de2_dg2"] = table["de1_dg1"] - 1.05 * (table["x"] > 0.5)
+    found = exported(table)
+    assert found["w"].min() > 0
+    np.testing.assert_allclose(found["w"] * found["k"] * table["de1_dg1"].mean(), table["de1_dg1"])
+
+
+def test_a_cut_keeps_its_response():
+    table = detections(500)
+    shear = mean_shear(table, select=lambda c: c["flux"] > 12)
+    found = exported(table, "--where", "flux > 12")
+    assert len(found) == shear.n
+    means = [np.average(found[name], weights=found["w"]) for name in ("g1", "g2", "k")]
+    np.testing.assert_allclose(means, [*shear.g, 1])
+
+
+def on_sky(count):
+    table = detections(count)
+    table["ra"], table["dec"], table.meta["frame"] = table["x"] / 900, table["y"] / 900, "sky"
+    return table
+
+
+def test_txpipes_layout_has_a_calibrated_group_for_each_bin(monkeypatch):
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 200)
+    table = on_sky(300)
+    with exported(table, "--bins", "flux", "5", "12", "40", name="out.hdf5") as file:
+        shear = file["shear"]
+        assert shear.attrs["nbin_source"] == 2
+        labels = [shear.attrs[f"bin_{i}"] for i in range(shear.attrs["nbin"])]
+        for label, (low, high) in zip(labels, [(5, 12), (12, 40), (5, 40)], strict=True):
+            group = shear[f"bin_{label}"]
+            expected = mean_shear(table, select=lambda c: (c["flux"] >= low) & (c["flux"] < high))  # noqa: B023
+            assert len(group["ra"]) == len(group["dec"]) == expected.n
+            means = [np.average(group[g][:], weights=group["weight"][:]) for g in ("g1", "g2")]
+            np.testing.assert_allclose(means, expected.g)
+        assert shear["ra"].size == expected.n
+
+
+def test_treecorr_opens_it_as_txpipe_does(capsys):
+    treecorr = pytest.importorskip("treecorr")
+    exported(on_sky(100), name="out.h5").close()
+    printed = eval(capsys.readouterr().out.splitlines()[-1], {"treecorr": treecorr})
+    columns = {f"{name}_col": name for name in ("g1", "g2", "ra", "dec")}
+    units = {"ra_units": "degree", "dec_units": "degree"}
+    sources = treecorr.Catalog("out.h5", ext="/shear/bin_0", w_col="weight", **columns, **units)
+    expected = exported(on_sky(100))["g2"]
+    np.testing.assert_array_equal([sources.g2, printed.g2], [expected] * 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("out.hdf5", [], "TXPipe's layout needs ra and dec"),
+        ("out.fits", ["--bins", "flux"], "end it in .hdf5"),
+        ("out.fits", ["--where", "flux < 0"], "none of the 40 usable rows passes 'flux < 0'"),
+    ],
+)
+def test_what_cannot_be_exported_leaves_no_file(name, options, message, tmp_path):
+    with pytest.raises(SystemExit, match=message):
+        exported(detections(40), *options, name=name)
+    assert [each.name for each in tmp_path.iterdir()] == ["in.fits"]
