@@ -3,6 +3,7 @@ import sys
 
 import pytest
 from plain_install import absent_extra
+from support import ROOT
 
 import shearscore
 
@@ -11,7 +12,7 @@ def test_measuring_and_evaluating_need_no_training_library():
     code = (
         "import sys, shearscore; shearscore.load('fpfs'); shearscore.mean_shear;"
         "print(*sys.modules);"
-        "import shearscore.evaluate.assessment;"
+        "import shearscore.evaluate.assessment; shearscore.validate;"
         "print(*sys.modules)"
     )
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
@@ -22,6 +23,7 @@ def test_measuring_and_evaluating_need_no_training_library():
 
 def test_public_names():
     assert {"load", "mean_shear"} <= set(dir(shearscore))
+    assert f'version = "{shearscore.__version__}"' in (ROOT / "pyproject.toml").read_text()
     with pytest.raises(AttributeError, match="calibration"):
         _ = shearscore.calibration
 

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from shearscore.evaluate.validation import validate
     from shearscore.images.observation import Observation
     from shearscore.infer.reweight import reweight
     from shearscore.infer.shear import mean_shear
@@ -15,7 +16,15 @@ if TYPE_CHECKING:
     from shearscore.io.tables.files import read_catalog
     from shearscore.measure.loading import load
 
-__all__ = ["Observation", "load", "mean_shear", "read_catalog", "read_observation", "reweight"]
+__all__ = [
+    "Observation",
+    "load",
+    "mean_shear",
+    "read_catalog",
+    "read_observation",
+    "reweight",
+    "validate",
+]
 
 _HOMES = {
     "Observation": "shearscore.images.observation",
@@ -24,6 +33,7 @@ _HOMES = {
     "read_catalog": "shearscore.io.tables.files",
     "read_observation": "shearscore.io.images.observation",
     "reweight": "shearscore.infer.reweight",
+    "validate": "shearscore.evaluate.validation",
 }
 
 
@@ -31,8 +41,10 @@ def __getattr__(name: str) -> Any:
     # Importing torch takes over a second, which `shearscore --help` should not pay.
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
+    if name == "__version__":
+        return import_module("importlib.metadata").version("shearscore")
     raise AttributeError(f"module 'shearscore' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted([*globals(), *__all__])
+    return sorted([*globals(), *__all__, "__version__"])

@@ -13,17 +13,14 @@ from shearscore.commands.arguments.simulations import FIELD_SIDE
 from shearscore.errors import InputError, check_range
 from shearscore.files import atomic, check_output
 from shearscore.progress import progress_bar
-from shearscore.simulate.catalogs import read_cosmos
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.halo import Halo
 from shearscore.simulate.fields.observe import Effects
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import USUAL_SHEAR, Scene, field_scene
+from shearscore.simulate.fields.sources import reference_galaxies
 from shearscore.simulate.fields.storage import write_field, write_psf
 from shearscore.simulate.survey import PSF
-from shearscore.simulate.synthetic import synthetic
-
-GALAXIES, MAGNITUDE_LIMIT = 60_000, 25.2
 
 
 def run(given: Namespace) -> None:
@@ -60,12 +57,8 @@ def run(given: Namespace) -> None:
 
 
 def _scene(given: Namespace) -> Scene:
-    if given.cosmos:
-        population = read_cosmos(given.cosmos, MAGNITUDE_LIMIT)
-    else:
-        population = synthetic(GALAXIES, MAGNITUDE_LIMIT, np.random.default_rng(given.seed))
     return field_scene(
-        population,
+        reference_galaxies(given.cosmos, np.random.default_rng(given.seed)),
         _rows_and_columns("--size", given.size or [FIELD_SIDE]),
         given.seed,
         max_shear=max(USUAL_SHEAR, math.hypot(given.g1, given.g2)),

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser
 
-from shearscore.commands.arguments import catalogs, images, simulations
+from shearscore.commands.arguments import catalogs, checks, images, simulations
 
 HYDRA_COMMANDS = {
     "train": "simulate, train, calibrate and report; takes key=value overrides",
@@ -18,6 +18,7 @@ def parser() -> ArgumentParser:
     for name, summary, add_arguments in (
         *images.COMMANDS,
         *catalogs.COMMANDS,
+        *checks.COMMANDS,
         *simulations.COMMANDS,
         *((name, summary, None) for name, summary in HYDRA_COMMANDS.items()),
         ("dashboard", "save the dashboard to your W&B project", _dashboard),

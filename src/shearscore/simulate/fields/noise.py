@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 from scipy.ndimage import convolve1d
 
 from shearscore.simulate.fields.lensing import unsheared
@@ -66,3 +67,15 @@ def correlate(white: NDArray, correlation: float) -> NDArray:
         noise = convolve1d(noise, kernel, axis, mode="constant")
         noise /= np.expand_dims(np.sqrt(variance), 1 - axis)
     return noise
+
+
+def coloured(white: NDArray, correlation: NDArray) -> NDArray:
+    """Give a field any correlation: (ly, lx), with odd sides and 1 at its centre.
+
+    The field wraps around, and its power is the Fourier transform of the correlation.
+    """
+    lags = np.zeros(white.shape)
+    y, x = np.indices(correlation.shape) - np.array(correlation.shape)[:, None, None] // 2
+    np.add.at(lags, (y % white.shape[0], x % white.shape[1]), correlation)
+    amplitude = np.sqrt(fft.rfft2(lags).real.clip(0))
+    return fft.irfft2(fft.rfft2(white) * amplitude, white.shape).astype(np.float32)

@@ -132,6 +132,19 @@ class FieldPSF:
         bilinear = np.stack([(1 - u) * (1 - v), u * (1 - v), (1 - u) * v, u * v], 1)
         return bilinear[:, rng.permutation(len(CORNERS))]
 
+    @property
+    def typical(self) -> NDArray:
+        """Centred on the middle pixel of an odd side."""
+        return profiles_of(self.band.psf, 0.0, self.pixel_scale).images[0]
+
+    def modes(self, side: int, truncation: float) -> Modes:
+        return self.profiles.modes(side, truncation)
+
+    def point_spectra(self, modes: Modes, positions: NDArray, flux: NDArray) -> NDArray:
+        """The transforms of points at ``positions`` (n, 2), each about itself: (n, ky, kx)."""
+        weights = self.weights(positions) * flux[:, None]
+        return np.tensordot(weights.astype(np.complex64), self.profiles.transfer(modes), 1)
+
     def __call__(self, x: float, y: float) -> NDArray:
         return self._images(np.array([[x, y]]))[0]
 

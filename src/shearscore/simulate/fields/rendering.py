@@ -19,7 +19,8 @@ from shearscore.simulate.fields.lensing import (
     reduced_shear,
     shear_matrix,
 )
-from shearscore.simulate.fields.psfs import FieldPSF, profiles_of
+from shearscore.simulate.fields.measured_psf import MeasuredPSF
+from shearscore.simulate.fields.psfs import FieldPSF
 from shearscore.simulate.fields.scene import Scene
 from shearscore.simulate.fields.shapes import Shapes, lensed_shapes, stamp_sides
 from shearscore.simulate.fields.sources import STAR
@@ -59,6 +60,7 @@ class Rendering:
 
     With ``fast``, parametric galaxies are drawn from tables, on tighter stamps. That is for
     training: bias is measured without it. No source is drawn on a stamp over ``max_side`` pixels.
+    A ``measured_psf`` blurs the sources in place of the band's.
     """
 
     scene: Scene
@@ -68,6 +70,7 @@ class Rendering:
     halo: Halo | None = None
     fast: bool = False
     max_side: int | None = None
+    measured_psf: MeasuredPSF | None = None
 
     def __post_init__(self) -> None:
         if check_shear(self.g1, self.g2) > self.scene.max_shear + 1e-12:
@@ -92,15 +95,14 @@ class Rendering:
         corners -= [0, rows.start]
         overlaps = ((corners + sides[:, None] > 0) & (corners < image.shape[::-1])).all(1)
         wanted = overlaps & self._lensed.drawn
-        weights = self.psf.weights(positions) * self._flux[:, None]
+        psf, flux = self.measured_psf or self.psf, self._flux
         for side in np.unique(sides[wanted]).tolist():
-            modes = self.psf.profiles.modes(side, renderer.truncation)
-            transfers = self.psf.profiles.transfer(modes)
+            modes = psf.modes(side, renderer.truncation)
             alike = np.flatnonzero(wanted & (sides == side))
             for block in np.array_split(
                 alike, min(len(alike), 1 + len(alike) * side**2 // BLOCK_PIXELS)
             ):
-                spectra = _mixed(transfers, weights[block])
+                spectra = psf.point_spectra(modes, positions[block], flux[block])
                 spectra *= renderer.spectra(self._shapes.take(block), modes)
                 stamps = synthesise(spectra, modes, centres[block])
                 taper(stamps, centres[block])
@@ -182,13 +184,7 @@ class Rendering:
 
     @cached_property
     def _sides(self) -> NDArray:
-        scale = self.scene.pixel_scale
-        (psf,) = profiles_of(self.band.psf, 0.0, scale).images
-        edge = self._renderer.edge * scale**2
+        psf = (self.measured_psf or self.psf).typical
+        edge = self._renderer.edge * self.scene.pixel_scale**2
         sides = stamp_sides(self._shapes, psf, edge, self._renderer.edge_share)
         return sides if self.max_side is None else sides.clip(max=self.max_side)
-
-
-def _mixed(transfers: NDArray, weights: NDArray) -> NDArray:
-    """Each source's sum of ``transfers`` (PSFs, ky, kx) with its ``weights`` (n, PSFs)."""
-    return np.tensordot(weights.astype(np.complex64), transfers, 1)

@@ -69,11 +69,13 @@ def field_scene(
     stars: float = 0.0,
     clustered: float = 0.0,
     max_shear: float = USUAL_SHEAR,
+    density: float | None = None,
 ) -> Scene:
     """The reference field, which shears as a whole about the image's centre.
 
     ``stars`` is their number to a square arcmin. The share ``clustered`` of the galaxies is moved
-    into clusters, and the others stay where they were.
+    into clusters, and the others stay where they were. A ``density`` of galaxies, to a square
+    arcmin, replaces that which goes with the ``magnitudes``.
     """
     _check_grid(shape, pixel_scale)
     check_range("stars (to a square arcmin)", stars, 0, 1000)
@@ -83,7 +85,7 @@ def field_scene(
     visible = np.array(shape[::-1]) / 2 + BORDER / pixel_scale
     half = (visible + max_shear * np.hypot(*visible)) / np.sqrt(1 - max_shear**2)
     area = np.prod(2 * half * pixel_scale / 60)
-    expected = area * galaxy_density(magnitudes)
+    expected = area * (galaxy_density(magnitudes) if density is None else density)
     _check_count(expected + area * stars)
 
     rng = generator(seed, Part.POSITIONS)

@@ -1,18 +1,24 @@
 """The galaxies and stars of a scene: how many, how bright, and which."""
 
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.errors import InputError, check_interval
-from shearscore.simulate.fields.colours import with_colours
+from shearscore.simulate.catalogs import read_cosmos
+from shearscore.simulate.fields.colours import FILTERS, with_colours
 from shearscore.simulate.fields.streams import Part, generator
 from shearscore.simulate.population import Population
+from shearscore.simulate.profiles import Verbatim
+from shearscore.simulate.synthetic import synthetic
 
 MAGNITUDES = (18.5, 26.5)
 """Of the reference field's galaxies, in i."""
+POPULATION_SIZE, POPULATION_LIMIT = 60_000, 25.2
+"""Of the galaxies that it copies: their number, if they are built in, and their faintest."""
 DENSITY_AT_25, GALAXY_SLOPE = 46.0, 0.31
 """A square arcmin has 46 x 10^(0.31 (i - 25)) galaxies brighter than i."""
 STAR_MAGNITUDES, STAR_SLOPE = (15.0, 25.0), 0.1
@@ -41,6 +47,13 @@ class Sources:
         return type(self)(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
 
 
+def reference_galaxies(cosmos: Path | None, rng: np.random.Generator) -> Population:
+    """Those of GalSim's COSMOS fits, or else the built-in ones."""
+    if cosmos:
+        return read_cosmos(cosmos, POPULATION_LIMIT)
+    return synthetic(POPULATION_SIZE, POPULATION_LIMIT, rng)
+
+
 def galaxy_density(magnitudes: tuple[float, float]) -> float:
     """The galaxies to a square arcmin between two magnitudes."""
     check_interval("magnitudes", magnitudes, 30)
@@ -56,6 +69,10 @@ def draw_galaxies(
     if not len(population):
         raise InputError("the population has no galaxy; give one that has")
     rng = generator(seed, Part.GALAXIES)
+    if isinstance(population, Verbatim):
+        row = rng.integers(len(population), size=count)
+        in_bands = np.repeat(population.magnitude[row, None], len(FILTERS), 1)
+        return Sources(row, in_bands, np.ones(count), rng.uniform(0, 2 * np.pi, count))
     magnitude = _power_law(count, magnitudes, GALAXY_SLOPE, rng)
     order = np.argsort(population.magnitude, kind="stable")
     known = population.magnitude[order]

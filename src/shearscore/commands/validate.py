@@ -1,0 +1,49 @@
+"""``shearscore validate``."""
+
+import math
+from argparse import Namespace
+from dataclasses import asdict
+
+from shearscore.commands.detect import _flags_of, _read
+from shearscore.commands.shear import print_json
+from shearscore.conventions import REQUIREMENT
+from shearscore.evaluate.validation import validate
+from shearscore.evaluate.validation_result import LIMITS, Validation
+from shearscore.measure.loading import load
+
+
+def run(given: Namespace) -> None:
+    estimator = load(given.estimator, given.device)
+    result = validate(
+        _read(given, [_flags_of(given, number) for number in range(len(given.images))]),
+        estimator=estimator,
+        galaxies=given.cosmos,
+        seconds=given.seconds,
+        scenes=given.scenes,
+        seed=given.seed,
+        extrapolate=given.extrapolate,
+        noise_from_sky=given.noise_from_sky,
+        progress=not given.quiet,
+    )
+    figures = asdict(result)
+    if given.json:
+        return print_json(figures | {"verdict": result.verdict})
+    for name in LIMITS:
+        print(f"{name} = {figures[name]:+.5f} +- {figures[name + '_err']:.5f}")
+    print(f"n_eff = {result.n_eff:.2f} +- {result.n_eff_err:.2f} per square arcmin")
+    print(f"from {result.n_scenes} scenes in {result.seconds:.0f} s")
+    print(f"{result.verdict}: {_reason(result)}")
+
+
+def _reason(result: Validation) -> str:
+    if result.exceeded:
+        return " and ".join(f"|{name}| is over {LIMITS[name]:g}" for name in result.exceeded)
+    bound = f"|m| is under {result.largest_m:.2g}, and the requirement is {REQUIREMENT:g}"
+    if result.verdict == "met":
+        return bound
+    if result.largest_m < REQUIREMENT:
+        bound += ", but c may be too large"
+    # An m of half the requirement is settled by an error of a quarter of it.
+    factor = max(2, (4 * max(result.m1_err, result.m2_err) / REQUIREMENT) ** 2)
+    seconds = math.ceil(float(f"{factor * result.seconds:.1g}"))
+    return f"{bound}; try --seconds {seconds}"
