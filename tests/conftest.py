@@ -57,3 +57,9 @@ def cosmos_path():
 @pytest.fixture(scope="session")
 def catsim_path():
     return _data_file("catsim_sample.fits")
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """Call it, and the torch kernels measure from then on."""
+    return lambda: monkeypatch.setattr("shearscore.compiled.jit.enabled", lambda: False)

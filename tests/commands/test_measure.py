@@ -15,8 +15,7 @@ import shearscore
 from shearscore.catalog import chunks as catalog_module
 from shearscore.cli import main
 from shearscore.estimators.storage import SHIPPED
-from shearscore.measure import stamp_catalog
-from shearscore.measure import stamps as measure_module
+from shearscore.measure import devices, stamp_catalog
 
 IMAGES = np.stack([draw(GALAXY.rotate(25 * i * galsim.degrees)) for i in range(7)])
 IMAGES = np.round(64 * (IMAGES + np.random.default_rng(0).normal(0, 0.6, IMAGES.shape))) / 64
@@ -103,7 +102,7 @@ WRITERS = {
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_every_format_gives_what_python_does(kind, monkeypatch, capsys):
-    monkeypatch.setattr(measure_module, "BATCH_PIXELS", 3 * 64**2)
+    monkeypatch.setattr(devices, "CPU_BATCH_PIXELS", 3 * 64**2)
     name = WRITERS[kind]()
     catalog = measure(name, psf=name if kind in ("hdf5", "npz") else "psf.fits")
     np.testing.assert_array_equal(values(catalog), expected())
@@ -177,7 +176,7 @@ def test_a_noise_image_outranks_the_header():
 
 @pytest.mark.parametrize(("suffix", "total"), [("fits", 3), ("ecsv", 2), ("parquet", 9), ("h5", 2)])
 def test_joined_shards_equal_one_run(suffix, total, monkeypatch):
-    monkeypatch.setattr(measure_module, "BATCH_PIXELS", 3 * 64**2)
+    monkeypatch.setattr(devices, "CPU_BATCH_PIXELS", 3 * 64**2)
     for module in (stamp_catalog, catalog_module):
         monkeypatch.setattr(module, "CHUNK_ROWS", 2)
     Table({"id": ["a" * i for i in range(1, 8)], "FLUX": range(7)}).write("ids.fits")

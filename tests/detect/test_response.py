@@ -76,7 +76,8 @@ def test_a_point_source_has_no_response_in_any_mode(order, scale):
         assert response_of_a_star(modes, scale) < (1e-3 if order > 8 else 1e-4)
 
 
-def test_it_would_have_one_without_the_tapers_derivative(monkeypatch):
+def test_it_would_have_one_without_the_tapers_derivative(monkeypatch, uncompiled):
+    uncompiled()
     monkeypatch.setattr(peak_kernel, "Sampled", lambda at, along, _: Sampled(at, along, along))
     assert response_of_a_star(("m142c", "m142s"), 0.2) > 0.1
 
@@ -124,8 +125,9 @@ def sums_over_phases():
     return np.ptp(sums, 0).max()
 
 
-def test_the_sum_does_not_depend_on_the_phase_of_the_pixels(monkeypatch):
+def test_the_sum_does_not_depend_on_the_phase_of_the_pixels(monkeypatch, uncompiled):
     assert sums_over_phases() < 1e-4
+    uncompiled()
     monkeypatch.setattr(peaks, "SEED_STEP", 0.45)
     assert sums_over_phases() > 1e-2
 

@@ -6,7 +6,7 @@ from support import COLUMNS, GALAXY, MOFFAT, draw, values
 import shearscore
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.conventions import Flag
-from shearscore.measure import stamps as measure_module
+from shearscore.measure import devices
 
 IMAGES = np.stack([draw(GALAXY.rotate(20 * i * galsim.degrees)) for i in range(6)])
 IMAGES += np.random.default_rng(0).normal(0, 0.6, IMAGES.shape).astype(np.float32)
@@ -29,7 +29,7 @@ def test_signs_follow_galsim():
 def test_the_seed_alone_decides_the_noise_draw(monkeypatch):
     whole = values(measure())
     assert np.abs(values(measure(seed=1)) - whole).min() > 0
-    monkeypatch.setattr(measure_module, "BATCH_PIXELS", 4 * 64**2)
+    monkeypatch.setattr(devices, "CPU_BATCH_PIXELS", 4 * 64**2)
     np.testing.assert_allclose(values(measure()), whole, atol=1e-5)
 
 

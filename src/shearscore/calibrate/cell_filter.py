@@ -1,8 +1,9 @@
 """Deconvolve and smooth a square cell of a whole image, by FFT. Its band ends in a taper."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from shearscore.calibrate.deconvolve import psf_transfer
 from shearscore.calibrate.modes import FourierGrid
-from shearscore.calibrate.noise import MIN_ANISOTROPY, symmetric_power
+from shearscore.calibrate.noise import MIN_ANISOTROPY, Draw, symmetric_power
 from shearscore.calibrate.taper import TAPER_END, taper, taper_end
 
 GRID_NYQUIST = 5.7
@@ -29,8 +30,9 @@ class CellGeometry:
     smoothing: float  # the estimator's, s
     prepared_smoothing: float  # the part of it that is applied here; sampling adds the rest
     needs_edge: bool  # whether the estimator has weight where the taper begins
+    lean: bool = False  # for the compiled kernel: no plane of S, and the addition's J alone
 
-    @property
+    @cached_property
     def grid_size(self) -> int:
         nyquist = math.pi / self.pixel_scale * self.smoothing
         return next_fast_len(math.ceil(self.size * GRID_NYQUIST / nyquist), real=True)
@@ -43,18 +45,33 @@ class CellGeometry:
     def fourier(self) -> FourierGrid:
         highest = int(self._taper_end * self.size * self.pixel_scale / (2 * math.pi))
         count = 1 + highest
-        return FourierGrid(self.size, self.pixel_scale, count, torch.empty(0, dtype=torch.float64))
+        return FourierGrid(self.size, self.pixel_scale, count, torch.empty(0, dtype=torch.float32))
 
     @cached_property
     def kernels(self) -> Tensor:
-        """The spectra that turn f into each of ``Planes``: (2 or 3, 1, K, 1, K)."""
+        """The spectra that turn f into each of ``Planes``: (planes, 1, K, 1, K)."""
         k2 = self.fourier.k2
         band, edge = taper(k2, self.smoothing, self.pixel_scale)
         gaussian = torch.exp(-0.5 * self.prepared_smoothing**2 * k2)
-        kernels = [gaussian * band, torch.exp(-(self.smoothing**2) * k2) * band]
+        kernels = [gaussian * band]
+        if not self.lean:
+            kernels.append(torch.exp(-(self.smoothing**2) * k2) * band)
         if self.needs_edge or self._taper_end * self.smoothing < TAPER_END - 0.4:
             kernels.append(gaussian * edge)
-        return torch.stack(kernels)[:, None]
+        unit = (self.grid_size / (self.size * self.pixel_scale)) ** 2  # to counts per square arcsec
+        return (unit * torch.stack(kernels)[:, None]).float()
+
+    @cached_property
+    def gaussian(self) -> Tensor:
+        """That of the whole smoothing."""
+        return torch.exp(-0.5 * self.smoothing**2 * self.fourier.k2).float()
+
+    @cached_property
+    def noise_weight(self) -> Tensor:
+        """What the smoothing and the taper make of the power of deconvolved noise."""
+        return (
+            self.gaussian * taper(self.fourier.k2, self.smoothing, self.pixel_scale)[0].float()
+        ) ** 2
 
     @property
     def _taper_end(self) -> float:
@@ -69,6 +86,25 @@ class Planes(NamedTuple):
     edge: Tensor | None = None  # E
 
 
+class Layers(NamedTuple):
+    """A cell and the draws of its noise correction, each as stacked ``Planes``."""
+
+    data: Tensor
+    draw: Draw
+
+    @classmethod
+    def total(cls, bands: Sequence["Layers"], weights: Sequence[float]) -> "Layers":
+        if len(bands) == 1:
+            return bands[0]
+        sums = []
+        for layer in zip(*((each.data, *each.draw) for each in bands), strict=True):
+            terms = [w * each for w, each in zip(weights, layer, strict=True) if each is not None]
+            sums.append(reduce(torch.add, terms) if terms else None)
+        data, copy, addition = sums
+        assert data is not None and copy is not None
+        return cls(data, Draw(copy, addition))
+
+
 class CellFilter:
     """Turns a cell's pixels into ``Planes``, stacked.
 
@@ -79,21 +115,20 @@ class CellFilter:
 
     def __init__(self, geometry: CellGeometry, psf: Tensor, correlation: Tensor | None) -> None:
         self.geometry, fourier = geometry, geometry.fourier
-        transfer = psf_transfer(psf.double()[None], fourier)
-        gaussian = torch.exp(-0.5 * geometry.smoothing**2 * fourier.k2)
-        squared = transfer.real**2 + transfer.imag**2 + (gaussian / MAX_GAIN) ** 2
-        self._deconvolve = self._spectra(transfer.conj() / squared)
+        transfer = psf_transfer(psf.float()[None], fourier)
+        power = 1 / (transfer.real**2 + transfer.imag**2 + (geometry.gaussian / MAX_GAIN) ** 2)
+        self._deconvolve = _spectra(transfer.conj() * power, geometry.kernels)
 
         # As for stamps, just enough noise is added to give its power the symmetry of a square.
-        power = 1 / squared
         if correlation is not None:
-            power = power * fourier.spectrum(correlation.double()[None]).real.clamp(min=0)
+            power = power * fourier.spectrum(correlation.float()[None]).real.clamp(min=0)
         symmetric = symmetric_power(power)
-        missing, weight = symmetric - power, (geometry.kernels[1] / gaussian) ** 2
+        missing, weight = symmetric - power, geometry.noise_weight
         self.is_symmetric = bool(
             (missing * weight).sum() <= MIN_ANISOTROPY * (symmetric * weight).sum()
         )
-        self._addition = None if self.is_symmetric else self._spectra(missing.sqrt())
+        kernels = geometry.kernels[:1] if geometry.lean else geometry.kernels
+        self._addition = None if self.is_symmetric else _spectra(missing.sqrt(), kernels)
 
     def __call__(self, pixels: Tensor) -> Tensor:
         """(..., size, size) -> (..., planes, grid, grid)."""
@@ -105,20 +140,17 @@ class CellFilter:
         assert self._addition is not None
         return self._filtered(white, self._addition)
 
-    def _spectra(self, gain: Tensor) -> Tensor:
-        """``gain`` times each kernel, in counts per square arcsec: (planes, +-ky, K, K)."""
-        geometry = self.geometry
-        unit = (geometry.grid_size / (geometry.size * geometry.pixel_scale)) ** 2
-        return (gain.to(torch.complex64) * (unit * geometry.kernels).float())[:, :, :, 0]
-
-    def _filtered(self, pixels: Tensor, spectra: Tensor) -> Tensor:
+    def _filtered(self, pixels: Tensor, spectra: tuple[Tensor, Tensor]) -> Tensor:
         count, grid = self.geometry.fourier.count, self.geometry.grid_size
-        modes = torch.fft.rfft2(pixels)[..., None, :, :count]
-        out = modes.new_zeros(*pixels.shape[:-2], len(spectra), grid, grid // 2 + 1)
-        plus, minus = spectra.unbind(1)
+        modes, (plus, minus) = torch.fft.rfft2(pixels)[..., None, :, :count], spectra
+        out = modes.new_zeros(*pixels.shape[:-2], len(plus), grid, grid // 2 + 1)
         torch.mul(modes[..., :count, :], plus, out=out[..., :count, :count])
-        # An FFT holds the negative ky last, and rising.
-        torch.mul(
-            modes[..., 1 - count :, :], minus[:, 1:].flip(1), out=out[..., 1 - count :, :count]
-        )
+        torch.mul(modes[..., 1 - count :, :], minus, out=out[..., 1 - count :, :count])
         return torch.fft.irfft2(out, (grid, grid))
+
+
+def _spectra(gain: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
+    """``gain`` times each kernel, (planes, ky, kx), for ky from 0 up and for ky below 0. An FFT
+    holds those last, and rising."""
+    plus, minus = (gain * kernels)[:, :, :, 0].unbind(1)
+    return plus, minus[:, 1:].flip(1)

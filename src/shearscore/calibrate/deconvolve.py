@@ -74,7 +74,7 @@ class Deconvolver:
             )
         self.preparation = preparation
         size = max(*shape, math.ceil(preparation.grid_size * preparation.grid_scale / pixel_scale))
-        self.fourier, self._kernel, self.edge, self._y, self._x = _plan(
+        self.fourier, self._kernel, self.edge, self.in_y, self.in_x = _plan(
             preparation, size, pixel_scale, psf.device, psf.dtype
         )
         self.transfer = psf_transfer(psf, self.fourier)
@@ -82,7 +82,7 @@ class Deconvolver:
         gain = torch.where(self._kernel > 0, self._kernel / _abs2(self.transfer), 0)
         self.gain_squared = gain * self._kernel
         """The spectrum by which deconvolving multiplies the power of noise."""
-        self._filter = Filter(self.transfer.conj() * gain)
+        self.filter = Filter(self.transfer.conj() * gain)
 
     @cached_property
     def amplification(self) -> Tensor:
@@ -93,13 +93,13 @@ class Deconvolver:
     @full_precision()
     def modes(self, images: Tensor) -> Tensor:
         """(n, ny, nx) -> the modes of the deconvolved and smoothed images."""
-        return self._filter(self.fourier.transform(images))
+        return self.filter(self.fourier.transform(images))
 
     @full_precision()
     def prepare(self, at: Tensor, *along: Tensor) -> Prepared:
         """The pixels of the modes ``at``, and the tangents to g1 and g2 of each of ``along``."""
         count, grid = at.shape[STAMP_AXIS], self.preparation.grid_size
-        y, x, width = self._y, self._x, 2 * self.fourier.count
+        y, x, width = self.in_y, self.in_x, 2 * self.fourier.count
         out = y.plain.new_empty(1 + 2 * len(along), grid * count, grid)
 
         def in_y(operator: Tensor, modes: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ shape, with +ky and -ky on the first axis, and may have 1 in place of n.
 """
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -27,14 +28,22 @@ class FourierGrid:
         self._like = like.new_empty(0)
         self._waves: dict[int, tuple[Tensor, Tensor]] = {}
 
+    @cached_property
+    def white_scale(self) -> Tensor:
+        """The factor on erfinv(uniform) that gives the modes of white noise: (2, K, K, 2)."""
+        # The sine of wavenumber 0 vanishes, and its cosine has twice the variance of the others.
+        factor = torch.ones(2, self.count, dtype=torch.float64)
+        factor[:, 0] = torch.tensor([math.sqrt(2), 0])
+        return self.cast(factor[..., None, None] * factor.T * self.size / math.sqrt(2))
+
     def cast(self, values: Tensor) -> Tensor:
         return values.to(self._like)
 
     def transform(self, images: Tensor) -> Tensor:
         """(n, ny, nx) -> modes about the images' true centre."""
         count, ny, nx = images.shape
-        rows = self._along(ny)[0] @ images.transpose(0, 1).reshape(ny, count * nx)
-        parts = rows.view(-1, nx) @ self._along(nx)[1]
+        rows = self.waves(ny)[0] @ images.transpose(0, 1).reshape(ny, count * nx)
+        parts = rows.view(-1, nx) @ self.waves(nx)[1]
         return torch.view_as_complex(parts.view(2, self.count, count, self.count, 2))
 
     def spectrum(self, images: Tensor) -> Tensor:
@@ -47,7 +56,7 @@ class FourierGrid:
         """The inverse of ``spectrum``, on ``side`` pixels: (n, side, side)."""
         plus, minus = spectrum
         modes = torch.view_as_real(torch.stack([plus + minus, 1j * (plus - minus)]))
-        in_y, in_x = self._along(side)
+        in_y, in_x = self.waves(side)
         weight = self.cast(self.multiplicity / self.size)
         rows = (in_y.T * weight.repeat(2) / 2) @ modes.view(2 * self.count, -1)
         images = rows.view(-1, 2 * self.count) @ (in_x * weight.repeat_interleave(2)).T
@@ -64,7 +73,7 @@ class FourierGrid:
         plane = self.multiplicity[:, None, None, None] * self.multiplicity[:, None] / 2
         return spectrum.sum(0).transpose(0, 1).flatten(1) @ self.cast(plane * weights).flatten(0, 2)
 
-    def _along(self, length: int) -> tuple[Tensor, Tensor]:
+    def waves(self, length: int) -> tuple[Tensor, Tensor]:
         """The matrices that transform an axis of ``length`` pixels, if it is y and if it is x."""
         if length not in self._waves:
             phase = self.k[:, None] * centred_coordinates(length, self.pixel_scale)
@@ -78,11 +87,11 @@ class Filter:
 
     def __init__(self, spectrum: Tensor) -> None:
         plus, minus = spectrum / 2
-        self._even, self._odd = (plus + minus) + 0j, -1j * (plus - minus)
+        self.even, self.odd = (plus + minus) + 0j, -1j * (plus - minus)
 
     def __call__(self, modes: Tensor) -> Tensor:
         filtered = torch.empty(modes.shape, dtype=modes.dtype, device=modes.device)
-        torch.mul(modes, self._even, out=filtered)
-        filtered[0].addcmul_(modes[1], self._odd)
-        filtered[1].addcmul_(modes[0], self._odd, value=-1)
+        torch.mul(modes, self.even, out=filtered)
+        filtered[0].addcmul_(modes[1], self.odd)
+        filtered[1].addcmul_(modes[0], self.odd, value=-1)
         return filtered

@@ -10,8 +10,9 @@ stays out of the tangent.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from torch import Tensor
 from torch.special import laguerre_polynomial_l
 
 from shearscore.calibrate.deconvolve import Deconvolver
-from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
+from shearscore.calibrate.modes import Filter, FourierGrid
 from shearscore.errors import InputError, check_range
 
 MIN_EPS = 0.01
@@ -38,13 +39,6 @@ class Draw(NamedTuple):
 
     copy: Tensor  # z, with the spectrum of the stamp's own noise
     addition: Tensor | None  # what makes that spectrum symmetric, unless it already is
-
-    @classmethod
-    def join(cls, draws: Sequence["Draw"]) -> "Draw":
-        """Draws for the same PSF, one after the other."""
-        additions = [each.addition for each in draws if each.addition is not None]
-        copy = torch.cat([each.copy for each in draws], STAMP_AXIS)
-        return cls(copy, torch.cat(additions, STAMP_AXIS) if additions else None)
 
     def negated(self) -> "Draw":
         return Draw(-self.copy, None if self.addition is None else -self.addition)
@@ -82,6 +76,10 @@ class NoiseCorrection:
             sides.append((at, _add(data, draw.copy, -sign / self.eps)))
         return sides
 
+    def weights(self, draw: Draw) -> NDArray:
+        """``sides`` as the weights of the data, the copy and the addition: (sides, 2, 3)."""
+        return _weights(self, draw.addition is not None)
+
 
 class PreparedNoise:
     """What a ``Deconvolver`` makes of pixel noise of unit variance.
@@ -108,12 +106,12 @@ class PreparedNoise:
         weights = torch.stack(squared_kernels, 3)
         variances = fourier.total(self.symmetric, weights)
         self._level = variances.sqrt() / (fourier.size * fourier.pixel_scale**2)
-        self._copy = Filter(power.sqrt())
+        self.copy = Filter(power.sqrt())
         missing = self.symmetric - power
         needed = fourier.total(missing, weights)[:, 1] > MIN_ANISOTROPY * variances[:, 1]
-        self._addition = None
+        self.addition = None
         if needed.is_meta or needed.any():
-            self._addition = Filter(missing.sqrt_() * needed[:, None])
+            self.addition = Filter(missing.sqrt_() * needed[:, None])
 
     def level(self, sigma: Tensor) -> Tensor:
         """The rms of the symmetric noise in the shapelet mode m00, and in one pixel: (n, 2).
@@ -122,18 +120,34 @@ class PreparedNoise:
         """
         return sigma[:, None] * self._level
 
-    def draw(self, sigma: Tensor, seed: int, first_row: int, rows: Tensor | None = None) -> Draw:
-        """A row's draw depends on ``seed`` and its number alone. The rows follow each other from
-        ``first_row``, or are ``rows`` after it, in rising order."""
+    def draw(
+        self,
+        sigma: Tensor,
+        seed: int | Sequence[int],
+        first_row: int,
+        rows: NDArray | None = None,
+        colour: Callable[..., Tensor] | None = None,
+    ) -> Draw:
+        """A row's draw depends on ``seed`` and its number alone.
 
-        def white(stream: int) -> Tensor:
-            bits = np.random.PCG64(np.random.SeedSequence(int(seed), spawn_key=(STREAM, stream)))
-            count = words(self.fourier)
-            spanned = len(sigma) if rows is None else int(rows[-1]) + 1
-            drawn = bits.advance(first_row * count).random_raw((spanned, count))
-            return white_modes(self.fourier, sigma, drawn if rows is None else drawn[rows.tolist()])
+        Args:
+            seed: One, or one for each of several equal runs of stamps.
+            first_row, rows: A run's rows follow each other from the first, or are ``rows`` after
+                it, in rising order.
+            colour: What stands in for ``coloured``.
+        """
+        seeds, count = np.atleast_1d(np.array(seed, object)), words(self.fourier)
+        spanned = len(sigma) // len(seeds) if rows is None else int(rows[-1]) + 1
 
-        return Draw(self._copy(white(0)), self._addition(white(1)) if self._addition else None)
+        def drawn(stream: int, spectrum: Filter) -> Tensor:
+            starts = (np.random.SeedSequence(int(s), spawn_key=(STREAM, stream)) for s in seeds)
+            generators = (np.random.PCG64(each).advance(first_row * count) for each in starts)
+            runs = [each.random_raw((spanned, count)) for each in generators]
+            bits = np.concatenate(runs) if len(runs) > 1 else runs[0]
+            chosen = bits if rows is None else bits[rows]
+            return (colour or coloured)(self.fourier, sigma, chosen, spectrum)
+
+        return Draw(drawn(0, self.copy), drawn(1, self.addition) if self.addition else None)
 
 
 def symmetric_power(power: Tensor) -> Tensor:
@@ -148,16 +162,27 @@ def words(fourier: FourierGrid) -> int:
     return 2 * fourier.count**2
 
 
+def normal_draws(fourier: FourierGrid, bits: NDArray) -> Tensor:
+    """Of variance 1 / 2, one for each real number in the modes: (n, 2, K, K, 2)."""
+    uniform = fourier.cast(torch.from_numpy(bits.view(np.int32))).mul_((1 - 2**-23) / 2**31)
+    return uniform.erfinv_().view(len(bits), 2, fourier.count, fourier.count, 2)
+
+
 def white_modes(fourier: FourierGrid, sigma: Tensor, bits: NDArray) -> Tensor:
     """The modes of white noise of ``sigma`` (n,) per pixel, drawn without the pixels."""
-    uniform = fourier.cast(torch.from_numpy(bits.view(np.int32))).mul_((1 - 2**-23) / 2**31)
-    normal = uniform.erfinv_().view(len(sigma), 2, fourier.count, fourier.count, 2)
-    # The sine of wavenumber 0 vanishes, and its cosine has twice the variance of the others.
-    factor = torch.ones(2, fourier.count, dtype=torch.float64)
-    factor[:, 0] = torch.tensor([math.sqrt(2), 0])
-    scale = fourier.cast(factor[..., None, None] * factor.T * fourier.size / math.sqrt(2))
-    normal.mul_(scale).mul_(sigma.view(-1, 1, 1, 1, 1))
+    normal = normal_draws(fourier, bits).mul_(fourier.white_scale).mul_(sigma.view(-1, 1, 1, 1, 1))
     return torch.view_as_complex(normal).permute(1, 2, 0, 3)
+
+
+def coloured(fourier: FourierGrid, sigma: Tensor, bits: NDArray, spectrum: Filter) -> Tensor:
+    return spectrum(white_modes(fourier, sigma, bits))
+
+
+@lru_cache(maxsize=16)
+def _weights(correction: NoiseCorrection, added: bool) -> NDArray:
+    data, copy, addition = torch.eye(3, dtype=torch.float32)
+    sides = correction.sides(data, Draw(copy, addition if added else None))
+    return np.array([[each.numpy() for each in side] for side in sides])
 
 
 def _add(modes: Tensor, other: Tensor, factor: float) -> Tensor:

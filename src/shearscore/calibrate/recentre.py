@@ -51,6 +51,8 @@ class Recentre(nn.Module):
     def __init__(self, preparation: Preparation) -> None:
         super().__init__()
         self.preparation = preparation
+        self.area = 2 * math.pi * (preparation.centroid_window / preparation.grid_scale) ** 2
+        """Under the window, in samples."""
         size = preparation.grid_size
         k = 2 * math.pi / (size * preparation.grid_scale) * torch.arange(size // 2).double()
         # Fourier interpolation to view + shift is linear in cos(k shift) and sin(k shift).
@@ -111,13 +113,12 @@ class Recentre(nn.Module):
         """
         count, depth = len(rows), rows.shape[1] // (2 * len(self.grid))
         width = self.preparation.centroid_window
-        area = 2 * math.pi * (width / self.preparation.grid_scale) ** 2
         identity = torch.eye(2, device=rows.device)
         centre, motion = rows.new_zeros(count, 2), rows.new_zeros(count, 2, depth - 1)
         for factor in islice(cycle(STEP_GAINS), self.preparation.centroid_steps):
             light, squares = self._moments(rows, self.grid / width - centre[..., None], depth)
             dipole, power = light.dipole[..., :1], squares.total[..., :1] + 1e-20
-            gain = factor * torch.rsqrt(area * power)
+            gain = factor * torch.rsqrt(self.area * power)
             if depth > 1:
                 slope = light.quadrupole - light.total[..., :1] * identity
                 d_dipole = light.dipole[..., 1:] + slope @ motion

@@ -15,6 +15,11 @@ class Measured(NamedTuple):
     response: Tensor  # (..., n, outputs, directions)
 
     @classmethod
+    def of_stack(cls, stack: Tensor) -> "Measured":
+        """From (n, the value and then its slope in each direction, outputs)."""
+        return cls(stack[:, 0], stack[:, 1:].mT)
+
+    @classmethod
     def join(
         cls, how: Callable[..., Tensor], parts: Iterable["Measured"], dim: int = 0
     ) -> "Measured":

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,7 +23,8 @@ class Limit(NamedTuple):
     low: float
     high: float
 
-    def excludes(self, values: Tensor) -> Tensor:
+    def excludes(self, values: Any) -> Any:
+        """For a number or a tensor."""
         return (values > 0) & ((values < self.low / SLACK) | (values > self.high * SLACK))
 
     def explain(self, value: float) -> str:

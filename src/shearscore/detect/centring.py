@@ -62,13 +62,11 @@ class Centring:
     def __init__(self, deconvolver: Deconvolver) -> None:
         fourier, preparation = deconvolver.fourier, deconvolver.preparation
         self.sigma, self._steps = math.sqrt(2) * preparation.smoothing, preparation.centroid_steps
-        self._curving = 1 + deconvolver.edge / self.sigma**2
-        self._k = fourier.k.to(self._curving.device)
+        self.curving = 1 + deconvolver.edge / self.sigma**2
+        self._k = fourier.k.to(self.curving.device)
         # The modes hold half of the Gaussian that makes S, and these waves hold the rest.
         gaussian = torch.exp(-0.5 * (preparation.smoothing * self._k) ** 2)
-        self._wave = (
-            gaussian * fourier.multiplicity.to(self._k) / fourier.size / fourier.pixel_scale
-        )
+        self.wave = gaussian * fourier.multiplicity.to(self._k) / fourier.size / fourier.pixel_scale
 
     def __call__(
         self,
@@ -83,7 +81,7 @@ class Centring:
         Without a ``pivot``, shear acts about the stamp's centre.
         """
         images = [_by_stamp(at)]
-        images += [_by_stamp(each * factor) for each in along for factor in (1, self._curving)]
+        images += [_by_stamp(each * factor) for each in along for factor in (1, self.curving)]
         planes = torch.cat(images, 2)
         centre = self._k.new_zeros(len(planes), 2)
         about, motion = centre, centre.new_zeros(len(planes), 2, 2 * len(along))
@@ -115,7 +113,7 @@ class Centring:
         """D[a, b] = sum over k of S(k) (i sigma kx)^a (i sigma ky)^b exp(i k . centre), for each
         of the planes: (n, a, b)."""
         ik = 1j * self.sigma * self._k
-        slopes = torch.stack([self._wave + 0j, *[ik] * order]).cumprod(0)
+        slopes = torch.stack([self.wave + 0j, *[ik] * order]).cumprod(0)
         kind = planes.dtype.to_complex()
         phase = torch.polar(torch.ones_like(self._k), centre[..., None] * ik.imag).to(kind)
         in_x, in_y = (slopes.to(kind) * phase[:, :, None]).unbind(1)  # (n, order, K)

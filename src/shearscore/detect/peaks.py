@@ -14,6 +14,8 @@ from shearscore.errors import InputError
 SEED_STEP = 0.8
 """In samples. A shallow peak on a slope need not be a maximum of the grid. So a search starts from
 every sample at which S curves down and Newton's step is shorter than this along both axes."""
+NEAR_PEAK = 0.85
+"""Within a step of its peak, S is at least this share as high."""
 MAX_MOVE = 1.5
 """A search that goes further has left its patch, and a nearer sample finds its peak."""
 MAX_STEPS, CONVERGED = 12, 1e-3
@@ -40,11 +42,7 @@ def find_peaks(
         least_noise: The lowest noise of S in the region.
     """
     samples, shift = _candidates(smooth, sampler.unit, least_noise, region)
-    if (count := int(samples.image.bincount(minlength=1).max())) > MAX_CANDIDATES:
-        raise InputError(
-            f"one cell has {count} candidate peaks, and the limit is {MAX_CANDIDATES}; check the "
-            "noise and the pixel scale, or mask the crowded region"
-        )
+    check_candidates(int(samples.image.bincount(minlength=1).max()))
     first = _distinct(Points(samples.image, samples.position + shift))
     samples, shift = samples.take(first), shift[first]
     sampler = replace(sampler, order=2, slack=MAX_MOVE)
@@ -64,14 +62,21 @@ def find_peaks(
     return peaks.take(_distinct(peaks))
 
 
+def check_candidates(count: int) -> None:
+    if count > MAX_CANDIDATES:
+        raise InputError(
+            f"one cell has {count} candidate peaks, and the limit is {MAX_CANDIDATES}; check the "
+            "noise and the pixel scale, or mask the crowded region"
+        )
+
+
 def _candidates(
     smooth: Tensor, sigma: float, noise: float, region: tuple[slice, slice]
 ) -> tuple[Points, Tensor]:
     """Samples near a maximum, and the first step from each, by finite differences."""
     rows, columns = region
-    # Within a step of its peak, S is a few percent lower at most.
     high = np.zeros(smooth.shape, bool)
-    high[:, rows, columns] = smooth.numpy()[:, rows, columns] > 0.85 * SNR[0] * noise
+    high[:, rows, columns] = smooth.numpy()[:, rows, columns] > NEAR_PEAK * SNR[0] * noise
     flat, index, nx = smooth.numpy().ravel(), np.flatnonzero(high), smooth.shape[2]
 
     def s(dx: int, dy: int) -> Tensor:

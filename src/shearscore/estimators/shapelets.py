@@ -56,10 +56,11 @@ class Photometry(nn.Module):
 
     def forward(self, view: Prepared, noise_level: Tensor) -> Measured:
         modes = view.stack.flatten(2) @ self.shapelets.kernels  # (n, value and tangents, 2)
-        return self.of_modes(Measured(modes[:, 0], modes[:, 1:].mT), noise_level)
+        return self.of_modes(Measured.of_stack(modes), noise_level)
 
     def of_derivatives(self, derivatives: Prepared, noise_level: Tensor) -> Measured:
-        return self.of_modes(measured_modes(derivatives, self.MODES), noise_level)
+        modes = modes_of_derivatives(derivatives.stack, self.MODES)
+        return self.of_modes(Measured.of_stack(modes), noise_level)
 
     def of_modes(self, modes: Measured, noise_level: Tensor) -> Measured:
         """From m00 and m20, with sigma the shapelet scale and N the noise in m00:
@@ -90,18 +91,13 @@ def modes_of_derivatives(derivatives: Tensor, modes: tuple[str, ...]) -> Tensor:
     S is the deconvolved image, smoothed to the shapelet scale sigma.
     """
     size = derivatives.shape[-1]
-    return derivatives.flatten(-2) @ _mode_matrix(modes, size).to(derivatives)
-
-
-def measured_modes(derivatives: Prepared, modes: tuple[str, ...]) -> Measured:
-    """As ``modes_of_derivatives``, for D with its tangents."""
-    stack = modes_of_derivatives(derivatives.stack, modes)
-    return Measured(stack[:, 0], stack[:, 1:].mT)
+    return derivatives.flatten(-2) @ mode_matrix(modes, size).to(derivatives)
 
 
 @cache
 @torch.inference_mode(False)
-def _mode_matrix(modes: tuple[str, ...], size: int) -> Tensor:
+def mode_matrix(modes: tuple[str, ...], size: int) -> Tensor:
+    """The flattened D, of this ``size`` along each axis -> ``modes``."""
     return torch.from_numpy(np.stack([_coefficients(mode, size).ravel() for mode in modes], 1))
 
 

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from shearscore.calibrate.noise import Draw
 from shearscore.catalog.selection import cut_weight
 from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
 from shearscore.evaluate.bias import Terms
-from shearscore.measure.kernel import StampKernel
+from shearscore.measure.compiled_stamps import stamp_kernel
 from shearscore.measure.scales import for_all
 from shearscore.simulate.batches import ShearPairs
 from shearscore.simulate.survey import Survey
@@ -36,10 +35,10 @@ def measure_pairs(
     """
     psf = torch.from_numpy(survey.psf_image)[None]
     estimator, psf = for_all(estimator, [psf], survey.pixel_scale), psf.to(pairs.images)
-    kernel = StampKernel(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
+    kernel = stamp_kernel(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
     sigma = psf.new_full((2 * len(pairs.images),), survey.noise_counts)
     noise = kernel.modes(pairs.noise.flatten(0, 1))
-    draw = Draw.join([kernel.noise.draw(sigma[:2], seed, 0) for seed in pairs.seeds.tolist()])
+    draw = kernel.draw(sigma, pairs.seeds.tolist(), 0)
 
     values, responses, kept = [], [], []
     for images in pairs.images.unbind(2):

@@ -17,6 +17,7 @@ from shearscore.images.stamps import numeric
 
 EDGE, LAG = 6, 3
 """The edge is this many pixels deep. Differences over the lag remove a galaxy's wings from it."""
+MEDIAN_SQUARE = stats.chi2.median(1)
 CLIP = 4.0
 """In sigma. Hot pixels are clipped, and only 0.2% of the variance goes with them."""
 CROWDED = 1.5
@@ -44,7 +45,7 @@ def _sides(images: Tensor) -> tuple[Tensor, ...]:
 def _clipped(differences: Tensor) -> Tensor:
     """The variance of each stamp's, without outliers."""
     squares = differences.flatten(1).square_()
-    rough = squares[:, ::4].median(1, keepdim=True).values / stats.chi2.median(1)
+    rough = squares[:, ::4].median(1, keepdim=True).values / MEDIAN_SQUARE
     kept = squares <= CLIP**2 * rough
     return (squares * kept).sum(1) / kept.sum(1)
 

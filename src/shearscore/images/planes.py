@@ -46,8 +46,10 @@ class Plane:
     def read(self, box: Box, factor: float = 1.0) -> NDArray:
         """A float32 copy, times ``factor``. The masked pixels of a masked array are NaN."""
         with np.errstate(over="ignore", invalid="ignore"):
-            values = np.ma.filled(self.stored(box).astype(float), np.nan)
-            return np.asarray(values * factor, np.float32, order="C")
+            values = self.stored(box)
+            if factor != 1 or np.ma.isMaskedArray(values):
+                values = factor * np.ma.filled(values.astype(float), np.nan)
+            return np.array(values, np.float32, order="C")
 
 
 def pixels_of(value: Any) -> Any:

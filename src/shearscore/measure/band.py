@@ -1,15 +1,15 @@
 """One band of a field: its PSF in each cell, and its pixels with a fresh draw of their noise."""
 
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from shearscore.calibrate.cell_filter import CellFilter, CellGeometry
+from shearscore.calibrate.cell_filter import CellFilter, CellGeometry, Layers
 from shearscore.calibrate.noise import Draw
-from shearscore.calibrate.trained_range import PSFShape
 from shearscore.errors import InputError
 from shearscore.estimators.model import Model
 from shearscore.images.cells import Cell
@@ -34,8 +34,8 @@ class CellOptics(NamedTuple):
     """All that a cell takes from its PSF."""
 
     filter: CellFilter
-    unit_level: Tensor  # ``PreparedNoise.level`` for a sigma of 1: (2,)
-    psf_shape: PSFShape
+    unit_level: NDArray  # ``PreparedNoise.level`` for a sigma of 1
+    psf_shape: NDArray  # the numbers of ``PSFShape``
 
 
 class Frame(NamedTuple):
@@ -67,16 +67,21 @@ class Band:
         if (typical := next((each for each in psfs if np.isfinite(each).all()), None)) is None:
             raise InputError(f"the PSF of {observation.name} is missing in every cell; check it")
         self.noise = NoiseModel(observation, noise_from_sky)
-        self._shared = self._optics(typical) if observation.psf.constant else None
+        self._shared = next(self._optics([typical])) if observation.psf.constant else None
         if isinstance(self._shared, str):
             raise InputError(f"in {observation.name}, {self._shared}")
-        level = self._stamp_optics(typical).kernel.noise.level(torch.tensor([self.noise.sigma]))
+        level = self._stamp_optics([typical]).kernel.noise.level(torch.tensor([self.noise.sigma]))
         self.typical_noise = level[0, 0].item()
         """Of m00, which sets the band's weight."""
 
-    def optics(self, cell: Cell) -> CellOptics | str:
-        """Or why the cell cannot be measured."""
-        return self._shared or self._optics(self.observation.psf.at(*cell.centre))
+    def optics(self, cells: Sequence[Cell]) -> Iterator[CellOptics | str]:
+        """For each cell, or why it cannot be measured."""
+        if self._shared:
+            yield from [self._shared] * len(cells)
+            return
+        psfs = (self.observation.psf.at(*cell.centre) for cell in cells)
+        for _, alike in groupby(psfs, np.shape):
+            yield from self._optics(list(alike))
 
     def read(self, cell: Cell, optics: CellOptics, seed: int) -> Frame:
         box, place = cell.overlap(self.observation.shape)
@@ -98,29 +103,31 @@ class Band:
 
     def prepare(
         self, frame: Frame, optics: CellOptics, holes: NDArray, taper: NDArray | None
-    ) -> tuple[Tensor, Tensor]:
-        """The planes ``at`` and ``along`` on each side: both (planes, sides, grid, grid).
-
-        The draws get every repair that the pixels get, so that they keep the noise's covariance.
-        """
+    ) -> Layers:
+        """The draws get every repair that the pixels get, and so keep the noise's covariance."""
         interpolate(frame.images, frame.bad & ~holes, frame.thick & ~holes)
         images = torch.from_numpy(frame.images if taper is None else frame.images * taper)
         data, copy = optics.filter(images[:WHITE])
         addition = optics.filter.addition(images[WHITE]) if len(images) > WHITE else None
-        at, along = zip(*self._model.correction.sides(data, Draw(copy, addition)), strict=True)
-        return torch.stack(at, 1), torch.stack(along, 1)
+        return Layers(data, Draw(copy, addition))
 
-    def _optics(self, psf: NDArray) -> CellOptics | str:
-        if not np.isfinite(psf).all():
-            return "the PSF is missing"
-        if (optics := self._stamp_optics(psf)).bad.item():
-            return optics.problem(0)
-        cell_filter = CellFilter(self._geometry, torch.from_numpy(psf), self.noise.correlation)
-        return CellOptics(cell_filter, optics.kernel.noise.level(torch.ones(1))[0], optics.shape)
+    def _optics(self, psfs: list[NDArray]) -> Iterator[CellOptics | str]:
+        """The PSFs have one size."""
+        optics = self._stamp_optics(psfs)
+        levels = optics.kernel.noise.level(torch.ones(len(psfs))).double().numpy()
+        shapes = torch.stack(optics.shape, 1).numpy()
+        for i, (psf, bad) in enumerate(zip(psfs, optics.bad.tolist(), strict=True)):
+            if not np.isfinite(psf).all():
+                yield "the PSF is missing"
+            elif bad:
+                yield optics.problem(i)
+            else:
+                of_cell = CellFilter(self._geometry, torch.from_numpy(psf), self.noise.correlation)
+                yield CellOptics(of_cell, levels[i], shapes[i])
 
-    def _stamp_optics(self, psf: NDArray) -> Optics:
+    def _stamp_optics(self, psfs: list[NDArray]) -> Optics:
         """A PSF is judged as it is for stamps, and networks are told the same noise level."""
-        image = torch.from_numpy(psf).float()[None]
+        image = torch.from_numpy(np.stack(psfs)).float()
         scale, ranged = self.observation.pixel_scale, self._model.trained_range is not None
         preparation, correlation = self._model.preparation, self.noise.correlation
         return Optics(preparation, image, scale, image.shape[1:], correlation, ranged)

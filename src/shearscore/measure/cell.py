@@ -1,22 +1,22 @@
-"""Detect and measure the sources of one cell, in all bands."""
+"""Detect and measure the sources of a few cells, in all bands."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from shearscore.calibrate.cell_filter import Planes
+from shearscore.calibrate.cell_filter import Layers
+from shearscore.catalog.columns import THINNING_COLUMNS
 from shearscore.conventions import Flag
 from shearscore.detect.matching import ABSENT, pair_sides
 from shearscore.images import holes
 from shearscore.images.cells import Cell
 from shearscore.images.masked_share import MaskedShare
 from shearscore.measure.band import Band, CellOptics, Frame
-from shearscore.measure.peak_kernel import PeakKernel, Peaks, Sides
-from shearscore.measure.table import SHAPE_WIDTH, as_columns, spin0_columns
+from shearscore.measure.peak_kernel import PeakKernel, Sighted
+from shearscore.measure.table import COLUMNS, SHAPE_WIDTH, as_columns, spin0_columns
 
 MARGIN = 2.0
 """In sigma, the shapelet scale. A cell looks this far past its seams, and so sees a source
@@ -37,6 +37,16 @@ class Sources(NamedTuple):
     problem: str | None  # why it has no sources, or why all are flagged or doubtful
 
 
+class _View(NamedTuple):
+    """All that is kept of a cell while it waits for the network."""
+
+    cell: Cell
+    peaks: Sighted
+    masked: MaskedShare
+    psf: NDArray
+    problem: str | None
+
+
 class CellMeasurer:
     """The bands are added with one weight each, which is the inverse variance of their m00."""
 
@@ -50,11 +60,20 @@ class CellMeasurer:
         weights = noises**-2.0 if noises.all() else np.ones(len(bands))
         self.weights: list[float] = (weights / weights.sum()).tolist()
 
-    def __call__(self, cell: Cell) -> Sources | str:
-        """Or why the cell cannot be measured."""
+    def __call__(self, cells: Sequence[Cell]) -> list[Sources | str]:
+        """For each cell, or why it cannot be measured. The network sees all their peaks at once."""
+        optics = zip(*(band.optics(cells) for band in self._bands), strict=True)
+        views = [self._look(*each) for each in zip(cells, optics, strict=True)]
+        seen = [each.peaks for each in views if isinstance(each, _View)]
+        values = iter(self._values(seen) if seen else ())
+        return [
+            each if isinstance(each, str) else self._sources(each, next(values)) for each in views
+        ]
+
+    def _look(self, cell: Cell, of_bands: Sequence[CellOptics | str]) -> _View | str:
         optics: list[CellOptics] = []
-        for band in self._bands:
-            if isinstance(found := band.optics(cell), str):
+        for band, found in zip(self._bands, of_bands, strict=True):
+            if isinstance(found, str):
                 return f"in {band.observation.name}, {found}"
             optics.append(found)
         frames = [
@@ -64,20 +83,33 @@ class CellMeasurer:
         # A hole in one band is a hole in all, or the sum would change its colour there.
         blank = np.any([frame.holes for frame in frames], 0)
         distance = holes.distance_to(blank, self._scale) if blank.any() else None
-        peaks = self._peaks(cell, optics, frames, blank, distance)
-        position, sides = _rows(
-            peaks, 1 + self._kernel.model.correction.two_sided, SAME_SOURCE * self.sigma
-        )
-
         shape = self._bands[0].observation.shape
         defects = [(frame.bad, frame.thick) for frame in frames]
-        masked = MaskedShare(cell, shape, defects, self.weights, distance, self.sigma, self._scale)
+        return _View(
+            cell,
+            self._peaks(cell, optics, frames, blank, distance),
+            MaskedShare(cell, shape, defects, self.weights, distance, self.sigma, self._scale),
+            np.dot(self.weights, [each.psf_shape for each in optics]),
+            self.outside_range(optics, [frame.sky_level.median for frame in frames]),
+        )
+
+    def _values(self, seen: list[Sighted]) -> list[NDArray]:
+        """For each cell: (peaks, columns), as ``Sources.sides`` has them."""
+        peaks = Sighted(*map(np.concatenate, zip(*seen, strict=True)))
+        shape, photometry, band_flux = self._kernel.measure(peaks)
+        values = np.hstack(
+            [as_columns(shape, photometry), peaks.thinning, spin0_columns(band_flux)]
+        )
+        return np.split(values, np.cumsum([len(each.side) for each in seen[:-1]], dtype=int))
+
+    def _sources(self, view: _View, values: NDArray) -> Sources:
+        cell, peaks, masked, psf, problem = view
+        count = 1 + self._kernel.model.correction.two_sided
+        position, sides = _rows(peaks, values, count, SAME_SOURCE * self.sigma)
         flags, usable = masked.flags(position), masked.usable_pixels()
         flags |= Flag.BAD_PIXEL * ~np.isfinite(sides[..., :SHAPE_WIDTH]).all((0, 2))
-        levels = [frame.sky_level.median for frame in frames]
-        if (problem := self.outside_range(optics, levels)) and not self._extrapolate:
+        if problem and not self._extrapolate:
             flags, usable = flags | Flag.OUT_OF_RANGE, 0
-        psf = np.dot(self.weights, [torch.cat(each.psf_shape).numpy() for each in optics])
         fraction, psfs = masked.fraction(position), np.tile(psf, (len(position), 1))
         return Sources(position + cell.origin, sides, flags, fraction, psfs, usable, problem)
 
@@ -88,19 +120,17 @@ class CellMeasurer:
             return None
         to_counts = self._bands[0].observation.to_counts
         of_fwhm, of_ellipticity, of_noise = span.limits(to_counts / self._scale)
-        checks = [
-            pair
-            for each in optics
-            for pair in zip((of_fwhm, of_ellipticity), each.psf_shape.ranged, strict=True)
-        ]
+        shapes = [each.psf_shape.tolist() for each in optics]
+        checks = [(of_fwhm, fwhm) for fwhm, _, _ in shapes]
+        checks += [(of_ellipticity, math.hypot(e1, e2)) for _, e1, e2 in shapes]
         if sigmas is not None:
             parts = zip(self.weights, sigmas, self._bands, strict=True)
             variance = sum(
                 (weight * sigma) ** 2 * band.noise.power for weight, sigma, band in parts
             )
-            checks.append((of_noise, torch.tensor(math.sqrt(variance) / to_counts)))
+            checks.append((of_noise, math.sqrt(variance) / to_counts))
         return next(
-            (limit.explain(value.item()) for limit, value in checks if limit.excludes(value)), None
+            (limit.explain(value) for limit, value in checks if limit.excludes(value)), None
         )
 
     def _peaks(
@@ -110,48 +140,37 @@ class CellMeasurer:
         frames: list[Frame],
         blank: NDArray,
         distance: NDArray | None,
-    ) -> Peaks:
+    ) -> Sighted:
         taper = None if distance is None else holes.taper(distance)
-        prepared = [
+        bands = [
             band.prepare(frame, each, blank, taper)
             for band, frame, each in zip(self._bands, frames, optics, strict=True)
         ]
-        bands = [Sides(Planes(*at), Planes(*along)) for at, along in prepared]
-        combined = bands[0]
-        if len(bands) > 1:
-            sums = (
-                sum(w * each for w, each in zip(self.weights, stacks, strict=True))
-                for stacks in zip(*prepared, strict=True)
-            )
-            combined = Sides(*(Planes(*each) for each in sums))  # type: ignore[misc]
-        units = torch.stack(
+        units = np.array(
             [w * each.unit_level for w, each in zip(self.weights, optics, strict=True)]
-        ).double()
+        )
 
-        def level(sigmas: NDArray) -> Tensor:
-            """The bands' noise adds in quadrature: (n, bands) -> (n, 2)."""
-            return (torch.from_numpy(sigmas) ** 2 @ units**2).sqrt()
+        def level(sigmas: NDArray) -> NDArray:
+            """The bands' noise adds in quadrature: (n, bands) -> (n, levels)."""
+            return np.sqrt(np.einsum("nb,bl->nl", sigmas**2, units**2))
 
-        def level_at(position: Tensor) -> Tensor:
-            places = position.numpy() + cell.origin
-            return level(np.stack([frame.sky_level(places) for frame in frames], 1))
+        def level_at(position: NDArray) -> NDArray:
+            return level(np.stack([frame.sky_level(position + cell.origin) for frame in frames], 1))
 
         least = level(np.array([[frame.sky_level.least for frame in frames]]))[0, 0].item()
         region = cell.owned(math.ceil(MARGIN * self.sigma))
-        return self._kernel.measure(self._kernel.find(combined, region, level_at, least), bands)
+        return self._kernel.sight(Layers.total(bands, self.weights), bands, region, level_at, least)
 
 
-def _rows(peaks: Peaks, sides: int, radius: float) -> tuple[NDArray, NDArray]:
+def _rows(peaks: Sighted, values: NDArray, sides: int, radius: float) -> tuple[NDArray, NDArray]:
     """One row for each source, with its peak on each side of the noise correction.
 
     A side that lacks the peak adds nothing to the sum of the shapes. It takes the other's flux and
     size, which then weigh nothing, so that the mean of the sides still describes the source.
     """
-    index = pair_sides(peaks.side.numpy(), peaks.position.numpy(), sides, radius)
+    index = pair_sides(peaks.side, peaks.position, sides, radius)
     absent = index == ABSENT
     index = np.where(absent, index.max(0, initial=0), index)
-    common = as_columns(peaks.shape, peaks.photometry)
-    values = torch.cat([common, peaks.thinning, spin0_columns(peaks.band_flux)], 1).numpy()[index]
-    values[absent, :SHAPE_WIDTH] = 0
-    values[absent, common.shape[1] : common.shape[1] + 2] = 0
-    return peaks.position.numpy()[index].mean(0), values
+    values, thinning = values[index], slice(len(COLUMNS), len(COLUMNS) + len(THINNING_COLUMNS))
+    values[absent, :SHAPE_WIDTH] = values[absent, thinning] = 0
+    return peaks.position[index].mean(0), values

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-from astropy.table import Table, vstack
+from astropy.table import Table
 
 from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError
@@ -134,10 +134,7 @@ class Estimator(Model):
             ValueError: For a bad argument, for bands on different grids, and for a PSF or noise
                 that the whole image shares and that the estimator cannot work with.
         """
-        detection = Detection(self, observation, seed, frame, extrapolate, noise_from_sky)
-        catalog = vstack(list(detection.chunks()))
-        catalog.meta = detection.meta()
-        return catalog
+        return Detection(self, observation, seed, frame, extrapolate, noise_from_sky).whole()
 
 
 def _refuse(reason: str, **arguments: Any) -> None:

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +32,8 @@ from shearscore.images.cells import Cell, tile
 from shearscore.images.observation import Observation
 from shearscore.measure.band import Band, CellOptics
 from shearscore.measure.cell import MARGIN, SAME_SOURCE, CellMeasurer, Sources
+from shearscore.measure.compiled_peaks import peak_kernel
+from shearscore.measure.devices import batch_pixels
 from shearscore.measure.peak_kernel import PeakKernel
 from shearscore.measure.scales import for_all
 from shearscore.measure.table import COLUMNS, as_table, with_responses
@@ -47,6 +49,21 @@ PSF_SAMPLES = 7
 REMEDY = (
     "check the units, or use --estimator fpfs-field, or --extrapolate and test the bias yourself"
 )
+
+
+class _Found(NamedTuple):
+    """Rows of the catalogue, as in ``Sources`` but with the source on every first axis."""
+
+    position: NDArray
+    sides: NDArray
+    flags: NDArray
+    mask_fraction: NDArray
+    psf: NDArray
+    blend: NDArray
+
+    @classmethod
+    def join(cls, parts: list["_Found"]) -> "_Found":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Detection:
@@ -74,7 +91,7 @@ class Detection:
         border = PeakKernel.reach(model) + (WINGS + MARGIN * math.sqrt(2)) * smoothing
         self._rows = tile(observations, border)
         self.cells = [cell for row in self._rows for cell in row]
-        kernel = PeakKernel(model, self.cells[0].size, scale)
+        kernel = peak_kernel(model, self.cells[0].size, scale)
         self._bands = [
             Band(each, number, model, kernel.geometry, self.cells, noise_from_sky)
             for number, each in enumerate(observations)
@@ -88,9 +105,21 @@ class Detection:
 
     def chunks(self, progress: Callable[[int], Any] = int) -> Iterator[Table]:
         """A table for each row of cells, without metadata."""
+        return map(self._table, self._found(progress))
+
+    def whole(self) -> Table:
+        table = self._table(_Found.join(list(self._found(int))))
+        table.meta = self.meta()
+        return table
+
+    def _found(self, progress: Callable[[int], Any]) -> Iterator[_Found]:
         sigma = self._measure.sigma
         seams, blends = Seams(SAME_SOURCE * sigma), Blends(BLEND_LINK * sigma)
-        results, lost, doubtful = in_threads(self._measure, self.cells), list[str](), list[str]()
+        count = max(1, batch_pixels(self._model.device) // self.cells[0].size ** 2)
+        jobs = in_threads(
+            self._measure, [self.cells[i : i + count] for i in range(0, len(self.cells), count)]
+        )
+        results, lost, doubtful = itertools.chain.from_iterable(jobs), list[str](), list[str]()
         self._sources = self._usable_pixels = 0
         self.unusable = []
         for row in self._rows:
@@ -106,8 +135,9 @@ class Detection:
                     self.unusable.append(cell)
                 progress(1)
             if parts:
-                yield self._table(parts, blends)
-        results.close()
+                found = _Found.join(parts)
+                yield found._replace(blend=blends(found.position))
+        jobs.close()
         self._report(lost, doubtful)
 
     def meta(self) -> dict[str, Any]:
@@ -159,7 +189,9 @@ class Detection:
     def _check_range(self) -> None:
         """What all cells share is refused if it is out of range. The rest is flagged later."""
         shared = [
-            band.optics(self.cells[0]) for band in self._bands if band.observation.psf.constant
+            next(band.optics(self.cells[:1]))
+            for band in self._bands
+            if band.observation.psf.constant
         ]
         uniform = not any(each.has_variance for each in self._observations)
         problem = self._measure.outside_range(
@@ -169,15 +201,16 @@ class Detection:
         if problem and not self._extrapolate:
             raise InputError(f"{problem}; {REMEDY}")
 
-    def _owned(self, sources: Sources, cell: Cell, seams: Seams) -> tuple[NDArray, ...]:
+    def _owned(self, sources: Sources, cell: Cell, seams: Seams) -> _Found:
         owned = cell.holds(seams.first_seen(sources.position), self._shape)
         self._sources += int(owned.sum())
         self._usable_pixels += sources.usable_pixels
         position, sides, flags, *others = sources[:5]
-        return tuple(each[owned] for each in (position, sides.swapaxes(0, 1), flags, *others))
+        columns = (position, sides.swapaxes(0, 1), flags, *others, np.zeros(len(owned), np.int64))
+        return _Found(*(each[owned] for each in columns))
 
-    def _table(self, parts: list[tuple[NDArray, ...]], blends: Blends) -> Table:
-        position, sides, flags, fraction, psf = map(np.concatenate, zip(*parts, strict=True))
+    def _table(self, found: _Found) -> Table:
+        position, sides, flags, fraction, psf, blend = found
         names = (*COLUMNS, *THINNING_COLUMNS, *with_responses(self._fluxes))
         table = as_table(sides.swapaxes(0, 1)[..., : len(names)], flags, psf, {}, names)
         x, y = position.T
@@ -193,9 +226,7 @@ class Detection:
             table.meta.clear()
         table.add_columns(list(places.values()), [0] * len(places), list(places))
         after_flags = table.index_column("flags") + 1
-        table.add_columns(
-            [fraction, blends(position)], [after_flags] * 2, ["mask_fraction", BLEND_COLUMN]
-        )
+        table.add_columns([fraction, blend], [after_flags] * 2, ["mask_fraction", BLEND_COLUMN])
         return table
 
     def _report(self, lost: list[str], doubtful: list[str]) -> None:

@@ -11,6 +11,7 @@ from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.deconvolve import Deconvolver, Prepared
@@ -23,12 +24,10 @@ from shearscore.detect.centring import Centring, Pivot
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Photometry, modes_of_derivatives
+from shearscore.measure.devices import graph_pixels
 
 MAX_OFFSET_SIGMAS = 2.3
 """At a wide scale, the centre may lie this many shapelet scales off."""
-GRAPH_PIXELS = 2**16
-"""View pixels differentiated at a time. A large network keeps 15 kB of activations for each."""
-Sides = list[tuple[Tensor, Tensor]]
 
 
 class Results(NamedTuple):
@@ -37,6 +36,18 @@ class Results(NamedTuple):
     shape: Measured  # e1 and e2
     photometry: Measured  # ``Photometry.NAMES``
     off_centre: Tensor  # (n,), true where the centroid lost the galaxy on any side
+
+
+class Images(NamedTuple):
+    """The modes that a measurement is made of."""
+
+    data: Tensor
+    draw: Draw
+    also_along: Sequence[Tensor]
+
+    def sides(self, model: Model) -> list[tuple[Tensor, ...]]:
+        """For each side of the noise correction, ``at`` and then each ``along``."""
+        return [(*side, *self.also_along) for side in model.correction.sides(self.data, self.draw)]
 
 
 class CentredModes(NamedTuple):
@@ -75,6 +86,11 @@ class StampKernel:
     def modes(self, stamps: Tensor) -> Tensor:
         """(n, ny, nx) -> the Fourier modes of the deconvolved and smoothed stamps."""
         return self.deconvolver.modes(stamps)
+
+    def draw(
+        self, sigma: Tensor, seed: int | Sequence[int], first_row: int, rows: NDArray | None = None
+    ) -> Draw:
+        return self.noise.draw(sigma, seed, first_row, rows)
 
     def view(self, at: Tensor, *along: Tensor) -> tuple[Prepared, Tensor]:
         """The view of the modes ``at``, with tangents to g1 and g2 for each of the modes ``along``,
@@ -121,7 +137,7 @@ class StampKernel:
         return CentredModes(
             Prepared(modes_of_derivatives(derivatives.stack, shapelets.modes).to(noise_level)),
             derivatives,
-            centre.norm(dim=1) > max(MAX_OFFSET, MAX_OFFSET_SIGMAS * centring.sigma),
+            self._lost(centre),
         )
 
     def measure(
@@ -132,31 +148,32 @@ class StampKernel:
         The responses are to g1 and g2, with the noise correction. Two more directions follow for
         each of the modes ``also_along``, which a simulation takes from the noise-free stamps.
         """
-        sides = model.correction.sides(data, draw)
-        noise_level = self.noise.level(sigma).repeat(len(sides), 1)
+        count, images = 1 + model.correction.two_sided, Images(data, draw, also_along)
+        noise_level = self.noise.level(sigma).repeat(count, 1)
         how = self._in_modes if self.deconvolver.preparation.tapered else self._in_views
-        shape, photometry, off_centre = how(model, sides, also_along, noise_level)
-        count = len(sides)
+        shape, photometry, off_centre = how(model, images, noise_level)
         return Results(
             shape.by_side(count), photometry.by_side(count), off_centre.view(count, -1).any(0)
         )
 
-    def _in_views(
-        self, model: Model, sides: Sides, also_along: Sequence[Tensor], noise_level: Tensor
-    ) -> Results:
-        views, centres = zip(*(self.view(*side, *also_along) for side in sides), strict=True)
-        view = Prepared(torch.cat([each.stack for each in views]))
-        return Results(
-            differentiate(model.network, view, noise_level),
-            self._photometry(view, noise_level),
-            torch.cat(centres).norm(dim=1) > MAX_OFFSET,
-        )
+    def _in_views(self, model: Model, images: Images, noise_level: Tensor) -> Results:
+        view, centres = self._views(model, images)
+        if isinstance(model.network, ModeNetwork):
+            modes = Prepared(view.stack.flatten(2) @ model.network.shapelets.kernels)
+            shape = differentiate(on_modes(model), modes, noise_level)
+        else:
+            shape = differentiate(model.network, view, noise_level)
+        return Results(shape, self._photometry(view, noise_level), centres.norm(dim=1) > MAX_OFFSET)
 
-    def _in_modes(
-        self, model: Model, sides: Sides, also_along: Sequence[Tensor], noise_level: Tensor
-    ) -> Results:
-        images = zip(*((*side, *also_along) for side in sides), strict=True)
-        at, *along = (torch.cat(each, STAMP_AXIS) for each in images)
+    def _views(self, model: Model, images: Images) -> tuple[Prepared, Tensor]:
+        """As ``view``, for one side after the other."""
+        views, centres = zip(*(self.view(*side) for side in images.sides(model)), strict=True)
+        return Prepared(torch.cat([each.stack for each in views])), torch.cat(centres)
+
+    def _in_modes(self, model: Model, images: Images, noise_level: Tensor) -> Results:
+        at, *along = (
+            torch.cat(each, STAMP_AXIS) for each in zip(*images.sides(model), strict=True)
+        )
         modes, derivatives, off_centre = self.centred_modes(model, at, along, noise_level)
         photometry = self._photometry.of_derivatives(derivatives, noise_level.double())
         return Results(
@@ -164,6 +181,9 @@ class StampKernel:
             Measured(*(each.to(noise_level) for each in photometry)),
             off_centre,
         )
+
+    def _lost(self, centre: Tensor) -> Tensor:
+        return centre.norm(dim=1) > max(MAX_OFFSET, MAX_OFFSET_SIGMAS * self._centring.sigma)
 
 
 def on_modes(model: Model) -> Callable[..., Tensor]:
@@ -174,7 +194,7 @@ def on_modes(model: Model) -> Callable[..., Tensor]:
 
 def differentiate(network: Callable[..., Tensor], view: Prepared, noise_level: Tensor) -> Measured:
     """A network's shape and its slope along each of the view's tangents."""
-    size = max(1, GRAPH_PIXELS // view.pixels[0].numel())
+    size = max(1, graph_pixels(view.stack.device) // view.pixels[0].numel())
     parts = [
         respond(partial(network, noise_level=level), Prepared(stack))
         for stack, level in zip(view.stack.split(size), noise_level.split(size), strict=True)

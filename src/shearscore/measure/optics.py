@@ -10,7 +10,7 @@ from torch import Tensor
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import PSFShape, psf_shape
-from shearscore.measure.kernel import StampKernel
+from shearscore.measure.compiled_stamps import stamp_kernel
 
 PROBE = 0.8 * math.pi
 """The wavenumber, per pixel, at which a PSF's sampling is judged. At pi, phase would matter."""
@@ -32,7 +32,7 @@ class Optics:
         correlation: Tensor | None = None,
         ranged: bool = False,
     ) -> None:
-        self.kernel = StampKernel(preparation, psf, pixel_scale, shape, correlation)
+        self.kernel = stamp_kernel(preparation, psf, pixel_scale, shape, correlation)
         self._deconvolver = self.kernel.deconvolver
         self._sharpness = sharpness(psf)
         allowed = MAX_ALIASING / 2 if ranged else MAX_ALIASING

@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from shearscore.calibrate.cell_filter import GRID_NYQUIST, CellGeometry, Planes
+from shearscore.calibrate.cell_filter import GRID_NYQUIST, CellGeometry, Layers, Planes
 from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.response import Measured, respond
 from shearscore.detect import response
@@ -19,12 +21,13 @@ from shearscore.detect.response import Motion, Sampled
 from shearscore.detect.sampling import Points, Sampler
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
-from shearscore.estimators.shapelets import Photometry, measured_modes, modes_of_derivatives
+from shearscore.estimators.shapelets import Photometry, modes_of_derivatives
 from shearscore.measure.kernel import differentiate, on_modes
 
 VIEW_SHARE = 0.5
 """For a network that takes a view, the cell gets this share of the smoothing's width. The rest is
 a Gaussian that interpolates to the view."""
+Region = tuple[slice, slice]
 
 
 class Sides(NamedTuple):
@@ -46,17 +49,32 @@ class Found(NamedTuple):
     inputs: Tensor  # the network's modes or view, and its tangents: (n, 3, ...)
 
 
+class Sighted(NamedTuple):
+    """n peaks, as the network and the catalogue need them. Those of several cells can be joined.
+
+    A second axis of 3 holds a value, and its tangents to g1 and g2.
+    """
+
+    side: NDArray  # (n,), of the noise correction
+    position: NDArray  # (n, 2): x and y in the cell's pixels
+    noise_level: NDArray
+    inputs: NDArray  # the network's modes or view: (n, 3, ...)
+    gate: NDArray  # (n, 3, 1), with the thinning
+    thinning: NDArray  # (n, 2)
+    photometry: NDArray  # (n, 3, ``Photometry.MODES``)
+    band_m00: NDArray  # (n, 3, bands)
+
+
 class Peaks(NamedTuple):
-    side: Tensor  # (n,), of the noise correction
-    position: Tensor  # (n, 2): x and y in the cell's pixels
     shape: Measured  # the gate times the network's shape. Its response includes the thinning
-    thinning: Tensor  # (n, 2)
     photometry: Measured  # ``Photometry.NAMES``
     band_flux: Measured  # one for each band
 
 
 class PeakKernel:
     """For cells of ``size`` pixels on a side."""
+
+    LEAN: ClassVar[bool] = False
 
     def __init__(self, model: Model, size: int, pixel_scale: float) -> None:
         self.model = model
@@ -65,7 +83,9 @@ class PeakKernel:
             pixel_scale,
             *_smoothings(model),
             _order(model) > ORDER or not isinstance(model.network, ModeNetwork),
+            self.LEAN,
         )
+        self._zoom = geometry.grid_size / size
         self._sampler, self._view_sampler = _samplers(model, geometry.grid_scale)
         self._photometry = Photometry(model.preparation)
 
@@ -77,11 +97,42 @@ class PeakKernel:
             max(each.reach for each in _samplers(model, grid_scale)) + MAX_MOVE + 1
         )
 
+    def sight(
+        self,
+        combined: Layers,
+        bands: list[Layers],
+        region: Region,
+        noise_level: Callable[[NDArray], NDArray],
+        least_noise: float,
+    ) -> Sighted:
+        """What ``find`` finds. ``combined`` is the weighted sum of the ``bands``."""
+        found = self.find(self._sides(combined), region, noise_level, least_noise)
+        points, (step, thinning) = found.points, found.motion
+        photometry = modes_of_derivatives(found.derivatives.stack, Photometry.MODES)
+        m00 = photometry[..., :1]
+        if len(bands) > 1:
+            m00 = torch.cat([self._m00(self._sides(each), points, step) for each in bands], 2)
+        gate = torch.cat([found.gate.value[:, None], found.gate.response.mT], 1)
+        values = (found.position, found.noise_level, found.inputs, gate, thinning, photometry, m00)
+        return Sighted(*(each.numpy() for each in (points.image, *values)))
+
+    def measure(self, peaks: Sighted) -> Peaks:
+        _, _, level, inputs, gate, _, photometry, m00 = map(torch.from_numpy, peaks)
+        shape = Measured(level.new_zeros(0, 2), level.new_zeros(0, 2, 2))
+        if len(level):
+            on_device = (each.float().to(self.model.device) for each in (inputs, level))
+            shape = Measured(*(each.cpu().double() for each in self._shapes(*on_device)))
+        return Peaks(
+            response.weighted(Measured.of_stack(gate), shape),
+            self._photometry.of_modes(Measured.of_stack(photometry), level),
+            Measured.of_stack(self._photometry.area * m00),
+        )
+
     def find(
         self,
         combined: Sides,
-        region: tuple[slice, slice],
-        noise_level: Callable[[Tensor], Tensor],
+        region: Region,
+        noise_level: Callable[[NDArray], NDArray],
         least_noise: float,
         pivot: Callable[[Tensor], Tensor] | None = None,
     ) -> Found:
@@ -93,17 +144,13 @@ class PeakKernel:
             least_noise: The lowest noise of m00 in the region.
             pivot: Positions -> the point that shear acts about, if a simulation knows it.
         """
-        zoom = self.geometry.grid_size / self.geometry.size
-        rows, columns = (
-            slice(int(zoom * each.start), math.ceil(zoom * each.stop)) for each in region
-        )
-        least = self._gate_noise(torch.tensor(least_noise)).item()
-        at = combined.at
-        points = find_peaks(at.smooth, at.prepared, self._sampler, least, (rows, columns))
+        zoom, at, least = self._zoom, combined.at, self._gate_noise(least_noise).item()
+        points = find_peaks(at.smooth, at.prepared, self._sampler, least, self._on_grid(region))
         sampled = self._derivatives(combined, points, self._sampler)
-        level = noise_level(points.position / zoom)
-        passed = gate(sampled.at, self._gate_noise(level[:, 0]))[:, 0] > 0
-        points, level = points.take(passed), level[passed]
+        levels = noise_level(points.position.numpy() / zoom)
+        level, noise = torch.from_numpy(levels), torch.from_numpy(self._gate_noise(levels[:, 0]))
+        passed = gate(sampled.at, noise)[:, 0] > 0
+        points, level, noise = points.take(passed), level[passed], noise[passed]
         sampled, position = Sampled(*(each[passed] for each in sampled)), points.position / zoom
 
         carried = None
@@ -112,7 +159,7 @@ class PeakKernel:
             carried = response.carried_by_shear(lever)
         motion = response.peak_motion(sampled, carried)
         derivatives = response.derivatives_with_tangents(sampled, motion.step, carried)
-        weight = respond(partial(gate, noise=self._gate_noise(level[:, 0])), derivatives)
+        weight = respond(partial(gate, noise=noise), derivatives)
         return Found(
             points,
             position,
@@ -123,24 +170,20 @@ class PeakKernel:
             self._inputs(combined, points, derivatives, motion.step, carried),
         )
 
-    def measure(self, found: Found, bands: list[Sides]) -> Peaks:
-        """``bands`` are those whose sum the peaks were found in."""
-        photometry = self._photometry.of_derivatives(found.derivatives, found.noise_level)
-        fluxes = [Measured(*(each[:, :1] for each in photometry))]
-        if len(bands) > 1:
-            fluxes = [self._flux(band, found.points, found.motion.step) for band in bands]
-        return Peaks(
-            found.points.image,
-            found.position,
-            response.weighted(found.gate, self._shape(found)),
-            found.motion.thinning,
-            photometry,
-            Measured.join(torch.cat, fluxes, 1),
-        )
+    def _sides(self, layers: Layers) -> Sides:
+        images = zip(*self.model.correction.sides(*layers), strict=True)
+        return Sides(*(Planes(*torch.stack(each, 1)) for each in images))
 
-    def _gate_noise(self, level: Tensor) -> Tensor:
+    def _on_grid(self, region: Region) -> Region:
+        rows, columns = (
+            slice(int(self._zoom * each.start), math.ceil(self._zoom * each.stop))
+            for each in region
+        )
+        return rows, columns
+
+    def _gate_noise(self, level: NDArray | float) -> NDArray:
         """The noise of S in the image ``at``, which the correction has raised."""
-        return torch.where(level > 0, level * self.model.correction.inflation, NOISE_FREE_LEVEL)
+        return np.where(level > 0, level * self.model.correction.inflation, NOISE_FREE_LEVEL)
 
     def _inputs(
         self,
@@ -158,21 +201,15 @@ class PeakKernel:
         carried = None if carried is None else to_s * carried
         return response.view_with_tangents(sampled, to_s * step, coordinates, carried).stack.float()
 
-    def _shape(self, found: Found) -> Measured:
-        model, level = self.model, found.noise_level
-        if not len(level):
-            return Measured(level.new_zeros(0, 2), level.new_zeros(0, 2, 2))
+    def _shapes(self, inputs: Tensor, noise_level: Tensor) -> Measured:
+        model = self.model
         function = on_modes(model) if isinstance(model.network, ModeNetwork) else model.network
-        shape = differentiate(
-            function, Prepared(found.inputs.to(model.device)), level.float().to(model.device)
-        )
-        return Measured(*(each.cpu().double() for each in shape))
+        return differentiate(function, Prepared(inputs), noise_level)
 
-    def _flux(self, band: Sides, points: Points, step: Tensor) -> Measured:
-        """One band's flux at the common peaks, which move as those of the sum do."""
+    def _m00(self, band: Sides, points: Points, step: Tensor) -> Tensor:
+        """One band's, at the common peaks, which move as those of the sum do."""
         sampled = self._derivatives(band, points, replace(self._sampler, order=2))
-        m00 = measured_modes(response.derivatives_with_tangents(sampled, step), ("m00",))
-        return Measured(*(self._photometry.area * each for each in m00))
+        return response.derivatives_with_tangents(sampled, step).stack.flatten(2)
 
     def _derivatives(self, image: Sides, points: Points, sampler: Sampler) -> Sampled:
         return Sampled(*(each[..., 0, 0] for each in self._sample(image, points, sampler)))

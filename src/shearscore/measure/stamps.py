@@ -22,12 +22,12 @@ from shearscore.errors import InputError, note
 from shearscore.estimators.model import Model
 from shearscore.images import pixel_noise
 from shearscore.images.stamps import StampArrays, Stamps
+from shearscore.measure.devices import batch_pixels
 from shearscore.measure.optics import Optics
 from shearscore.measure.scales import at_place, places
 from shearscore.measure.table import COLUMNS, as_columns, as_table
 from shearscore.measure.threads import in_threads
 
-BATCH_PIXELS = 2**19
 MIN_SIDE = 17.0
 """The least side of a stamp, in smoothing widths. The edge does not shear, so it must lie clear."""
 REMEDY = "check the units, or use --estimator fpfs, or --extrapolate and test the bias yourself"
@@ -61,7 +61,7 @@ class Measurement:
         side = max(
             *arrays.images.shape[1:], *arrays.psf.shape[1:], round(12.8 / arrays.pixel_scale), 64
         )
-        self._size = max(1, BATCH_PIXELS // side**2)
+        self._size = max(1, batch_pixels(estimator.device) // side**2)
         self._reading, self._told = Lock(), set[str]()
         self._shared: tuple[Model, Optics] | None = None
         self._widest = min(arrays.images.shape[1:]) * arrays.pixel_scale / MIN_SIDE
@@ -213,7 +213,7 @@ class Measurement:
     def _measure(self, group: _Group, start: int) -> _Result:
         rows, stamps, model, optics = group
         kernel, images, sigma = optics.kernel, stamps.images, stamps.noise_sigma
-        draw = kernel.noise.draw(sigma, self.seed, start, rows)
+        draw = kernel.draw(sigma, self.seed, start, None if rows is None else rows.cpu().numpy())
         results = kernel.measure(model, kernel.modes(images), draw, sigma)
         values = as_columns(results.shape, results.photometry)
 

@@ -140,7 +140,7 @@ class FieldSampler(Sampler):
         found = kernel.find(
             Sides(*(Planes(*each) for each in stacks)),
             (region, region),
-            lambda position: level.expand(len(position), -1),
+            lambda position: level.numpy().repeat(len(position), 0),
             level[0, 0].item(),
             pivot,
         )

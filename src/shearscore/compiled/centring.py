@@ -1,0 +1,120 @@
+"""``detect.centring``: a stamp's modes about its centre, from its Fourier modes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shearscore.compiled.derivatives import (
+    ALONG,
+    AT,
+    CURVING,
+    TINY,
+    Terms,
+    inverse,
+    root,
+    sample,
+    stepped,
+    to_modes,
+    with_tangents,
+)
+from shearscore.compiled.jit import helper, kernel
+from shearscore.compiled.product import PADDED, mix
+from shearscore.detect.centring import LEAST_CURVATURE, LONGEST_STEP, NOISE_DAMPING, STEP_ORDER
+
+
+@kernel
+def centred_modes(
+    images: Any,
+    weights: NDArray,
+    curving: NDArray,
+    wave: NDArray,
+    k_step: float,
+    noise: NDArray,
+    steps: int,
+    order: int,
+    terms: Terms,
+) -> tuple[NDArray, NDArray]:
+    """The modes with their tangents, (sides, n, 1 + 2m, modes), and the centres in sigma.
+
+    Args:
+        images: A tuple of stamps' Fourier modes, each (n, 1, 2K * 2K).
+        weights: Of the images in ``at`` and in each of m ``along``: (sides, 1 + m, images).
+        curving: The factor on each Fourier mode that gives C.
+        wave, k_step: The weight of each of K wavenumbers, and their spacing times sigma.
+        noise: Of S, (n,).
+    """
+    (sides, mixed, _), count, width = weights.shape, len(noise), 2 * len(wave)
+    parts = 2 * mixed - 1  # at, and then along and curving for each along
+    modes = np.empty((sides, count, parts, len(terms.ends)))
+    centres = np.zeros((sides, count, 2))
+    flat = np.empty((parts, 1, width**2), np.float32)
+    planes = flat.reshape(parts, width, width)
+    low = np.zeros((parts, STEP_ORDER + 1, STEP_ORDER + 1))
+    high = np.zeros((parts, order + 1, order + 1))
+    zero = np.intp(0)
+    for stamp in range(count):
+        for side in range(sides):
+            for image in range(mixed):
+                mix(images, weights[side, image], stamp, zero, zero, flat[max(0, 2 * image - 1)])
+            for part in range(2, parts, 2):
+                for i in range(width**2):
+                    flat[part, 0, i] = flat[part - 1, 0, i] * curving[i]
+            centre, motion = centres[side, stamp], np.zeros((parts - 1, 2))
+            for _ in range(steps):
+                _derivatives(planes, wave, k_step, centre, motion, low)
+                for part in range(1, parts):
+                    x, y = _step(low, part, noise[stamp])
+                    motion[part - 1, 0] += x.imag / TINY
+                    motion[part - 1, 1] += y.imag / TINY
+                centre[0] += x.real
+                centre[1] += y.real
+            _derivatives(planes, wave, k_step, centre, motion, high)
+            to_modes(high, terms, modes[side, stamp])
+    return modes, centres
+
+
+@helper
+def _step(d: NDArray, part: int, noise: float) -> tuple[complex, complex]:
+    """``detect.centring.step``."""
+    none, once, twice = np.intp(0), np.intp(1), np.intp(2)
+    height = stepped(d, part, none, none)
+    x, y = stepped(d, part, once, none), stepped(d, part, none, once)
+    laplacian = stepped(d, part, twice, none) + stepped(d, part, none, twice)
+    steepness = x * x + y * y
+    curvature = 0.5 * (steepness - height * laplacian)
+    damping = LEAST_CURVATURE * height * height + NOISE_DAMPING * noise**2
+    limit = height * height * steepness * LONGEST_STEP**-2
+    factor = height * inverse(root(curvature * curvature + damping * damping + limit + 1e-100))
+    return x * factor, y * factor
+
+
+@helper
+def _derivatives(
+    planes: NDArray, wave: NDArray, k_step: float, centre: NDArray, motion: NDArray, out: NDArray
+) -> None:
+    """``Centring._derivatives``.
+
+    The sums are in float32, which rounds a star's mode of order 14 by 1e-4 of its m00. The least
+    noise that the adaptive encoder assumes there is a thousand times that.
+    """
+    size, count = out.shape[1] + 2, len(wave)
+    in_y = np.empty((size, 2 * count), np.float32)
+    in_x = np.zeros((2 * count, max(size, PADDED)), np.float32)
+    turn_x, turn_y = np.exp(1j * k_step * centre[0]), np.exp(1j * k_step * centre[1])
+    phase_x = phase_y = 1 + 0j
+    for j in range(count):  # (i k)^a exp(i k centre)
+        of_x, of_y, k = wave[j] * phase_x, wave[j] * phase_y, k_step * j
+        for a in range(size):
+            in_y[a, j], in_y[a, count + j] = of_y.real, of_y.imag
+            in_x[2 * j, a], in_x[2 * j + 1, a] = of_x.real, -of_x.imag
+            of_x = complex(-k * of_x.imag, k * of_x.real)
+            of_y = complex(-k * of_y.imag, k * of_y.real)
+        phase_x, phase_y = phase_x * turn_x, phase_y * turn_y
+
+    d, rows = np.empty((3, size, size)), np.empty_like(in_y)
+    sample(in_y, planes[0], in_x, rows, d[AT])
+    for first in range(1, len(planes), 2):
+        sample(in_y, planes[first], in_x, rows, d[ALONG])
+        sample(in_y, planes[first + 1], in_x, rows, d[CURVING])
+        with_tangents(d, motion[first - 1 : first + 1], centre[0], centre[1], out, first)

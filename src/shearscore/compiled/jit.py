@@ -1,0 +1,53 @@
+"""How Numba compiles our loops, and keeps them for the next process."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered. NaN and infinity keep their meaning, since flags rely on them.
+OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"arcp", "contract", "nsz", "reassoc"},
+    "no_cfunc_wrapper": True,
+}
+SOURCES = ("calibrate", "compiled", "detect", "estimators")
+"""The packages whose functions and constants are compiled in."""
+
+
+def enabled() -> bool:
+    """With NUMBA_DISABLE_JIT=1, the torch kernels measure."""
+    return not numba.config.DISABLE_JIT
+
+
+def helper(function: Function) -> Function:
+    """For a function that only compiled code calls."""
+    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **OPTIONS))
+
+
+def kernel(function: Function) -> Function:
+    """For a function that Python calls.
+
+    Numba keeps it beside its source, or else in the user's cache folder. It would not notice a
+    change in another file, so the name under which it is kept holds a digest of them all.
+    """
+    if not enabled():
+        return function
+    function.__qualname__ += f"_{_digest()}"
+    compiled = numba.njit(function, nogil=True, **OPTIONS)
+    with suppress(RuntimeError):  # nowhere is writable, so each process compiles for itself
+        compiled.enable_caching()
+    return cast(Function, compiled)
+
+
+@cache
+def _digest() -> str:
+    root = Path(__file__).parents[1]
+    paths = sorted(path for package in SOURCES for path in (root / package).glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]

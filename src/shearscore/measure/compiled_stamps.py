@@ -1,0 +1,174 @@
+"""``StampKernel`` with its loops compiled, for measuring on the CPU."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from shearscore.calibrate.deconvolve import Prepared
+from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
+from shearscore.calibrate.noise import Draw, normal_draws
+from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.response import Measured
+from shearscore.compiled import jit
+from shearscore.compiled.centring import centred_modes
+from shearscore.compiled.derivatives import terms_of
+from shearscore.compiled.encoder import CompiledEncoder
+from shearscore.compiled.modes import filtered_modes, filtered_noise
+from shearscore.compiled.views import Plan, centred_views
+from shearscore.estimators.adaptive import AdaptiveEncoder
+from shearscore.estimators.model import Model
+from shearscore.estimators.network import ModeNetwork
+from shearscore.estimators.shapelets import Photometry
+from shearscore.measure.kernel import Images, Results, StampKernel, differentiate, on_modes
+
+IMAGES = 4
+"""The data, the copy, the addition and at most one ``also_along``."""
+
+
+def stamp_kernel(
+    preparation: Preparation,
+    psf: Tensor,
+    pixel_scale: float,
+    shape: Sequence[int],
+    correlation: Tensor | None = None,
+) -> StampKernel:
+    """The fastest for the PSF's device."""
+    compiled = jit.enabled() and psf.is_cpu and psf.dtype == torch.float32
+    kind = CompiledStampKernel if compiled else StampKernel
+    return kind(preparation, psf, pixel_scale, shape, correlation)
+
+
+def shapes_of_modes(model: Model) -> Callable[[Tensor, Tensor], Measured]:
+    """The network's modes with their tangents, and the noise level -> the shape and its slopes."""
+    if type(model.network) is AdaptiveEncoder and model.device.type == "cpu":
+        return CompiledEncoder(model.network, model.preparation.smoothing)
+    return lambda modes, level: differentiate(on_modes(model), Prepared(modes.float()), level)
+
+
+class CompiledStampKernel(StampKernel):
+    def modes(self, stamps: Tensor) -> Tensor:
+        fourier, (_, ny, nx) = self.deconvolver.fourier, stamps.shape
+        waves = _half_waves(fourier, ny, nx)
+        parts = _parts(self.deconvolver.filter)
+        return _as_modes(filtered_modes(stamps.contiguous().numpy(), *waves, *parts))
+
+    def draw(
+        self, sigma: Tensor, seed: int | Sequence[int], first_row: int, rows: NDArray | None = None
+    ) -> Draw:
+        return self.noise.draw(sigma, seed, first_row, rows, _coloured)
+
+    def _views(self, model: Model, images: Images) -> tuple[Prepared, Tensor]:
+        found = centred_views(*_mixture(model, images), self._plan)
+        views, centres = (torch.from_numpy(each).flatten(0, 1) for each in found)
+        return Prepared(views), centres
+
+    def _in_modes(self, model: Model, images: Images, noise_level: Tensor) -> Results:
+        assert isinstance(model.network, ModeNetwork)
+        shapelets, centring, fourier = (
+            model.network.shapelets,
+            self._centring,
+            self.deconvolver.fourier,
+        )
+        noise = model.correction.inflation * noise_level[: images.data.shape[STAMP_AXIS], 0]
+        modes, centres = centred_modes(
+            *_mixture(model, images),
+            np.tile(centring.curving.numpy().repeat(2), 2),
+            centring.wave.numpy(),
+            centring.sigma * fourier.k[1].item(),
+            noise.double().numpy(),
+            self.deconvolver.preparation.centroid_steps,
+            shapelets.order,
+            terms_of((*shapelets.modes, *Photometry.MODES), shapelets.order),
+        )
+        of_network, of_photometry = (
+            torch.from_numpy(modes).flatten(0, 1).tensor_split([len(shapelets.modes)], 2)
+        )
+        photometry = self._photometry.of_modes(
+            Measured.of_stack(of_photometry), noise_level.double()
+        )
+        return Results(
+            shapes_of_modes(model)(of_network, noise_level),
+            Measured(*(each.float() for each in photometry)),
+            self._lost(centring.sigma * torch.from_numpy(centres).flatten(0, 1)),
+        )
+
+    @cached_property
+    def _plan(self) -> Plan:
+        y, x, recentre = self.deconvolver.in_y, self.deconvolver.in_x, self._recentre
+        # dJ/dg1 = stretch(y) plain(x) - plain(y) stretch(x)
+        # dJ/dg2 = -slope(y) lever(x) - lever(y) slope(x)
+        in_y = torch.stack([torch.cat([y.stretch, -y.plain], 1), -torch.cat([y.slope, y.lever], 1)])
+        in_x = torch.stack([x.plain, x.stretch, x.lever, x.slope]).unflatten(0, (2, 2))
+        arrays = (
+            y.plain,
+            x.plain,
+            in_y,
+            in_x,
+            recentre.grid,
+            recentre.wavenumbers,
+            recentre.shift_basis,
+        )
+        preparation = self.deconvolver.preparation
+        return Plan._make(
+            [
+                *(each.contiguous().numpy() for each in arrays),
+                float(preparation.centroid_window),
+                recentre.area,
+                preparation.centroid_steps,
+                preparation.view_size,
+            ]
+        )
+
+
+@lru_cache(maxsize=8)
+def _half_waves(fourier: FourierGrid, ny: int, nx: int) -> tuple[NDArray, NDArray]:
+    """Folding counts the middle pixel of an odd side twice."""
+    in_y = fourier.waves(ny)[0].view(2, -1, ny)[..., : (ny + 1) // 2].numpy().copy()
+    in_x = fourier.waves(nx)[1].view(nx, -1, 2).permute(2, 0, 1)[:, : (nx + 1) // 2].numpy().copy()
+    in_y[:, :, -1] /= 1 + ny % 2
+    in_x[:, -1] /= 1 + nx % 2
+    return in_y, in_x
+
+
+def _coloured(fourier: FourierGrid, sigma: Tensor, bits: NDArray, spectrum: Filter) -> Tensor:
+    side = 2 * fourier.count
+    normal, scale = (
+        normal_draws(fourier, bits).view(-1, side, side),
+        fourier.white_scale.reshape(side, side),
+    )
+    arrays = (each.contiguous().numpy() for each in (normal, scale, sigma))
+    return _as_modes(filtered_noise(*arrays, *_parts(spectrum)))
+
+
+def _mixture(model: Model, images: Images) -> tuple[tuple[NDArray, ...], NDArray]:
+    """The images as flat matrices, and their weights in ``at`` and each ``along`` on each side."""
+    data, draw, also = images
+    of_correction = model.correction.weights(draw)
+    weights = np.zeros((len(of_correction), 2 + len(also), IMAGES), np.float32)
+    weights[:, :2, :-1], weights[:, 2:, -1] = of_correction, 1
+    (last,) = also or [data]
+    modes = (data, draw.copy, data if draw.addition is None else draw.addition, last)
+    return tuple(
+        _by_stamp(each.movedim(STAMP_AXIS, 0)).reshape(data.shape[STAMP_AXIS], 1, -1)
+        for each in modes
+    ), weights
+
+
+def _parts(spectrum: Filter) -> tuple[NDArray, NDArray]:
+    return _by_stamp(spectrum.even.transpose(0, 1)), _by_stamp(spectrum.odd.transpose(0, 1))
+
+
+def _by_stamp(values: Tensor) -> NDArray:
+    """Complex numbers, with their two parts side by side."""
+    return values.contiguous().numpy().view(np.float32)
+
+
+def _as_modes(matrices: NDArray) -> Tensor:
+    """(n, 2K, 2K) -> a tensor of modes, in the same memory."""
+    count = matrices.shape[1] // 2
+    by_stamp = torch.from_numpy(matrices.view(np.complex64)).view(-1, 2, count, count)
+    return by_stamp.movedim(0, STAMP_AXIS)
