@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 
-from study import Study, figure_of, legend
+from recorded import figure_of
+from study import Study, legend
 
 import shearscore
 from shearscore.conventions import REQUIREMENT

@@ -13,6 +13,7 @@ import hydra
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
+from recorded import figure_of
 
 import shearscore
 from shearscore import files
@@ -186,16 +187,6 @@ class Study:
 
 def legend(axes: Axes) -> None:
     axes.figure.legend(frameon=False, loc="outside upper center", ncols=3, fontsize=9)
-
-
-def figure_of(result: Mapping[str, float], key: str) -> tuple[float, float]:
-    """A figure and its error. The components of a bias are averaged, and their errors as well."""
-    keys = [key[0] + i + key[1:] for i in "12"] if key in ("m", "m_nonlinear") else [key]
-    value, error = (
-        sum(result.get(each + end, float("nan")) for each in keys) / len(keys)
-        for end in ("", "_err")
-    )
-    return value, error
 
 
 def _cells(result: Mapping[str, float]) -> list[str]:
