@@ -1,5 +1,7 @@
 """Run the ``anacal`` package's own detection and measurement on a field."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import anacal
@@ -23,27 +25,26 @@ SETTINGS = {"xlens": Settings(0.218, 0.011, 30.0), "best": Settings(5.0, 0.1, 15
 """Those of xlens, its authors' pipeline, and the best of a few tried on the reference field."""
 
 
-def anacal_detect(
+def anacal_field_task(
     image: NDArray,
     psf: NDArray,
     noise_sigma: float,
-    rng: np.random.Generator,
-    settings: str = "best",
-    *,
+    white: NDArray,
+    settings: str,
     pixel_scale: float = 0.2,
     zero_point: float = 30.0,
-    added_noise: NDArray | None = None,
-) -> Table:
-    """One row per detection: x and y in pixels from 0, e1, e2, de1_dg1 and de2_dg2.
+) -> Callable[[], NDArray]:
+    """The call that detects and measures. Its inputs are converted here, so a time of the call
+    holds none of that.
 
-    The shapes and responses include the weight of detection and selection. ``psf`` is one image,
-    centred on its pixel n // 2. anacal corrects for white noise by adding as much again: that is
-    drawn from ``rng``, unless ``added_noise`` gives it with a variance of 1.
+    Args:
+        psf: One image, centred on its pixel n // 2, or (cells_y, cells_x, ny, nx).
+        white: The noise that anacal adds for its correction, with a variance of 1.
     """
     to_nanojansky = 10 ** (0.4 * (NANOJANSKY - zero_point))
     sigma = noise_sigma * to_nanojansky
-    white = rng.standard_normal(image.shape) if added_noise is None else added_noise
-    psf = _centred(psf)
+    psfs = psf if psf.ndim == 4 else psf[None, None]
+    psf = _centred(psfs[0, 0])
     task = anacal.task.Task(
         scale=pixel_scale,
         # A Gaussian's sigma is sqrt(T / 2).
@@ -62,13 +63,39 @@ def anacal_detect(
         cell_overlap=OVERLAP,
         scale=pixel_scale,
     )
-    rows = task.process_image(
+    if psfs.shape[:2] != (1, 1):
+        for cell in cells:
+            share = np.clip(np.divide((cell.ycen, cell.xcen), image.shape), 0, 0.999)
+            row, column = (share * psfs.shape[:2]).astype(int)
+            cell.psf_array = _centred(psfs[row, column])
+    return partial(
+        task.process_image,
         (image * to_nanojansky).astype(np.float32),
         psf,
         variance=sigma**2,
         cell_list=cells,
         noise_array=(sigma * white).astype(np.float32),
     )
+
+
+def anacal_detect(
+    image: NDArray,
+    psf: NDArray,
+    noise_sigma: float,
+    rng: np.random.Generator,
+    settings: str = "best",
+    *,
+    pixel_scale: float = 0.2,
+    zero_point: float = 30.0,
+    added_noise: NDArray | None = None,
+) -> Table:
+    """One row per detection: x and y in pixels from 0, e1, e2, de1_dg1 and de2_dg2.
+
+    The shapes and responses include the weight of detection and selection. The added noise is
+    drawn from ``rng``, unless ``added_noise`` gives it with a variance of 1.
+    """
+    white = rng.standard_normal(image.shape) if added_noise is None else added_noise
+    rows = anacal_field_task(image, psf, noise_sigma, white, settings, pixel_scale, zero_point)()
     table = Table({"x": rows["x1_det"] / pixel_scale, "y": rows["x2_det"] / pixel_scale})
     for n in (1, 2):
         shape, response = rows[f"fpfs_e{n}"], rows[f"fpfs_de{n}_dg{n}"]

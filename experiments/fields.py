@@ -31,7 +31,7 @@ from shearscore.training.run.inputs import read_population
 PRESET, LEARNED, IN_RIZ = "fpfs-field", "lsst-field", "lsst-field in r, i and z"
 SCENES = {
     PRESET: {"isolated": 30, "groups": 110, "field": 30, "additive": 16},
-    LEARNED: {"isolated": 6, "groups": 60, "field": 12, "additive": 8},
+    LEARNED: {"isolated": 6, "groups": 150, "field": 30, "additive": 8},
 }
 INFORMATION_SCENES = (30, 6)
 SIDE, SMALL_SIDE = 1344, 192

@@ -1,8 +1,9 @@
-"""Time measuring beside anacal, and drawing beside GalSim, on one core and on two.
+"""Time measuring and detecting beside anacal, and drawing beside GalSim, on one core and on two.
 
 Run it on an idle machine. Each time is the least of several, which take turns.
 """
 
+import itertools
 import json
 import multiprocessing
 import time
@@ -13,16 +14,26 @@ from typing import Any
 
 import numpy as np
 import torch
+from anacal_fields import anacal_field_task
+from floor import floor_seconds
 from numpy.typing import NDArray
 from peer import anacal_task
 from study import Study
 
 import shearscore
 from shearscore.simulate.batches import Simulator
+from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.observe import Field, observe
+from shearscore.simulate.fields.rendering import Rendering
+from shearscore.simulate.fields.scene import field_scene
 from shearscore.simulate.render import tabulate_profiles
+from shearscore.training.run.inputs import read_population
 
 Task = Callable[[], Any]
-STAMPS, DRAWN, BATCH, ROUNDS = 8192, 2048, 256, 2
+STAMPS, DRAWN, BATCH, ROUNDS = 8192, 2048, 256, 3
+PSF_CELL, CELLS = 150, 18
+"""The side of a cell with a PSF of its own, in pixels, and the number along the field."""
+FAINTEST = 25.2
 
 
 def side_by_side(tasks: Sequence[Task]) -> Task:
@@ -40,20 +51,41 @@ def side_by_side(tasks: Sequence[Task]) -> Task:
     return run if len(tasks) > 1 else tasks[0]
 
 
-def measuring(study: Study, images: NDArray, psf: NDArray, cores: int) -> dict[str, Task]:
-    sigma, rng = study.simulator.survey.noise_counts, np.random.default_rng(0)
-
-    def ours(estimator: Any) -> None:
+def on_cores(cores: int, task: Task) -> Task:
+    def run() -> None:
         torch.set_num_threads(cores)
-        estimator.measure(images, psf, pixel_scale=0.2, noise_sigma=sigma)
+        task()
         torch.set_num_threads(1)
 
+    return run
+
+
+def measuring(study: Study, images: NDArray, psf: NDArray, cores: int) -> dict[str, Task]:
+    sigma, rng = study.simulator.survey.noise_counts, np.random.default_rng(0)
     psfs = np.split(psf, cores) if psf.ndim == 3 else [psf] * cores
     parts = zip(np.split(images, cores), psfs, strict=True)
-    return {
-        "anacal": side_by_side([anacal_task(*part, sigma, rng) for part in parts]),
-        "fpfs": partial(ours, shearscore.load("fpfs")),
-        "lsst-i": partial(ours, study.shipped()),
+    return {"anacal": side_by_side([anacal_task(*part, sigma, rng) for part in parts])} | {
+        name: partial(each.measure, images, psf, pixel_scale=0.2, noise_sigma=sigma)
+        for name, each in (("fpfs", shearscore.load("fpfs")), ("lsst-i", study.shipped()))
+    }
+
+
+def detecting(field: Field, cores: int) -> dict[str, Task]:
+    """anacal is handed the noise that it adds. Ours is drawn within the time, and anew each time,
+    since a draw that is repeated would come from a cache."""
+    sigma, seeds = field.noise_sigma, itertools.count()
+    assert sigma is not None and isinstance(field.psf, np.ndarray)
+    white = np.random.default_rng(0).standard_normal(field.image.shape)
+    psfs = np.split(field.psf, cores) if field.psf.ndim == 4 else [field.psf] * cores
+    parts = zip(np.split(field.image, cores), psfs, np.split(white, cores), strict=True)
+    tasks = [anacal_field_task(image, psf, sigma, noise, "xlens") for image, psf, noise in parts]
+
+    def ours(estimator: Any) -> None:
+        image = shearscore.Observation(field.image, field.psf, pixel_scale=0.2, noise_sigma=sigma)
+        estimator.detect(image, seed=next(seeds))
+
+    return {"anacal": side_by_side(tasks)} | {
+        name: partial(ours, shearscore.load(name)) for name in ("fpfs-field", "lsst-field")
     }
 
 
@@ -76,40 +108,66 @@ def drawing(simulator: Simulator, count: int, cores: int) -> dict[str, Task]:
     }
 
 
-def timed(tasks: dict[str, Task], count: int, rounds: int) -> dict[str, float]:
-    """Microseconds for each stamp."""
+def timed(tasks: dict[str, Task], cores: int, rounds: int) -> dict[str, float]:
+    """In seconds. Only the first round pays for loading the compiled loops."""
     times: dict[str, list[float]] = {name: [] for name in tasks}
     for _ in range(rounds):
         for name, task in tasks.items():
             start = time.perf_counter()
-            task()
-            times[name].append(1e6 * (time.perf_counter() - start) / count)
-    return {name: round(min(each), 1) for name, each in times.items()}
+            on_cores(cores, task)()
+            times[name].append(time.perf_counter() - start)
+    return {name: min(each) for name, each in times.items()}
+
+
+def stamp_cases(study: Study, count: int) -> dict[str, Callable[[int], dict[str, Task]]]:
+    simulator, survey = replace(study.simulator, renderer="fourier"), study.simulator.survey
+    images = simulator.observed(range(count), (0, 0)).numpy()
+    pool = [
+        replace(survey, psf=replace(survey.psf, fwhm=fwhm, g1=0.02)).psf_image
+        for fwhm in np.linspace(0.7, 0.9, 8)
+    ]
+    psfs = {"one PSF": survey.psf_image, "a PSF each": np.tile(pool, (count // 8, 1, 1))}
+    return {f"stamps, {name}": partial(measuring, study, images, psf) for name, psf in psfs.items()}
+
+
+def field_cases(study: Study, cells: int) -> dict[str, Callable[[int], dict[str, Task]]]:
+    deep = read_population(study.config.population.model_copy(update={"magnitude_limit": FAINTEST}))
+    scene = field_scene(deep.test, (PSF_CELL * cells,) * 2, seed=0)
+    bands = {
+        "one PSF": Band(),
+        "a PSF for each cell": Band(psf_variation=0.1, psf_cells=(cells, cells)),
+    }
+    return {
+        f"field, {name}": partial(detecting, observe(Rendering(scene, band=band, fast=True)))
+        for name, band in bands.items()
+    }
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("speed", __doc__, arguments)
-    count, drawn, rounds = (8, 8, 1) if study.small else (STAMPS, DRAWN, ROUNDS)
+    count, drawn, cells, rounds = (8, 8, 2, 1) if study.small else (STAMPS, DRAWN, CELLS, ROUNDS)
     torch.set_num_threads(1)
-    simulator = study.simulator
-    tabulate_profiles(simulator.population)
-    images = replace(simulator, renderer="fourier").observed(range(count), (0, 0)).numpy()
-    pool = [
-        replace(simulator.survey, psf=replace(simulator.survey.psf, fwhm=fwhm, g1=0.02)).psf_image
-        for fwhm in np.linspace(0.7, 0.9, 8)
-    ]
-    psfs = {"one PSF": simulator.survey.psf_image, "a PSF each": np.tile(pool, (count // 8, 1, 1))}
+    tabulate_profiles(study.simulator.population)
+    results: dict[str, dict[str, float]] = {}
 
-    results = {}
+    def record(case: str, times: dict[str, float], amount: int) -> None:
+        results[case] = {name: float(f"{1e6 * each / amount:.4g}") for name, each in times.items()}
+        peer = next(iter(results[case].values()))
+        ratios = (f"{name} {each:g} ({each / peer:.2f})" for name, each in results[case].items())
+        print(f"{case}: {', '.join(ratios)}", flush=True)
+
+    print("case, cores: microseconds for each stamp, or each pixel (over the peer's)")
+    pixels = (PSF_CELL * cells) ** 2
+    for cases, amount in ((stamp_cases(study, count), count), (field_cases(study, cells), pixels)):
+        for case, tasks_for in cases.items():
+            _, *ours = (tasks := tasks_for(1))
+            times = timed(tasks, 1, rounds)
+            floors = {f"{name}, floor": floor_seconds(tasks[name]) for name in ours}
+            record(f"{case}, 1", times | floors, amount)
+            record(f"{case}, 2", timed(tasks_for(2), 2, rounds), amount)
     for cores in (1, 2):
-        for name, psf in psfs.items():
-            results[f"{name}, {cores}"] = timed(measuring(study, images, psf, cores), count, rounds)
-        results[f"drawing, {cores}"] = timed(drawing(simulator, drawn, cores), drawn, rounds)
-    print("task, cores: time for each stamp (over the peer's)")
-    for task, times in results.items():
-        peer = next(iter(times.values()))
-        cells = (f"{name} {each:.0f} µs ({each / peer:.2f})" for name, each in times.items())
-        print(f"{task}: {', '.join(cells)}")
+        times = timed(drawing(study.simulator, drawn, cores), 1, rounds)
+        record(f"drawing, {cores}", times, drawn)
     (study.folder / "speed.json").write_text(json.dumps(results, indent=1) + "\n")
 
 

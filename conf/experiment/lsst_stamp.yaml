@@ -6,6 +6,7 @@ defaults:
 
 recipe: stamp
 population: {magnitude_limit: 24.5}
-sample: {n_images: 4400}
-sums: {epochs: 4, max_bias: 1.0e-3, stiffness: 150.0, smoothness: 0.005}
+calibration: {eps: 0.1}
+sample: {n_images: 8000, n_mosaics: 2250}
+sums: {epochs: 4, scenes: 0.25, max_bias: 8.5e-4, stiffness: 150.0, smoothness: 0.005}
 evaluate: {n_galaxies: 11000}

@@ -23,20 +23,18 @@ def graph_pixels(device: torch.device) -> int:
     memory = ASSUMED_MEMORY
     if device.type == "cuda":
         memory = torch.cuda.get_device_properties(device).total_memory
-    elif device.type == "mps":
-        memory = torch.mps.recommended_max_memory()
     return int(GRAPH_SHARE * memory / BYTES_PER_GRAPH_PIXEL)
 
 
 def usable_device(name: str | torch.device) -> torch.device:
-    """The device, once it has been seen to hold a number."""
+    """The device, once it has been seen to hold a float64, which Apple's GPUs cannot."""
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError):
-        raise InputError(f"the device is {name!r}; give cpu, cuda, cuda:N or mps") from None
+        raise InputError(f"the device is {name!r}; give cpu, cuda or cuda:N") from None
     try:
-        torch.ones(1).to(device).cpu()
-    except (AssertionError, ImportError, RuntimeError) as error:
+        torch.ones(1, dtype=torch.float64).to(device).cpu()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
         cause = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
             f"the device {device} cannot be used ({cause}); use cpu, or check the driver and that "

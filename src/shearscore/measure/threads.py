@@ -22,6 +22,10 @@ def in_threads(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Generator[
     """The results in order. A job fits one core's cache, so threads do better with one each than
     by sharing one."""
     threads = torch.get_num_threads()
+    if threads == 1:
+        with full_precision():
+            yield from map(work, jobs)
+        return
     count = max(1, min(threads, MAX_THREADS, len(jobs)))
     pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
     started: deque[Future[Result]] = deque()

@@ -1,6 +1,7 @@
 """Stream numbered galaxies from worker processes, shared out among the ranks of a run."""
 
 import math
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -47,6 +48,19 @@ class _Drawn(Dataset):
         return Batch(numbers, self.draw(job) if len(numbers) else None)
 
 
+class _Parcel:
+    """Takes a batch from a worker through its pipe, and arrives as that batch.
+
+    torch would put each tensor in shared memory, of which a container has only 64 MB.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self._pickled = pickle.dumps(batch)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], Batch], tuple[bytes]]:
+        return pickle.loads, (self._pickled,)
+
+
 @dataclass
 class InOrder(Sampler[Job]):
     """Each of ``numbers`` once, ``size`` at a time on each rank. Ranks take equally many steps."""
@@ -71,6 +85,7 @@ def stream(draw: Callable[[Job], Any], jobs: Sampler[Job], workers: int) -> Data
         batch_size=None,
         sampler=jobs,
         num_workers=workers,
+        collate_fn=_Parcel if workers else None,
         prefetch_factor=8 if workers else None,
         persistent_workers=workers > 0,
     )

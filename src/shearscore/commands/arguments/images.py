@@ -69,7 +69,7 @@ def add_image_flags(
     by_default = "drawn from the image" if seed is None else seed
     add("--seed", type=int, default=seed, help=f"of the noise correction; default: {by_default}")
     add("--extrapolate", action="store_true", help="measure outside the estimator's trained range")
-    add("--device", default="cpu", help="cpu, cuda, cuda:N or mps; default: %(default)s")
+    add("--device", default="cpu", help="cpu, cuda or cuda:N; default: %(default)s")
     add("--quiet", action="store_true", help="show no progress")
 
     add = command.add_argument_group("units and bands").add_argument

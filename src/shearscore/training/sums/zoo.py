@@ -198,13 +198,12 @@ STRANGE_KINDS = tuple(
         Keeper.round_strangers,
         Keeper.clumpy_strangers,
         Keeper.paired_strangers,
-        Keeper.knotted_strangers,
     )
 )
 LONE, NEIGHBOURED = Kind(Keeper.lone), Kind(Keeper.neighboured)
 OFF_CENTRE = Kind(Keeper.lone, offset=3.0, shear=REFERENCE_SHEAR)
 """The bias from an offset does not grow with the shear."""
 GROUPS, PATCHES = Kind(Keeper.groups), Kind(Keeper.patches)
-KNOTTED = Kind(Keeper.knotted)
-FIELD_KINDS = (Kind(Keeper.faint), GROUPS, PATCHES, *STRANGE_KINDS, KNOTTED)
-STAMP_KINDS = (LONE, NEIGHBOURED, OFF_CENTRE, *STRANGE_KINDS, KNOTTED)
+KNOTTED_KINDS = (Kind(Keeper.knotted_strangers, strange=True), Kind(Keeper.knotted))
+FIELD_KINDS = (Kind(Keeper.faint), GROUPS, PATCHES, *STRANGE_KINDS, *KNOTTED_KINDS)
+STAMP_KINDS = (LONE, NEIGHBOURED, OFF_CENTRE, *STRANGE_KINDS, *KNOTTED_KINDS)
