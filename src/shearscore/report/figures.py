@@ -1,8 +1,7 @@
-"""The report's figures."""
+"""The figures of a training run's report."""
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from shearscore.estimators.score_net import ScoreNet
 from shearscore.measure.estimator import Estimator
 from shearscore.measure.kernel import StampKernel
 from shearscore.measure.scales import for_all
+from shearscore.report.style import BLUE, GREEN, GREY, ORANGE, new_axes
 from shearscore.report.table import Results, defined
 from shearscore.simulate.batches import Unsheared
 from shearscore.simulate.fields.bands import Band
@@ -21,15 +21,7 @@ from shearscore.simulate.fields.scene import field_scene
 from shearscore.simulate.population import Population
 from shearscore.simulate.survey import Survey
 
-BLUE, ORANGE, GREY, GREEN = "#0072b2", "#d55e00", "#777777", "#009e73"
 NOISE_LABEL, N_EFF_LABEL = "shape noise per component", "n_eff per square arcmin"
-
-
-def new_axes(width: float = 5.2, height: float = 3.4) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(width, height), layout="constrained")
-    axes = figure.add_subplot()
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes
 
 
 def shape_noise(results: Results) -> Figure:

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from shearscore.report.figures import GREY, ORANGE, new_axes
+from shearscore.report.style import GREY, ORANGE, new_axes
 
 MARKERS = "os^Dv<"
 

@@ -1,9 +1,39 @@
 """The arguments of the commands that check a measurement."""
 
+import re
 from argparse import ArgumentParser
+from typing import Any
 
+from shearscore.commands.arguments.catalogs import _catalog
 from shearscore.commands.arguments.common import path
 from shearscore.commands.arguments.images import SEVERAL, add_image_flags
+
+
+def report(command: ArgumentParser) -> None:
+    _catalog(command)
+    add = command.add_argument
+    add("-o", "--output", type=path, required=True, metavar="PAGE.html")
+    add("--image", metavar="FILE", help="show the detections on the middle of this image")
+    add("--band", help="which of its planes, if it is a cube of bands")
+    add("--where", action="append", metavar="EXPRESSION", help="any cut, as for shear")
+    add("--min-snr", type=float, metavar="S", help="a smooth cut on snr, as for shear")
+    pair: dict[str, Any] = {"type": float, "nargs": 2}
+    add("--true-shear", metavar=("G1", "G2"), help="also test the mean against this", **pair)
+
+    group = command.add_argument_group("a profile")
+    centre = group.add_mutually_exclusive_group().add_argument
+    centre("--centre", "--center", nargs=2, metavar=("RA", "DEC"), help="degrees, or h:m:s d:m:s")
+    centre("--centre-xy", metavar=("X", "Y"), help="for shapes in the pixels' frame", **pair)
+    group.add_argument("--radii", metavar=("INNER", "OUTER"), help="in arcmin", **pair)
+
+    group = command.add_argument_group("positions, as for export")
+    named = group.add_mutually_exclusive_group().add_argument
+    named("--ra-dec", nargs=2, metavar=("RA", "DEC"), help="their columns")
+    named("--xy", nargs=2, metavar=("X", "Y"), help="columns of flat coordinates")
+    group.add_argument("--flip-g2", action="store_true", help="if the first axis points east")
+    command.set_defaults(bins=None)
+    # argparse would take -02:30:00 and -1e-3 for options.
+    command._negative_number_matcher = re.compile(r"-\.?\d")
 
 
 def validate(command: ArgumentParser) -> None:
@@ -22,4 +52,7 @@ def validate(command: ArgumentParser) -> None:
     command.epilog = "Give the flags that you give to detect. --seed seeds the simulations too."
 
 
-COMMANDS = (("validate", "find the bias on simulations of your own image", validate),)
+COMMANDS = (
+    ("report", "write a page of null tests and maps for a catalogue", report),
+    ("validate", "find the bias on simulations of your own image", validate),
+)
