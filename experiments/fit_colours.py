@@ -1,6 +1,8 @@
 """Fit the colours of simulated fields to galaxies of LSST DESC's DC2, as RAIL distributes them.
 
-python experiments/fit_colours.py dc2_colours.parquet
+python experiments/fit_colours.py dc2_colours.parquet -o colours.json
+
+To ship the fit, copy it over src/shearscore/simulate/fields/colours.json.
 """
 
 import argparse
@@ -12,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pyarrow import parquet
 
-from shearscore.simulate.fields.colours import FILTERS, FITTED, MODEL_FILE, PIVOT
+from shearscore import files
+from shearscore.simulate.fields.colours import FILTERS, FITTED, PIVOT
 
 CREDIT = "Fitted to galaxies of LSST DESC's DC2 simulation, from RAIL"
 UNDETECTED = 99.0
@@ -37,11 +40,15 @@ def fit(magnitudes: NDArray) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("colours", type=Path)
-    model = fit(read_magnitudes(parser.parse_args().colours))
+    parser.add_argument("-o", "--output", type=Path, required=True, help="the fit, as JSON")
+    given = parser.parse_args()
+    model = fit(read_magnitudes(given.colours))
     lines = (f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in model.items())
-    MODEL_FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    files.write_text(given.output, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
-"""Fit the synthetic population to the COSMOS sample, and compare FPFS's shape noise on the two.
+"""Fit the synthetic population to the COSMOS sample, or compare the shipped one with it.
 
-python experiments/fit_synthetic.py real_galaxy_catalog_25.2_fits.fits
+python experiments/fit_synthetic.py real_galaxy_catalog_25.2_fits.fits -o synthetic.json
+python experiments/fit_synthetic.py real_galaxy_catalog_25.2_fits.fits --compare
+
+To ship the fit, copy it over src/shearscore/simulate/synthetic.json.
 """
 
 import argparse
@@ -14,6 +17,7 @@ import torch
 from numpy.typing import NDArray
 from scipy import optimize, special, stats
 
+from shearscore import files
 from shearscore.estimators import fpfs
 from shearscore.evaluate.bias import GROUPS, Terms, summarise
 from shearscore.evaluate.pairs import measure_pairs
@@ -22,7 +26,7 @@ from shearscore.simulate.batches import Simulator, Stream
 from shearscore.simulate.catalogs import read_cosmos
 from shearscore.simulate.population import Population
 from shearscore.simulate.survey import Survey
-from shearscore.simulate.synthetic import KNOTS, MODEL_FILE, PIVOT, synthetic
+from shearscore.simulate.synthetic import KNOTS, PIVOT, synthetic
 
 LIMIT = 24.5
 SHEAR = 0.02
@@ -94,19 +98,34 @@ def fpfs_figures(population: Population) -> dict[str, float]:
     return summarise({"fpfs": sums})["fpfs"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cosmos", type=Path)
-    sample = read_cosmos(parser.parse_args().cosmos, LIMIT)
+def write_fit(sample: Population, path: Path) -> None:
     text = json.dumps(fit(sample), indent=2)
     one_line_lists = re.sub(r"\[[^][]*\]", lambda found: json.dumps(json.loads(found[0])), text)
-    MODEL_FILE.write_text(one_line_lists + "\n", encoding="utf-8")
+    files.write_text(path, one_line_lists + "\n")
 
+
+def compare(sample: Population) -> None:
     twin = synthetic(len(sample), LIMIT, np.random.default_rng(0))
     for name, population in (("cosmos", sample), ("synthetic", twin)):
         result = fpfs_figures(population)
         keys = ("shape_noise", "m1", "m2")
         print(name, *(f"{key} {result[key]:.5f} ± {result[f'{key}_err']:.5f}" for key in keys))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("cosmos", type=Path)
+    task = parser.add_mutually_exclusive_group(required=True)
+    task.add_argument("-o", "--output", type=Path, help="write the fit, as JSON")
+    task.add_argument("--compare", action="store_true", help="print FPFS's figures on both")
+    given = parser.parse_args()
+    sample = read_cosmos(given.cosmos, LIMIT)
+    if given.compare:
+        compare(sample)
+    else:
+        write_fit(sample, given.output)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ Single-profile and bulge-and-disc galaxies each have a Gaussian copula: a few qu
 variable, mapped from correlated normals whose means move with magnitude. Log radii enter less
 their own quadratic trend with magnitude.
 
-``experiments/fit_synthetic.py`` fits these numbers and writes them to ``synthetic.json``.
+``experiments/fit_synthetic.py`` fits these numbers, which are kept in ``synthetic.json``.
 """
 
 import json
