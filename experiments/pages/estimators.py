@@ -1,5 +1,7 @@
 from markup import by_condition, cell, plus_minus, table
-from recorded import conditions, read
+from recorded import conditions, figure_of, read
+
+from shearscore.conventions import REQUIREMENT
 
 COLUMNS = ("shape_noise", "m1", "m2", "m_nonlinear", "c1", "c2")
 
@@ -40,3 +42,8 @@ def neighbours() -> str:
 def stars() -> str:
     responses = read("strangers")["star_response"]
     return ", ".join(f"{plus_minus(each, 4)} with `{name}`" for name, each in responses.items())
+
+
+def psf_tolerance() -> str:
+    m, _ = figure_of(read("psf")["ellipticity 0.05, model 1% too large"]["fpfs"], "m")
+    return f"{0.01 * REQUIREMENT / m:.2%}"
