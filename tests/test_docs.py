@@ -25,7 +25,11 @@ def own_folder(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_readme_gives_back_its_shear():
-    np.testing.assert_allclose(run_examples("README.md")["shear"].g, [0.02, 0], atol=4e-3)
+    shear = run_examples("README.md")["shear"]
+    error = np.sqrt(shear.cov.diagonal())
+    assert (abs(shear.g - [0.05, 0]) < 2.5 * error).all() and error.max() < 0.02
+    on_stamps = shearscore.mean_shear(shearscore.read_catalog("catalog.fits"))
+    np.testing.assert_allclose(on_stamps.g, [0.02, 0], atol=4e-3)
 
 
 @pytest.mark.slow
@@ -90,8 +94,8 @@ def test_every_config_key_is_documented():
 def test_every_flag_in_the_docs_exists():
     (commands,) = (each.choices for each in parser()._actions if each.dest == "command")
     known = {flag for each in commands.values() for flag in each._option_string_actions}
-    text = PAGES[ROOT / "docs/measuring.md"] + PAGES[ROOT / "docs/catalogues.md"]
-    text += PAGES[ROOT / "docs/images.md"]
+    pages = ("measuring", "catalogues", "images", "detecting", "simulating")
+    text = "".join(PAGES[ROOT / f"docs/{page}.md"] for page in pages)
     assert set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]+", text)) <= known
 
 
@@ -102,3 +106,13 @@ def test_links_lead_somewhere():
             assert target.exists(), (path, name)
             headings = re.findall(r"^#+ (.*)", PAGES[target], re.MULTILINE) if anchor else [""]
             assert anchor in [re.sub(r"[^-\w]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: shearscore\.(\w+)$", PAGES[ROOT / "docs/api.md"], re.MULTILINE)
+    assert set(listed) == {*shearscore.__all__, "theory"}
+
+
+def test_the_files_that_the_docs_name_exist():
+    named = re.findall(r"`((?:src|tests|experiments|conf)/[a-z_/.]*)[` ]", TEXT)
+    assert [name for name in named if "my_page" not in name and not (ROOT / name).exists()] == []
