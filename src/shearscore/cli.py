@@ -4,16 +4,16 @@ import logging
 import re
 import signal
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
 
 from shearscore.commands.arguments import HYDRA_COMMANDS, parser
-from shearscore.errors import InputError, InputWarning
+from shearscore.errors import InputError
+from shearscore.notes import collected_notes
 
 INSTALL = "`pip install '.[train]' && pip install --no-deps escnn==1.0.11`"
+INSTALL_SURVEY = "`pip install '.[survey]'`"
 
 log = logging.getLogger("shearscore")
 
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # SIGTERM then unwinds as Ctrl-C does, which removes a file that is half written.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with _plain_errors(given.command), _notes():
+        with _plain_errors(given.command), collected_notes(_print_note):
             import_module(f"shearscore.commands.{given.command}").run(given)
     except KeyboardInterrupt:
         sys.exit(130)
@@ -48,22 +48,8 @@ def run(command: str, arguments: Sequence[str]) -> None:
         sys.exit(130)
 
 
-@contextmanager
-def _notes() -> Iterator[None]:
-    """Print each of our warnings once, as a plain line."""
-    shown, show_other = set(), warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
-        if category is not InputWarning:
-            show_other(message, category, *details, **more)
-        elif str(message) not in shown:
-            shown.add(str(message))
-            print(f"note: {message}", file=sys.stderr)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show
-        yield
+def _print_note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)
 
 
 @contextmanager
@@ -72,10 +58,8 @@ def _plain_errors(command: str) -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        sys.exit(
-            f"error: {command} needs {error.name}; in a checkout, run `python3 bootstrap.py` or "
-            + INSTALL
-        )
+        how = INSTALL_SURVEY if command == "survey" else f"`python3 bootstrap.py` or {INSTALL}"
+        sys.exit(f"error: {command} needs {error.name}; in a checkout, run {how}")
     except (InputError, OSError) as error:
         # A mistyped override is quoted back, and may be a database URL.
         sys.exit(re.sub(r"(://[^:/\s]*:)\S*@|(password=)[^&\s']*", r"\1\2***@", f"error: {error}"))

@@ -1,18 +1,23 @@
 """Versioned files that are either whole or absent, whenever their writer is killed."""
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from shearscore.errors import InputError
+from shearscore.errors import InputError, note
+
+SAFE_TORCH = "2.10"
+"""Before it, a file could corrupt memory even when only weights are loaded."""
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path, and move it onto ``path`` if the block ends without an error."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    # Processes on two machines may share a folder, and a process number.
+    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
         yield scratch
         with scratch.open("rb+") as written:
@@ -31,9 +36,15 @@ def check_output(path: Path, *inputs: Path | None) -> None:
     if not os.access(path.parent, os.W_OK):
         raise InputError(f"the output's folder {path.parent} is not writable; choose another")
     for other in filter(None, inputs):
+        if other.is_dir() and path.parent.samefile(other) and _is_of_survey(path):
+            raise InputError(f"the output {path} would pass for part of {other}; put it elsewhere")
         both_exist = path.exists() and other.exists()
         if path.samefile(other) if both_exist else path.resolve() == other.resolve():
             raise InputError(f"the output {path} would overwrite {other}; give it another name")
+
+
+def _is_of_survey(path: Path) -> bool:
+    return path.suffix == ".parquet" or path.name.startswith("_")
 
 
 def printable(name: str) -> str:
@@ -58,6 +69,12 @@ def read_tensors(path: Path, kind: str, version: int) -> dict[str, Any]:
     """Read what ``write_tensors`` wrote. No code in the file is run."""
     import torch
 
+    is_shipped = path.is_relative_to(Path(__file__).parent)
+    if kind == "estimator" and not is_shipped and torch.__version__ < SAFE_TORCH:
+        note(
+            f"torch {torch.__version__} can be made to run code by a forged file (CVE-2026-24747); "
+            f"use torch {SAFE_TORCH} or later for estimators from people whom you do not trust"
+        )
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

@@ -26,16 +26,20 @@ def test_autocast_does_not_reach_the_measurement():
 
 
 def test_tf32_is_off_inside_and_restored_after(request):
-    switches = (torch.backends.cuda.matmul, torch.backends.cudnn.conv)
+    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+    if hasattr(cudnn, "conv"):
+        switches, name, on, off = (matmul, cudnn.conv), "fp32_precision", "tf32", "ieee"
+    else:  # older torch
+        switches, name, on, off = (matmul, cudnn), "allow_tf32", True, False
     for switch in switches:
-        request.addfinalizer(partial(setattr, switch, "fp32_precision", switch.fp32_precision))
-        switch.fp32_precision = "tf32"
+        request.addfinalizer(partial(setattr, switch, name, getattr(switch, name)))
+        setattr(switch, name, on)
     cnn, seen = estimator(), set()
     for register in (
         cnn.network.head.register_forward_hook,
         cnn.network.head.register_full_backward_hook,
     ):
-        register(lambda *_: seen.update(switch.fp32_precision for switch in switches))
+        register(lambda *_: seen.update(getattr(switch, name) for switch in switches))
     measure(cnn)
-    assert seen == {"ieee"}
-    assert [switch.fp32_precision for switch in switches] == ["tf32", "tf32"]
+    assert seen == {off}
+    assert [getattr(switch, name) for switch in switches] == [on, on]

@@ -1,7 +1,7 @@
 """Keep the calibration in true float32, whatever the caller has chosen for speed."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -14,18 +14,17 @@ def full_precision() -> Iterator[None]:
     cuDNN uses TF32 for convolutions unless told otherwise. This also works as a decorator.
     """
     backends: Any = torch.backends
-    switches = (
-        backends.cuda.matmul,
-        backends.cudnn.conv,
-        backends.mkldnn.matmul,
-        backends.mkldnn.conv,
-    )
-    before = [switch.fp32_precision for switch in switches]
-    try:
-        for switch in switches:
-            switch.fp32_precision = "ieee"
+    cuda, cudnn, mkldnn = backends.cuda, backends.cudnn, backends.mkldnn
+    with ExitStack() as restore:
+        if hasattr(cudnn, "conv"):
+            for switch in (cuda.matmul, cudnn.conv, mkldnn.matmul, mkldnn.conv):
+                restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        else:  # the switches of older torch, which newer torch refuses to mix with its own
+            matmul = torch.get_float32_matmul_precision()
+            restore.callback(torch.set_float32_matmul_precision, matmul)
+            restore.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+            torch.set_float32_matmul_precision("highest")
+            cudnn.allow_tf32 = False
         with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
             yield
-    finally:
-        for switch, precision in zip(switches, before, strict=True):
-            switch.fp32_precision = precision

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
-from shearscore.commands.image_flags import FILES, input_paths, reading_keywords
+from shearscore.commands.image_flags import input_paths, reading_keywords
 from shearscore.conventions import Flag
 from shearscore.errors import InputError, note
 from shearscore.estimators.storage import SHIPPED
@@ -12,6 +12,7 @@ from shearscore.files import check_output
 from shearscore.images.observation import Observation
 from shearscore.io.images.bands import split_names
 from shearscore.io.images.observation import read_bands
+from shearscore.io.images.options import FILES
 from shearscore.io.tables.files import check_name, write_catalog
 from shearscore.io.tables.spool import Spool
 from shearscore.measure.fields import Detection
@@ -43,15 +44,19 @@ def run(given: Namespace) -> None:
                 spool.add(chunk)
         meta = detection.meta()
         write_catalog(given.output, spool.chunks(meta))
+    print_counts(flags_found, meta["area"])
+    print(f"wrote {given.output}")
+
+
+def print_counts(flags_found: Counter[int], area: float) -> None:
     total, measured = flags_found.total(), flags_found[0]
     print(
-        f"{total} sources in {meta['area']:.3g} usable square arcmin: {measured} measured, "
+        f"{total} sources in {area:.3g} usable square arcmin: {measured} measured, "
         f"{total - measured} flagged"
     )
     for flag in Flag:
         if count := sum(n for value, n in flags_found.items() if value & flag):
             print(f"  {count} with flag {flag.value}, {flag.name}")
-    print(f"wrote {given.output}")
 
 
 def _flags_of(given: Namespace, number: int) -> Namespace:

@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from shearscore.io.images.files import split_name
-from shearscore.io.images.options import Options
-from shearscore.io.images.siblings import RENAMINGS, sibling
-
-FILES = ("mask", "variance", "weight", "noise_image", "noise_power")
+from shearscore.io.images.options import FILES, Options
+from shearscore.io.images.siblings import with_siblings
 
 
 def reading_keywords(given: Namespace) -> dict[str, Any]:
@@ -23,5 +21,4 @@ def reading_keywords(given: Namespace) -> dict[str, Any]:
 def input_paths(given: Namespace, *names: str | None) -> list[Path]:
     """Every file that may be read, given these images and PSFs, so that none is overwritten."""
     named = (*names, given.estimator, *(getattr(given, key) for key in FILES))
-    paths = [split_name(name)[0] for name in named if name]
-    return paths + [found for path in paths for role in RENAMINGS if (found := sibling(path, role))]
+    return with_siblings([split_name(name)[0] for name in named if name])

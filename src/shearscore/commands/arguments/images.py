@@ -44,9 +44,28 @@ def detect(command: ArgumentParser) -> None:
         **SEVERAL,
     )
     add_output(command)
-    add("--noise-from-sky", action="store_true", help="estimate the noise, even if it is stated")
-    add_image_flags(command, "lsst-field", None, **SEVERAL)
+    _add_field_flags(command, **SEVERAL)
     command.epilog = "Flags that take several values take one for each image, in their order."
+
+
+def survey(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("manifest", type=path, help="a table with columns image, psf, mask, weight, band, set ...")
+    add("--table", metavar="NAME", help="its FITS extension or HDF5 path")
+    add("-o", "--output", type=path, required=True, metavar="FOLDER", help="give it again to go on")
+    where = command.add_mutually_exclusive_group().add_argument
+    where("--workers", type=_count, metavar="N", help="default: one a core, or one for a GPU")
+    where("--scheduler", metavar="ADDRESS", help="join this Dask cluster, as in tcp://HOST:8786")
+    add("--psf", metavar="FILE", help="default: found with each image")
+    _add_field_flags(command)
+    command.epilog = "Flags that describe an image serve the rows that leave that column empty."
+
+
+def _add_field_flags(command: ArgumentParser, **each: Any) -> None:
+    command.add_argument(
+        "--noise-from-sky", action="store_true", help="estimate the noise, even if it is stated"
+    )
+    add_image_flags(command, "lsst-field", None, **each)
 
 
 def add_image_flags(
@@ -111,6 +130,12 @@ def join(command: ArgumentParser) -> None:
     add_output(command)
 
 
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise ArgumentTypeError(f"{text!r} is no count; give a whole number of at least 1")
+    return int(text)
+
+
 def _shard(text: str) -> tuple[int, int]:
     index, _, total = text.partition("/")
     if not (index.isdecimal() and total.isdecimal() and int(index) < int(total)):
@@ -121,5 +146,6 @@ def _shard(text: str) -> tuple[int, int]:
 COMMANDS = (
     ("measure", "measure the galaxy at the centre of each stamp", measure),
     ("detect", "find and measure the sources of a whole image", detect),
+    ("survey", "do that for all the images of a survey, on many cores", survey),
     ("join", "join the shards of a measurement", join),
 )

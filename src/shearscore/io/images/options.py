@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+FILES = ("mask", "variance", "weight", "noise_image", "noise_power")
+"""The options that name a file which may be switched off."""
+
 
 @dataclass(frozen=True)
 class Options:

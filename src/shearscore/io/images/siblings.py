@@ -1,6 +1,7 @@
 """The files that surveys put beside an image, by their names."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 FITS = r"\.fits?(\.fz|\.gz)?$"
@@ -41,3 +42,8 @@ def sibling(path: Path, role: str) -> Path | None:
             if found.is_file():
                 return found
     return None
+
+
+def with_siblings(paths: Sequence[Path]) -> list[Path]:
+    beside = (sibling(path, role) for path in paths for role in RENAMINGS)
+    return [*paths, *filter(None, beside)]

@@ -36,12 +36,23 @@ def read(path: Path, table: None) -> Catalog:
     encoding = encoding_of(path)
     if alone := lone_names(path, encoding):
         return Catalog.of(Table(names=alone))
-    dialect = Dialect.of(path, encoding)
+    return _read(path, Dialect.of(path, encoding), TYPES)
+
+
+def read_words(path: Path, column: str) -> Catalog:
+    """A table that has ``column``, and may hold no number. Every cell stays text."""
+    encoding = encoding_of(path)
+    if alone := lone_names(path, encoding):
+        return Catalog.of(Table(names=alone))
+    return _read(path, Dialect.with_column(path, encoding, column), TYPES[-1:])
+
+
+def _read(path: Path, dialect: Dialect, allowed: Types) -> Catalog:
     names = [name or f"column{i + 1}" for i, name in enumerate(dialect.names)]
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(f"{path} has two columns named {name}; rename one")
 
-    types, extents = dict.fromkeys(names, TYPES), dict.fromkeys(names, Extent())
+    types, extents = dict.fromkeys(names, allowed), dict.fromkeys(names, Extent())
     length, filled, left_out = 0, set(), list[str]()
     for cells in _cells(path, dialect, names, left_out):
         length += len(cells[names[0]])

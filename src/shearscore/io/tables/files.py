@@ -32,6 +32,8 @@ SIGNATURES = {FITS: "fits", b"PAR1": "parquet", b"\x89HDF": "hdf5"}
 def read_catalog(path: str | os.PathLike[str], table: str | None = None) -> Table:
     """Read a table as the commands do: FITS, Parquet, HDF5, ECSV, CSV, VOTable or other text.
 
+    The folder of a survey is read as one table.
+
     Args:
         table: In a file that holds several tables, the FITS extension or the HDF5 path.
 
@@ -42,6 +44,10 @@ def read_catalog(path: str | os.PathLike[str], table: str | None = None) -> Tabl
 
 
 def open_catalog(path: Path, table: str | None = None) -> Catalog:
+    if path.is_dir():
+        if table is not None:
+            raise InputError(f"{path} is a folder, which holds one table; leave out --table")
+        return import_module("shearscore.io.tables.survey_folder").read(path)
     kind = format_of(path)
     if table is not None and kind not in ("fits", "hdf5", "votable"):
         raise InputError(f"{path} is {kind.upper()}, which holds one table; leave out --table")

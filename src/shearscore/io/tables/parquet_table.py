@@ -47,9 +47,10 @@ def read(path: Path, table: None) -> Catalog:
     return Catalog(pq.read_metadata(path).num_rows, chunks)
 
 
-def write(path: Path, chunks: Iterator[Table]) -> None:
+def write(path: Path, chunks: Iterator[Table], more: dict[bytes, bytes] | None = None) -> None:
+    """``more`` goes into the file's metadata, beside the table's."""
     first = next(chunks)
-    metadata = {META_KEY: "\n".join(annotations.describe(first)).encode()}
+    metadata = {META_KEY: "\n".join(annotations.describe(first)).encode(), **(more or {})}
     for name, column in first.columns.items():
         if (kind := getattr(column, "dtype", None)) is not None and kind.kind in "US":
             width = kind.itemsize // (4 if kind.kind == "U" else 1)

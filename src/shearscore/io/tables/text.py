@@ -8,7 +8,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from shearscore.errors import InputError, note
-from shearscore.io.tables.text_rows import NUMBER, has_words_over_numbers, holds_units, is_numeric
+from shearscore.io.tables.text_rows import (
+    NUMBER,
+    RULE,
+    has_words_over_numbers,
+    holds_units,
+    is_numeric,
+)
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -95,6 +101,29 @@ class Dialect:
         if marked := [each for each in options if each.delimiter not in (ALIGNED, " ")]:
             return max(marked, key=lambda dialect: len(dialect.names))
         return min(options, key=lambda dialect: dialect.ragged)
+
+    @classmethod
+    def with_column(cls, path: Path, encoding: str, name: str) -> "Dialect":
+        """For a table of words, whose header only one of its names gives away."""
+        lines = _first_lines(path, encoding)
+        seen = [UNSEEN.sub("", line) for line in lines]
+        options = []
+        for (number, line), delimiter in itertools.product(enumerate(seen), DELIMITERS[:-1]):
+            names = _fields(line.lstrip("# "), delimiter)
+            if name in map(str.lower, names):
+                # A title or a comment may hold the name too, as a word of its own.
+                doubt = (delimiter == ALIGNED, line.lstrip().startswith("#"), number)
+                options.append((doubt, delimiter, names))
+        if not options:
+            raise InputError(f"{path} has no column {name!r}; start it with a line of names")
+        (*_, header), delimiter, names = min(options, key=lambda option: option[0])
+        rules = [
+            row
+            for row in (_fields(line, delimiter) for line in seen[header + 1 : header + 3])
+            if len(row) == len(names) and any(map(RULE.fullmatch, row))
+        ]
+        numeric = [False] * len(names)
+        return cls(encoding, delimiter, names, header + 1, False, rules, numeric, 0, seen != lines)
 
     @classmethod
     def _split(cls, lines: list[str], encoding: str, delimiter: str) -> "Dialect | None":

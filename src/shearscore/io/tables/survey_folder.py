@@ -1,0 +1,108 @@
+"""A survey's folder, read as one catalogue."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.columns import AREA_KEY, FRAME_KEY, SOURCES_KEY
+from shearscore.errors import InputError, listed, note
+from shearscore.io.tables.survey_files import INDEX, Index, part_path, read_chunks, read_record
+
+ROW_COLUMN = "manifest_row"
+"""The first row of a source's task in the manifest, counted from 0."""
+
+
+class Parts:
+    """The parts that the index vouches for, and their totals."""
+
+    def __init__(self, folder: Path, index: Index) -> None:
+        self.manifest_rows: dict[Path, int] = {}
+        self.flags = Counter[int]()
+        """The number of rows with each value."""
+        self.area = 0.0
+        self.meta: dict[str, Any] = {}
+        """That on which all parts agree."""
+        self.layouts: dict[tuple[str, ...], None] = {}
+        """Each different list of columns."""
+        for name, task in sorted(index.tasks.items()):
+            if (path := part_path(folder, name)).exists():
+                record = read_record(path)
+                if record["fingerprint"] == task["fingerprint"]:
+                    self._add(record)
+                    self.manifest_rows[path] = task["rows"][0]
+
+    def _add(self, record: dict[str, Any]) -> None:
+        own = record["meta"]
+        earlier = self.meta if self.manifest_rows else own
+        self.meta = {key: value for key, value in earlier.items() if own.get(key) == value}
+        self.flags.update(dict(record["flags"]))
+        self.area += own[AREA_KEY]
+        self.layouts[record["columns"]] = None
+
+
+def read(folder: Path) -> Catalog:
+    if not (folder / INDEX).is_file():
+        raise InputError(
+            f"{folder} is a folder without {INDEX}, so shearscore survey did not write it; give "
+            "a survey's folder, or a file"
+        )
+    index = Index.read(folder)
+    parts = Parts(folder, index)
+    if not parts.manifest_rows:
+        cause = f", and an image failed: {index.failures[0]['cause']}" if index.failures else ""
+        raise InputError(f"{folder} holds no results yet{cause}; run the survey again")
+    names = list(dict.fromkeys(name for layout in parts.layouts for name in layout))
+    _note_gaps(folder, index, parts)
+    _note_differences(folder, parts, names)
+    length = parts.flags.total()
+    meta = parts.meta | {AREA_KEY: parts.area, SOURCES_KEY: length}
+
+    def chunks() -> Iterator[Table]:
+        for path, row in parts.manifest_rows.items():
+            for found in read_chunks(path):
+                count = len(found["flags"])
+                columns = [found[n] if n in found else np.full(count, np.nan) for n in names]
+                columns.append(np.full(count, row, np.int64))
+                if count or not length:
+                    yield Table(columns, names=[*names, ROW_COLUMN], meta=dict(meta), copy=False)
+                if not length:  # one empty chunk stands for all
+                    return
+
+    return Catalog(length, chunks)
+
+
+def _note_gaps(folder: Path, index: Index, parts: Parts) -> None:
+    present = set(parts.manifest_rows.values())
+    failed = {row for failure in index.failures for row in failure["rows"]}
+    waiting = [task for task in index.tasks.values() if task["rows"][0] not in present]
+    if not index.finished or any(task["rows"][0] not in failed for task in waiting):
+        note(
+            f"the survey in {folder} is unfinished, with results for {len(present)} of its "
+            f"{len(index.tasks)} tasks; if it is not running, run it again to finish it"
+        )
+    if failed:
+        first = index.failures[0]
+        note(
+            f"{len(failed)} of the survey's images failed and are left out, such as "
+            f"{first['images'][0]}: {first['cause']}. {folder / INDEX} lists all"
+        )
+
+
+def _note_differences(folder: Path, parts: Parts, names: list[str]) -> None:
+    if partial := [name for name in names if any(name not in each for each in parts.layouts)]:
+        note(f"only some images of {folder} give {listed(partial, 3)}; the others have NaN there")
+    if len(parts.manifest_rows) > 1 and "smoothing" not in parts.meta:
+        note(
+            f"the images of {folder} were smoothed to different scales; their shapes can be "
+            "summed, but a flux or a size does not mean quite the same in each"
+        )
+    if len(parts.manifest_rows) > 1 and ("ra" not in names or parts.meta[FRAME_KEY] != "sky"):
+        note(
+            f"in {folder}, x and y count from each image's own corner, so they do not give the "
+            "distance between sources of two images"
+        )

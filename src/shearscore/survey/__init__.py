@@ -1,0 +1,1 @@
+"""Measure all the images of a manifest on a Dask cluster, and keep each source once."""
