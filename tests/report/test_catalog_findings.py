@@ -6,7 +6,7 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from catalogs import gaussian_marginal, mobius_table
+from catalogs import ellipses, gaussian_marginal, mobius_table, sheared
 
 from shearscore.catalog import chunks
 from shearscore.catalog.chunks import Catalog
@@ -118,6 +118,27 @@ def test_a_halo_gives_its_tangential_shear_and_a_peak_of_e(centre):
     peak = left + (right - left) * column / e.shape[1] + 1j * (low + (high - low) * row / len(e))
     assert abs(peak - found.centre_point) < 0.3 and np.nanmax(e) > 5 * np.nanmax(abs(b))
     assert abs(found.centre_point) == pytest.approx(np.sqrt(2), abs=0.15)
+
+
+def test_a_strong_shear_is_right_for_an_estimator_that_saturates():
+    rng = np.random.default_rng(0)
+    places = rng.uniform(10, 20, 4000) * np.exp(2j * np.pi * rng.random(4000))
+    intrinsic = np.repeat(ellipses(1000, rng), 4) * np.tile([1, 1j, -1, -1j], 1000)
+    turn = np.exp(2j * np.angle(places))
+
+    def shape(extra):
+        e = sheared(sheared(intrinsic, -0.3) * turn, extra)
+        return e / (1 + 3 * abs(e) ** 2)
+
+    table, e = mobius_table(shape(0)), shape(0)
+    for j, step in ((1, 1e-5), (2, 1e-5j)):
+        slope = (shape(step) - e) / 1e-5
+        table[f"de1_dg{j}"], table[f"de2_dg{j}"] = slope.real, slope.imag
+    table["x"], table["y"] = places.real, places.imag
+    profile = findings(table, centre=(0, 0), radii=(10, 20)).profile
+    assert profile.g[:, 0].mean() == pytest.approx(0.3, abs=0.003)
+    assert profile.linear.mean() > 0.4  # the shapes over their own response
+    assert 0.4 < np.std(profile.g[:, 0]) / profile.errors[:, 0].mean() < 1.8
 
 
 def test_without_its_centre_a_halo_turns_nothing_red():

@@ -2,6 +2,12 @@
 
 With phi the angle of the line from the centre, g_t + i g_x = -(g1 + i g2) exp(-2i phi). A mass
 gives g_t > 0 and no g_x. These are TreeCorr's signs.
+
+Near a cluster, the mean shape e_t over its own response R_tt is too large by a share A g^2, where
+A depends on the estimator. But a small shear across g only turns the lensed sky, by
+(1 + g^2) / (2 g) times its size, and e turns with the sky. So for any estimator, at any shear,
+
+    sum(e_t) / sum(R_xx) = g / (1 + g^2).
 """
 
 from dataclasses import dataclass
@@ -17,6 +23,7 @@ from shearscore.report.catalog.verdicts import FEW, MIN_UNITS, Outcome, fit, lea
 RINGS, INNER_ROWS, WIDEST_RANGE = 8, 25, 30.0
 """By default the rings leave out this many rows at the centre, and span at most this factor."""
 TITLE = "Cross shear about the centre"
+TANGENTIAL, CROSS = 0, 1
 
 
 def default_radii(distances: NDArray) -> tuple[float, float]:
@@ -32,6 +39,7 @@ class Profile:
     counts: NDArray  # (rings,)
     g: NDArray  # (rings, 2): tangential and cross, NaN for a ring with too little response
     errors: NDArray
+    linear: NDArray  # (rings,): sum(e_t) / sum(R_tt), whose R g takes the lens out of the shapes
     outcome: Outcome
 
     @property
@@ -41,7 +49,7 @@ class Profile:
     def shear_at(self, polar: Polar) -> NDArray:
         """The (g1, g2) of the tangential shear of each place's ring, or 0: (n, 2)."""
         ring = bin_of(polar.distance, self.edges)
-        tangential = np.where(ring == NO_BIN, 0, np.nan_to_num(self.g[ring, 0]))
+        tangential = np.where(ring == NO_BIN, 0, np.nan_to_num(self.linear[ring]))
         g = -tangential * np.exp(2j * np.nan_to_num(polar.angle_at_place))
         return np.stack([g.real, g.imag], 1)
 
@@ -66,18 +74,29 @@ class ProfileSums:
         total = response.sum(1)
         # A response within two sigma of 0 would give a ratio with no mean.
         total = np.where(total > 2 * np.linalg.norm(response, axis=1), total, np.nan)
-        g = shape.sum(1) / total
-        errors = np.linalg.norm(shape - response * g[:, None], axis=1) / total
-        return Profile(self._edges, self._counts, g, errors, self._cross(mean_shear))
+        linear, across = shape[..., TANGENTIAL].sum(1) / total[:, TANGENTIAL], total[:, CROSS, None]
+        g = shape.sum(1) / across
+        errors = np.linalg.norm(shape - response[..., CROSS, None] * g[:, None], axis=1) / across
+        g[:, TANGENTIAL], slope = _reduced_shear(g[:, TANGENTIAL])
+        errors[:, TANGENTIAL] *= slope
+        return Profile(self._edges, self._counts, g, errors, linear, self._cross(mean_shear))
 
     def _cross(self, mean_shear: NDArray) -> Outcome:
         """Two tests share the verdict: of the mean of all rings, and of any other departure."""
-        cross, response = self._turned.terms.shape[..., 1], self._turned.terms.mean_response.sum(1)
+        terms = self._turned.terms
+        cross, response = terms.shape[..., CROSS], terms.mean_response.sum(1)
         if cross.any(0).sum() < MIN_UNITS:
             return Outcome(TITLE, remark=FEW)
         # In a ring that an edge cuts, a uniform shear has a cross part. So one is allowed for.
-        uniform = self._uniform.terms.response[:, 0, 1] * np.linalg.norm(mean_shear)
+        uniform = self._uniform.terms.response[:, 0, CROSS] * np.linalg.norm(mean_shear)
         covariance = cross @ cross.T + uniform @ uniform.T + np.diag(FLOOR * response) ** 2
         zero, level = (fit(cross.sum(1), covariance, n * response[:, None]) for n in (0, 1))
         p = least_of(zero.p, zero.p_against(level))
         return Outcome(TITLE, p, remark="check the centre, the PSF model and the shapes' frame")
+
+
+def _reduced_shear(ratio: NDArray) -> tuple[NDArray, NDArray]:
+    """The g for which g / (1 + g^2) is ``ratio``, and dg / d(ratio). NaN if there is none."""
+    ratio = np.where(abs(ratio) < 0.5, ratio, np.nan)
+    g = 2 * ratio / (1 + np.sqrt(1 - 4 * ratio**2))
+    return g, (1 + g**2) ** 2 / (1 - g**2)
