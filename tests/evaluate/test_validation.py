@@ -123,3 +123,22 @@ def test_the_command_on_two_bands(tmp_path, monkeypatch, capsys):
     assert result["verdict"] == "unsettled" and result["n_scenes"] == 4
     assert 15 < result["n_eff"] < 50
     assert all(abs(result[key]) < 6 * result[f"{key}_err"] for key in ("m1", "m2", "c1", "c2"))
+
+
+def test_a_run_that_is_stopped_prints_what_it_has(tmp_path, monkeypatch, capsys):
+    rng, left = np.random.default_rng(0), iter(range(5))
+
+    def measure(*_):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        fields = FieldSums(rng.normal(0, 1e-3, 2), 1.0, 0.26**2 / 30, 1.0)
+        return GroupSums(rng.normal(0, 0.01, 2), np.ones(2)), fields
+
+    monkeypatch.setattr(validation._Scenes, "measure", measure)
+    monkeypatch.chdir(tmp_path)
+    fits.writeto("psf.fits", psf_image())
+    fits.writeto("sky.fits", SKY, fits.Header({"PIXSCALE": 0.2, "NOISE": SIGMA}))
+    with pytest.raises(SystemExit, match="130"):
+        main(["validate", "sky.fits", "--psf", "psf.fits", "--seconds", "1e6"])
+    printed = capsys.readouterr().out
+    assert "n_eff = 30.00" in printed and "from 5 scenes" in printed and "unsettled" in printed

@@ -7,26 +7,34 @@ from dataclasses import asdict
 from shearscore.commands.detect import _flags_of, _read
 from shearscore.commands.shear import print_json
 from shearscore.conventions import REQUIREMENT
-from shearscore.evaluate.validation import validate
+from shearscore.evaluate.validation import Interrupted, validate
 from shearscore.evaluate.validation_result import LIMITS, Validation
 from shearscore.measure.loading import load
 
 
 def run(given: Namespace) -> None:
     estimator = load(given.estimator, given.device)
-    result = validate(
-        _read(given, [_flags_of(given, number) for number in range(len(given.images))]),
-        estimator=estimator,
-        galaxies=given.cosmos,
-        seconds=given.seconds,
-        scenes=given.scenes,
-        seed=given.seed,
-        extrapolate=given.extrapolate,
-        noise_from_sky=given.noise_from_sky,
-        progress=not given.quiet,
-    )
+    try:
+        result = validate(
+            _read(given, [_flags_of(given, number) for number in range(len(given.images))]),
+            estimator=estimator,
+            galaxies=given.cosmos,
+            seconds=given.seconds,
+            scenes=given.scenes,
+            seed=given.seed,
+            extrapolate=given.extrapolate,
+            noise_from_sky=given.noise_from_sky,
+            progress=not given.quiet,
+        )
+    except Interrupted as stop:
+        _print(stop.result, given.json)
+        raise
+    _print(result, given.json)
+
+
+def _print(result: Validation, as_json: bool) -> None:
     figures = asdict(result)
-    if given.json:
+    if as_json:
         return print_json(figures | {"verdict": result.verdict})
     for name in LIMITS:
         print(f"{name} = {figures[name]:+.5f} +- {figures[name + '_err']:.5f}")
@@ -46,4 +54,4 @@ def _reason(result: Validation) -> str:
     # An m of half the requirement is settled by an error of a quarter of it.
     factor = max(2, (4 * max(result.m1_err, result.m2_err) / REQUIREMENT) ** 2)
     seconds = math.ceil(float(f"{factor * result.seconds:.1g}"))
-    return f"{bound}; try --seconds {seconds}"
+    return f"{bound}; to settle it would take about --seconds {seconds}"

@@ -40,6 +40,14 @@ MAX_BAD, MAX_MISSES = 0.95, 50
 """A square with a larger share of bad pixels is passed over, up to this many times in a row."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the ``result`` of the scenes that were finished."""
+
+    def __init__(self, result: Validation) -> None:
+        super().__init__(result)
+        self.result = result
+
+
 def validate(
     observation: Observation | Sequence[Observation],
     *,
@@ -77,6 +85,7 @@ def validate(
 
     Raises:
         ValueError: For a bad argument, and for an image that ``detect`` would refuse.
+        KeyboardInterrupt: After 4 scenes or more, it has their figures as ``result``.
     """
     start = time.monotonic()
     check_range("the time (seconds)", seconds, 0, above=True)
@@ -99,8 +108,13 @@ def validate(
     total, unit = (scenes, "scenes") if scenes else (math.ceil(seconds), "s")
     with progress_bar("validate", total, 0, unit, progress) as bar:
         while True:
-            # g2 changes sign, so that a leak between the components averages out.
-            done.append(source.measure(across, (-1) ** len(done), rng))
+            try:
+                # g2 changes sign, so that a leak between the components averages out.
+                done.append(source.measure(across, (-1) ** len(done), rng))
+            except KeyboardInterrupt:
+                if len(done) < MIN_SCENES:
+                    raise
+                raise Interrupted(Validation.of(done, time.monotonic() - start)) from None
             spent = time.monotonic() - start
             bar.update((len(done) if scenes else min(total, int(spent))) - bar.n)
             out_of_time = len(done) >= MIN_SCENES and spent + spent / len(done) > seconds
