@@ -12,6 +12,7 @@ from catalogs import mobius
 from field_images import psf_image
 
 from shearscore.cli import main
+from shearscore.io.tables.files import write_catalog
 from shearscore.report import templates
 
 MARKUP = "<script>alert(1)$^{{7*7}}"
@@ -101,6 +102,16 @@ def test_a_released_catalogue_of_stamps(undrawn, tmp_path):
     released.unpack(tmp_path)
     page = report(next(tmp_path.rglob("*.parquet")))
     assert "shape noise" in page.text and "has no column psf_e1" in page.text
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "hdf5", "ecsv", "csv"])
+def test_every_format_gives_the_tests_that_fits_does(undrawn, suffix):
+    pages = []
+    for name in ("rows.fits", f"rows.{suffix}"):
+        write_catalog(Path(name), [placed(300)])
+        text = report(name, "--ra-dec", "ra", "dec", "--centre", "10.05", "10.05").text
+        pages.append(re.findall(r"p = \S+", text))
+    assert pages[0] == pages[1] and len(pages[0]) == 4
 
 
 @pytest.mark.parametrize(
