@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from numpy.typing import NDArray
@@ -60,7 +61,7 @@ def _trend(trend: Trend, unit: str | None) -> Figure:
     else:
         axes.locator_params("x", nbins=5)
     axes.set(xlabel=trend.label + (f" ({unit})" if unit else ""), ylabel="mean shear")
-    axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), borderpad=0)
+    _legend_above(axes)
     return figure
 
 
@@ -76,8 +77,12 @@ def _profile(profile: Profile, unit: str) -> Figure:
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.minorticks_off()
-    axes.legend(frameon=False)
+    _legend_above(axes)
     return figure
+
+
+def _legend_above(axes: Axes) -> None:
+    axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), borderpad=0)
 
 
 def _map(

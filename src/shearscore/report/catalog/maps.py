@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft, ndimage, stats
 
-from shearscore.report.catalog.verdicts import FEW, Outcome, least_of
+from shearscore.report.catalog.verdicts import Outcome, least_of
 
 BLOCK = 3
 """A block is this many of the maps' pixels along each side. Blocks are taken as independent."""
@@ -35,6 +35,11 @@ class Maps(NamedTuple):
     response: NDArray  # of all rows in a unit of area
     masked: NDArray | None
     convergence: NDArray  # E + iB
+
+    @property
+    def is_sparse(self) -> bool:
+        """As when a survey's fields lie far apart."""
+        return bool(np.isfinite(self.response).mean() < EMPTY)
 
     @property
     def shows_cluster(self) -> bool:
@@ -128,7 +133,7 @@ class MapSums:
                     z = cross.sum((1, 2)) / np.linalg.norm(cross, axis=(1, 2))
                     found.append(float(stats.chi2.sf(z @ z, len(z))))
         if not found:
-            return Outcome(B_MODE, remark=FEW)
+            return Outcome(B_MODE, remark="the rows cover no whole disc of the maps")
         return Outcome(B_MODE, least_of(*found), remark="check the PSF model, and the sign of g2")
 
     def _summed(self, points: NDArray, values: NDArray) -> NDArray:
