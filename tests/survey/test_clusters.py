@@ -155,6 +155,7 @@ def test_a_job_that_kills_every_worker_fails_alone():
         for function, argument in ((os._exit, 1), (abs, -1), (abs, -2), (abs, "text")):
             queue.add(Job(function, [argument], outcomes.append))
         queue.run()
+        assert client.submit(os.getenv, "MALLOC_TRIM_THRESHOLD_").result() is None
     assert {each.value for each in outcomes} == {1, 2, None}
     wrong, died = sorted(each.error for each in outcomes if each.error)
     assert wrong.startswith("TypeError") and "worker that took it died" in died

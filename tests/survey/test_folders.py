@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +15,7 @@ from survey_sky import index, parts, survey, write_image, write_manifest
 
 import shearscore
 from shearscore.cli import main
+from shearscore.io.tables.survey_files import read_record, write_recorded
 from shearscore.survey.folder import claim
 
 
@@ -100,6 +103,16 @@ def test_a_device_that_the_workers_lack_stops_the_run_before_any_image(finished,
     assert (parts(), index()) == before
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="the setting is glibc's")
+def test_workers_with_the_slow_allocator_are_told_of(finished, address, monkeypatch, capsys):
+    import dask
+
+    name = "MALLOC_TRIM_THRESHOLD_"
+    monkeypatch.setenv(name, str(dask.config.get(f"distributed.nanny.pre-spawn-environ.{name}")))
+    survey(address)
+    assert "halves their speed" in capsys.readouterr().err
+
+
 def test_results_outlive_images_that_are_out_of_reach(finished, address):
     before = parts()
     write_manifest("unmounted/a", "unmounted/b")
@@ -142,6 +155,31 @@ def test_the_commands_take_the_folder(finished, capsys):
     np.testing.assert_array_equal(Table.read("treecorr.fits")["ra"], good["ra"])
     with pytest.raises(SystemExit, match="would pass for part of out"):
         main(["export", "out", "-o", str(next(Path("out").glob("a-*")))])
+
+
+@pytest.mark.slow
+def test_reweight_and_report_do_with_the_folder_as_with_one_file(address, capsys):
+    rng = np.random.default_rng(0)
+    write_image("a")
+    write_image("b", centre=(40.0, 10.0))
+    write_manifest("a", "b")
+    survey(address)
+    for path in Path("out").glob("*.parquet"):  # a fit needs many more rows
+        record, part = read_record(path), Table.read(path)
+        part = part[rng.integers(len(part), size=1000)]
+        part["blend"] += 100 * np.arange(1000)
+        record["flags"] = sorted(Counter(part["flags"].tolist()).items())
+        write_recorded(path, [part], record)
+    shearscore.read_catalog("out").write("whole.parquet")
+    capsys.readouterr()
+    printed = []
+    for source in ("out", "whole.parquet"):
+        main(["reweight", source, "--method=iv", "--on=flux", "-o", f"weighted-{source}.fits"])
+        main(["report", source, "-o", "report.html"])
+        printed.append(capsys.readouterr().out.replace(f"weighted-{source}", ""))
+    assert printed[0] == printed[1] and "tests passed" in printed[0]
+    first, second = (Table.read(path) for path in Path().glob("weighted-*"))
+    np.testing.assert_allclose(first["e1"], second["e1"], 1e-5)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from functools import partial
 
-from shearscore.errors import InputError
+from shearscore.errors import InputError, note
 from shearscore.io.tables.survey_files import part_path
 from shearscore.progress import progress_bar
 from shearscore.survey import steps
@@ -38,7 +38,7 @@ class Run:
 
     def __call__(self, rows: Sequence[Row]) -> None:
         settings = self._survey.settings
-        self._queue.add(Job(steps.prepare, (self._survey,), _stop_on_error))  # while others locate
+        self._queue.add(Job(steps.prepare, (self._survey,), _after_preparing))  # as others locate
         self.tasks, self.failures = plan(
             rows, self._locate(rows), settings.frame, fingerprint(asdict(settings))
         )
@@ -110,6 +110,8 @@ class Run:
                 self._bar.write(f"note: for {label}, and maybe others: {text}", sys.stderr)
 
 
-def _stop_on_error(outcome: Outcome) -> None:
+def _after_preparing(outcome: Outcome) -> None:
     if outcome.error is not None:
         raise InputError(f"the workers cannot measure: {outcome.error}")
+    if outcome.value:
+        note(outcome.value)

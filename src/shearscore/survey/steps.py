@@ -4,6 +4,8 @@ Each step reads and writes the files itself, and does nothing if its result is t
 """
 
 import math
+import os
+import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -43,6 +45,8 @@ from shearscore.survey.manifest import Row
 from shearscore.survey.ownership import Measured, owned_share, owned_sources
 from shearscore.survey.plan import Located, Task
 
+DASK_TRIM_THRESHOLD = "65536"
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -64,8 +68,8 @@ class Survey:
     settings: Settings
 
 
-def prepare(survey: Survey) -> None:
-    """Detect one made-up source, before any image is measured.
+def prepare(survey: Survey) -> str | None:
+    """Detect one made-up source, before any image is measured. Gives a note on the worker, if any.
 
     That shows whether the workers can measure at all. It also leaves Numba's compiled loops on the
     disk, where the others find them. Otherwise each would compile them, and all write them at once.
@@ -76,6 +80,12 @@ def prepare(survey: Survey) -> None:
     estimator = _estimator(survey)
     with suppress(InputError):  # it may be made for far smaller pixels, or a far sharper PSF
         estimator.detect(observation, extrapolate=True)
+    if sys.platform == "linux" and os.environ.get("MALLOC_TRIM_THRESHOLD_") == DASK_TRIM_THRESHOLD:
+        return (
+            "the workers have Dask's setting of the memory allocator, which halves their speed; "
+            "start them with MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=32000000"
+        )
+    return None
 
 
 def locate(row: Row) -> Located:
