@@ -58,6 +58,19 @@ def test_how_many_workers_start_on_three_cores_for_four_images(monkeypatch, flag
         main(arguments(*flags))
 
 
+def test_a_mistyped_address_leaves_no_client_to_wait_for(monkeypatch):
+    from distributed import Client
+
+    clients, start = [], Client.start
+    monkeypatch.setattr(
+        Client, "start", lambda self, **kw: (clients.append(self), start(self, **kw))
+    )
+    write_manifest("a")
+    with pytest.raises(SystemExit, match="cannot join the scheduler at 'tcp://127.0.0.1:port'"):
+        survey("tcp://127.0.0.1:port")
+    assert [each.status for each in clients] == ["closed"]
+
+
 @contextmanager
 def scheduler_without_workers():
     from distributed import LocalCluster

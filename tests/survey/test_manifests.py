@@ -59,6 +59,11 @@ def test_a_row_without_numbers_is_not_taken_for_the_header(text):
     assert found == [("a b.fits", "1.10", 31), ("c.fits", "1.1", 27.5)]
 
 
+def test_names_may_be_written_as_words_or_as_flags():
+    write_manifest("a.fits,27,0.5", names="Image,Zero Point,noise-sigma")
+    assert read()[0].options == Options(zero_point=27, noise_sigma=0.5)
+
+
 def test_what_is_wrong_with_a_manifest_is_named():
     write_manifest("a.fits,p.fits", names="file,psf")
     with pytest.raises(ValueError, match="no column 'image'"):

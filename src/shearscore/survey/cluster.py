@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
@@ -36,15 +37,24 @@ def local_cluster(workers: int | None, most: int) -> Iterator[Client]:
         yield client
 
 
+class _Guest(Client):
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except Exception:
+            self.close()  # or Dask would try that as Python exits, and hang for a minute
+            raise
+
+
 @contextmanager
 def joined_cluster(address: str) -> Iterator[Client]:
     """The cluster goes on running afterwards."""
     try:
-        client = Client(address, set_as_default=False)
+        client = _Guest(address, set_as_default=False)
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"cannot join the scheduler at {address!r} ({error}); check that it runs, and give "
-            "its address as tcp://HOST:PORT"
+            "its address as tcp://HOST:PORT, or as tls://HOST:PORT with its key in Dask's config"
         ) from error
     with client:
         yield client

@@ -55,6 +55,10 @@ def read_manifest(path: Path, table: str | None, defaults: Options) -> list[Row]
             content = csv_table.read_words(path, "image").whole()
     else:
         content = open_catalog(path, table).whole()
+    for name in content.colnames:  # as in "Zero Point", or in the flag's zero-point
+        joined = re.sub(r"[-\s]+", "_", name.strip())
+        if joined.lower() in COLUMNS and joined not in content.colnames:
+            content.rename_column(name, joined)
     names = Names(content.colnames)
     found = {name: column for name in COLUMNS if (column := names.first(name))}
     if "image" not in found:

@@ -35,13 +35,15 @@ class Run:
         self._failed: set[str] = set()
         self._kinds_of_note: set[str] = set()
         self._recorded = -RECORD_EVERY
+        self._advice: str | None = None
 
     def __call__(self, rows: Sequence[Row]) -> None:
         settings = self._survey.settings
-        self._queue.add(Job(steps.prepare, (self._survey,), _after_preparing))  # as others locate
-        self.tasks, self.failures = plan(
-            rows, self._locate(rows), settings.frame, fingerprint(asdict(settings))
-        )
+        self._queue.add(Job(steps.prepare, (self._survey,), self._after_preparing))
+        found = self._locate(rows)  # the other workers do this meanwhile
+        if self._advice:
+            note(self._advice)
+        self.tasks, self.failures = plan(rows, found, settings.frame, fingerprint(asdict(settings)))
         final = self._folder.begin(self.tasks, self.failures)
         # A task that fails now leaves its sky to its neighbours, so they are looked at again too.
         to_trim = self._with_neighbours(self.tasks.keys() - final)
@@ -55,6 +57,11 @@ class Run:
         with progress_bar("survey", len(self.tasks), len(final), "tasks", self._shown) as self._bar:
             self._queue.run()
         self._folder.record(self.failures, finished=True)
+
+    def _after_preparing(self, outcome: Outcome) -> None:
+        if outcome.error is not None:
+            raise InputError(f"the workers cannot measure: {outcome.error}")
+        self._advice = outcome.value
 
     def _locate(self, rows: Sequence[Row]) -> dict[int, Located | str]:
         found: dict[int, Located | str] = {}
@@ -108,10 +115,3 @@ class Run:
                 self._kinds_of_note.add(kind)
                 label = task.rows[0].label
                 self._bar.write(f"note: for {label}, and maybe others: {text}", sys.stderr)
-
-
-def _after_preparing(outcome: Outcome) -> None:
-    if outcome.error is not None:
-        raise InputError(f"the workers cannot measure: {outcome.error}")
-    if outcome.value:
-        note(outcome.value)
