@@ -80,7 +80,8 @@ def read_chunks(path: Path, names: list[str] | None = None) -> Iterator[dict[str
     with naming_damage(path, "parquet"), pq.ParquetFile(path) as file:
         batches = file.iter_batches(CHUNK_ROWS, columns=names, use_threads=False)
         for batch in batches if file.metadata.num_rows else [file.read(names)]:
-            yield {name: np.array(batch[name]) for name in batch.schema.names}
+            # Arrow lends its own memory, which is read-only.
+            yield {name: np.asarray(batch[name]).copy() for name in batch.schema.names}
 
 
 def record_if_current(path: Path, fingerprint: str) -> dict[str, Any] | None:
