@@ -1,6 +1,7 @@
 """Real processes on loopback, some of which are killed."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -169,6 +170,7 @@ def test_a_job_that_kills_every_worker_fails_alone():
             queue.add(Job(function, [argument], outcomes.append))
         queue.run()
         assert client.submit(os.getenv, "MALLOC_TRIM_THRESHOLD_").result() is None
+        assert client.submit(signal.getsignal, signal.SIGINT).result() == signal.SIG_IGN
     assert {each.value for each in outcomes} == {1, 2, None}
     wrong, died = sorted(each.error for each in outcomes if each.error)
     assert wrong.startswith("TypeError") and "worker that took it died" in died

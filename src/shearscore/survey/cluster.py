@@ -1,13 +1,14 @@
 """Start a cluster on this machine, or join a running one."""
 
 import logging
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Worker, WorkerPlugin
 
 from shearscore.errors import InputError
 
@@ -16,6 +17,13 @@ CONFIG = {
     # Dask's value makes the allocator give each large array back, and fetch its pages anew.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
 }
+
+
+class _IgnoreCtrlC(WorkerPlugin):
+    """The command then stops its workers, and they print no traceback each."""
+
+    def setup(self, worker: Worker) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextmanager
@@ -34,6 +42,7 @@ def local_cluster(workers: int | None, most: int) -> Iterator[Client]:
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        client.register_plugin(_IgnoreCtrlC())
         yield client
 
 
