@@ -48,7 +48,7 @@ def install(extra: str) -> None:
     own_pip = importlib.util.find_spec("ensurepip") is not None
     venv.create(VENV, with_pip=own_pip, symlinks=True)
     pip = [PYTHON, "-m", "pip"] if own_pip else [sys.executable, "-m", "pip", "--python", PYTHON]
-    # escnn goes in without its dependencies, since one of them needs a Fortran compiler.
+    # escnn goes in without its dependencies: docs/installing.md says why.
     for packages in ([TORCH, "--editable", f".[{extra}]"], ["--no-deps", ESCNN]):
         command = [*map(str, pip), "install", "--no-warn-conflicts", *packages]
         if subprocess.run(command, cwd=ROOT, stdout=sys.stderr).returncode:

@@ -6,6 +6,7 @@ from plain_install import absent_extra
 from support import ROOT
 
 import shearscore
+from shearscore.cli import main
 
 
 def test_measuring_and_evaluating_need_no_training_library():
@@ -26,6 +27,12 @@ def test_public_names():
     assert f'version = "{shearscore.__version__}"' in (ROOT / "pyproject.toml").read_text()
     with pytest.raises(AttributeError, match="calibration"):
         _ = shearscore.calibration
+
+
+def test_the_command_gives_its_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"shearscore {shearscore.__version__}\n"
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """Every command's arguments. This imports nothing slow, so ``--help`` answers at once."""
 
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser
 
+import shearscore
 from shearscore.commands.arguments import catalogs, checks, images, simulations
 
 HYDRA_COMMANDS = {
@@ -10,10 +11,19 @@ HYDRA_COMMANDS = {
 }
 
 
+class _Version(Action):
+    """argparse's own would look the version up for every command."""
+
+    def __call__(self, parser: ArgumentParser, *given: object, **more: object) -> None:
+        print(f"shearscore {shearscore.__version__}")
+        parser.exit()
+
+
 def parser() -> ArgumentParser:
     main = ArgumentParser(
         prog="shearscore", description="Learned, analytically calibrated shear estimators."
     )
+    main.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = main.add_subparsers(dest="command", required=True)
     for name, summary, add_arguments in (
         *images.COMMANDS,
