@@ -30,6 +30,8 @@ MIN_EPS = 0.01
 MIN_ANISOTROPY = 1e-4
 """The share of the noise's power that would have to be added, below which none is."""
 NOISE_ORDERS = range(2, 17, 2)
+TO_UNIFORM = (1 - 2**-23) / 2**31
+"""Takes a random int32 to between -1 and 1, both left out."""
 STREAM = 0x5C08E
 """Keeps our draws apart from a user's simulated noise, which may well have the same seed."""
 
@@ -162,15 +164,11 @@ def words(fourier: FourierGrid) -> int:
     return 2 * fourier.count**2
 
 
-def normal_draws(fourier: FourierGrid, bits: NDArray) -> Tensor:
-    """Of variance 1 / 2, one for each real number in the modes: (n, 2, K, K, 2)."""
-    uniform = fourier.cast(torch.from_numpy(bits.view(np.int32))).mul_((1 - 2**-23) / 2**31)
-    return uniform.erfinv_().view(len(bits), 2, fourier.count, fourier.count, 2)
-
-
 def white_modes(fourier: FourierGrid, sigma: Tensor, bits: NDArray) -> Tensor:
     """The modes of white noise of ``sigma`` (n,) per pixel, drawn without the pixels."""
-    normal = normal_draws(fourier, bits).mul_(fourier.white_scale).mul_(sigma.view(-1, 1, 1, 1, 1))
+    uniform = fourier.cast(torch.from_numpy(bits.view(np.int32))).mul_(TO_UNIFORM)
+    normal = uniform.erfinv_().view(len(bits), 2, fourier.count, fourier.count, 2)
+    normal.mul_(fourier.white_scale).mul_(sigma.view(-1, 1, 1, 1, 1))
     return torch.view_as_complex(normal).permute(1, 2, 0, 3)
 
 

@@ -10,12 +10,10 @@ import numpy as np
 from numpy import float32
 from numpy.typing import NDArray
 
+from shearscore.compiled import elementary
+from shearscore.compiled.elementary import HALF, ONE
 from shearscore.compiled.jit import helper
 from shearscore.compiled.product import product
-
-ONE, HALF = float32(1), float32(0.5)
-LOG_2, MAX_EXPONENT = float32(np.log(2)), float32(80)
-TAYLOR = tuple(float32(1 / each) for each in (720, 120, 24, 6, 2, 1, 1))
 
 
 @helper
@@ -119,13 +117,13 @@ def _elementwise(value_and_slope: Callable[[float32], tuple]) -> Callable[[NDArr
 
 @_elementwise
 def exp(x: float32) -> tuple:
-    y = _exp(x)
+    y = elementary.exp(x)
     return y, y
 
 
 @_elementwise
 def log(x: float32) -> tuple:
-    return np.log(x), ONE / x
+    return elementary.log(x), ONE / x
 
 
 @_elementwise
@@ -141,25 +139,14 @@ def asinh(x: float32) -> tuple:
 
 @_elementwise
 def sigmoid(x: float32) -> tuple:
-    y = ONE / (ONE + _exp(-x))
+    y = ONE / (ONE + elementary.exp(-x))
     return y, y * (ONE - y)
 
 
 @_elementwise
 def silu(x: float32) -> tuple:
-    y = ONE / (ONE + _exp(-x))
+    y = ONE / (ONE + elementary.exp(-x))
     return x * y, y + x * y * (ONE - y)
-
-
-@helper
-def _exp(x: float32) -> float32:
-    """2^n exp(r), with |r| < log(2) / 2. Unlike the C library's, it compiles to vectors."""
-    x = MAX_EXPONENT if x > MAX_EXPONENT else -MAX_EXPONENT if x < -MAX_EXPONENT else x
-    n = np.floor(x / LOG_2 + HALF)
-    r, series = x - n * LOG_2, float32(0)
-    for coefficient in TAYLOR:
-        series = series * r + coefficient
-    return series * np.int32((np.int32(n) + 127) << 23).view(float32)  # the bits of 2^n
 
 
 @helper

@@ -4,6 +4,8 @@ by cosine or sine and then ky, and columns by kx and then the real or imaginary 
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.calibrate.noise import TO_UNIFORM
+from shearscore.compiled.elementary import erfinv
 from shearscore.compiled.jit import helper, kernel
 from shearscore.compiled.product import product
 
@@ -48,24 +50,29 @@ def filtered_modes(
 
 @kernel
 def filtered_noise(
-    normal: NDArray, scale: NDArray, sigma: NDArray, even: NDArray, odd: NDArray
+    bits: NDArray, scale: NDArray, sigma: NDArray, even: NDArray, odd: NDArray
 ) -> NDArray:
-    """``normal`` (n, 2K, 2K) times ``scale`` (2K, 2K) and ``sigma`` (n,), filtered in place."""
-    count = len(scale) // 2
+    """``calibrate.noise.coloured``, in the memory of the random int32 ``bits``: (n, 2K, 2K).
+
+    Args:
+        scale, sigma: Of the normal draws: (2K, 2K) and (n,).
+    """
+    count, modes = len(scale) // 2, bits.view(np.float32)
+    uniform, normal = np.empty(scale.size, np.float32), np.empty(scale.size, np.float32)
     white = np.empty((2, 2, count, count), np.float32)
-    for stamp in range(len(normal)):
-        level = sigma[stamp]
+    for stamp in range(len(bits)):
+        given, level = bits[stamp].ravel(), sigma[stamp]
+        for i in range(len(uniform)):
+            uniform[i] = np.float32(given[i]) * np.float32(TO_UNIFORM)
+        erfinv(uniform, normal)
         for along_y in range(2):
-            given, factors = (
-                normal[stamp, along_y * count :].ravel(),
-                scale[along_y * count :].ravel(),
-            )
+            drawn, factors = normal[along_y * 2 * count**2 :], scale[along_y * count :].ravel()
             real, imaginary = white[along_y, REAL].ravel(), white[along_y, IMAGINARY].ravel()
             for i in range(len(real)):
-                real[i] = level * factors[2 * i] * given[2 * i]
-                imaginary[i] = level * factors[2 * i + 1] * given[2 * i + 1]
-        _filter(white, even[stamp % len(even)], odd[stamp % len(odd)], normal[stamp])
-    return normal
+                real[i] = level * factors[2 * i] * drawn[2 * i]
+                imaginary[i] = level * factors[2 * i + 1] * drawn[2 * i + 1]
+        _filter(white, even[stamp % len(even)], odd[stamp % len(odd)], modes[stamp])
+    return modes
 
 
 @helper

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import float32
 from numpy.typing import NDArray
+from torch import Tensor
 
 from shearscore.calibrate.recentre import STEP_GAINS
 from shearscore.compiled.jit import helper, kernel
@@ -15,13 +16,32 @@ MOMENTS = 3
 Y, X = range(2)
 
 
-class Plan(NamedTuple):
-    """With M the modes, J = plain_y M plain_x. A tangent is the sum of two such products."""
+class Folded(NamedTuple):
+    """An image as a sum of terms Y M X, with M the modes, on the first half of each axis.
 
-    plain_y: NDArray  # (grid, 2K)
-    plain_x: NDArray  # (2K, grid)
-    tangent_y: NDArray  # (direction, grid, both terms' 2K)
-    tangent_x: NDArray  # (direction, term, 2K, grid)
+    Each operator has two parts: that of the cosines or real parts of M, and that of the sines or
+    imaginary parts. One is even about the grid's middle and the other odd, which gives the rest.
+    """
+
+    in_y: NDArray  # (2, half, K * terms)
+    in_x: NDArray  # (2, K, terms * padded half)
+    parity: float  # of the first part
+
+    @classmethod
+    def of(cls, parity: float, *terms: tuple[Tensor, Tensor]) -> "Folded":
+        """From each term's Y (grid, 2K) and X (2K, grid)."""
+        in_y, in_x = (np.stack(each) for each in zip(*terms, strict=True))
+        (count, grid, _), half = in_y.shape, in_y.shape[1] // 2
+        in_y = in_y.reshape(count, grid, 2, -1)[:, :half].transpose(2, 1, 3, 0)
+        in_x = in_x.reshape(count, -1, 2, grid)[..., :half].transpose(2, 1, 0, 3)
+        in_x = np.pad(in_x, [(0, 0)] * 3 + [(0, max(0, PADDED - half))])
+        by_part = (each.reshape(2, each.shape[1], -1).copy() for each in (in_y, in_x))
+        return cls(next(by_part), next(by_part), parity)
+
+
+class Plan(NamedTuple):
+    plain: Folded  # J
+    tangents: tuple[Folded, Folded]  # dJ/dg1 and dJ/dg2
     grid: NDArray  # its coordinates
     wavenumbers: NDArray
     shift_basis: NDArray
@@ -37,24 +57,22 @@ def centred_views(images: Any, weights: NDArray, plan: Plan) -> tuple[NDArray, N
 
     ``images`` and ``weights`` are those of ``centred_modes``.
     """
-    (sides, mixed, _), count, (grid, width) = weights.shape, len(images[0]), plan.plain_y.shape
+    (sides, mixed, _), count = weights.shape, len(images[0])
+    grid, width = len(plan.grid), 2 * plan.plain.in_y.shape[2]
     parts, zero = 2 * mixed - 1, np.intp(0)
     views = np.empty((sides, count, parts, plan.view_size, plan.view_size), float32)
     centres = np.empty((sides, count, 2))
-    flat, terms = np.empty((1, width**2), float32), np.empty((2 * width, grid), float32)
+    flat = np.empty((1, width**2), float32)
     modes = flat.reshape(width, width)
     stack = np.empty((2 * parts, grid, grid), float32)  # J and each T, then J^2 and each J T
     for stamp in range(count):
         for side in range(sides):
             mix(images, weights[side, 0], stamp, zero, zero, flat)
-            product(modes, plan.plain_x, terms[:width])
-            product(plan.plain_y, terms[:width], stack[0])
+            _on_grid(modes, plan.plain, stack[0])
             for image in range(1, mixed):
                 mix(images, weights[side, image], stamp, zero, zero, flat)
                 for direction in range(2):
-                    product(modes, plan.tangent_x[direction, 0], terms[:width])
-                    product(modes, plan.tangent_x[direction, 1], terms[width:])
-                    product(plan.tangent_y[direction], terms, stack[2 * image - 1 + direction])
+                    _on_grid(modes, plan.tangents[direction], stack[2 * image - 1 + direction])
             for part in range(parts):
                 pixels, each, made = (
                     stack[0].ravel(),
@@ -66,6 +84,26 @@ def centred_views(images: Any, weights: NDArray, plan: Plan) -> tuple[NDArray, N
             motion = _centroid(stack, plan, centres[side, stamp])
             _view(stack[:parts], plan, centres[side, stamp], motion, views[side, stamp])
     return views, centres
+
+
+@helper
+def _on_grid(modes: NDArray, operator: Folded, out: NDArray) -> None:
+    (_, half, depth), parity = operator.in_y.shape, float32(operator.parity)
+    columns = np.empty((len(modes), operator.in_x.shape[2]), float32)
+    by_part = columns.reshape(2, depth, -1)
+    parts = np.empty((2, 2, half, by_part.shape[2]), float32)
+    for along_x in range(2):
+        product(modes[:, along_x::2], operator.in_x[along_x], columns)
+        for along_y in range(2):
+            product(operator.in_y[along_y], by_part[along_y], parts[along_y, along_x])
+    for y in range(half):
+        for x in range(half):
+            # By their parity in y and then in x, if the first parts are the even ones.
+            ee, eo = parts[0, 0, y, x], parts[0, 1, y, x]
+            oe, oo = parts[1, 0, y, x], parts[1, 1, y, x]
+            far_y, far_x = np.uintp(len(out) - 1 - y), np.uintp(len(out) - 1 - x)
+            out[y, x], out[y, far_x] = ee + eo + oe + oo, parity * (ee - eo + oe - oo)
+            out[far_y, x], out[far_y, far_x] = parity * (ee + eo - oe - oo), ee - eo - oe + oo
 
 
 @helper

@@ -6,8 +6,11 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 ABSENT = -1
+FEW_PAIRS = 50_000
+"""Below this, trying them all is faster than building trees."""
 
 
 def partners(first: NDArray, second: NDArray, radius: float) -> NDArray:
@@ -15,9 +18,13 @@ def partners(first: NDArray, second: NDArray, radius: float) -> NDArray:
     ``ABSENT``."""
     if not len(first) or not len(second):
         return np.full(len(first), ABSENT)
-    distance, nearest = KDTree(second).query(first)
-    mutual = KDTree(first).query(second)[1][nearest] == np.arange(len(first))
-    return np.where(mutual & (distance < radius), nearest, ABSENT)
+    if len(first) * len(second) < FEW_PAIRS:
+        distances = cdist(first, second, "sqeuclidean")
+        nearest, back = distances.argmin(1), distances.argmin(0)
+    else:
+        nearest, back = KDTree(second).query(first)[1], KDTree(first).query(second)[1]
+    mutual = back[nearest] == np.arange(len(first))
+    return np.where(mutual & (np.hypot(*(first - second[nearest]).T) < radius), nearest, ABSENT)
 
 
 def pair_sides(side: NDArray, position: NDArray, sides: int, radius: float) -> NDArray:
@@ -27,7 +34,7 @@ def pair_sides(side: NDArray, position: NDArray, sides: int, radius: float) -> N
     plus, minus = np.flatnonzero(side == 0), np.flatnonzero(side == 1)
     found = partners(position[plus], position[minus], radius)
     paired = np.append(minus, ABSENT)[found]
-    alone = np.setdiff1d(minus, paired)
+    alone = np.delete(minus, found[found != ABSENT])
     return np.stack([np.append(plus, np.full(len(alone), ABSENT)), np.append(paired, alone)])
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.response import Measured
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Shapelets
@@ -33,6 +34,16 @@ class FPFS(ModeNetwork):
 
     def of_modes(self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:
         return modes[:, 1:] / (modes[:, :1] + self.flux_offset)
+
+    def with_response(self, modes: Tensor) -> Measured:
+        """From the modes and their tangents, (n, 1 + directions, modes), without autograd:
+
+        de = (dm22 - e dm00) / (m00 + C)
+        """
+        m00, m22 = modes.split([1, 2], 2)
+        denominator = m00[:, :1] + self.flux_offset
+        e = m22[:, :1] / denominator
+        return Measured(e[:, 0], ((m22[:, 1:] - e * m00[:, 1:]) / denominator).mT)
 
     def settings(self) -> dict[str, Any]:
         return {"flux_offset": self.flux_offset}

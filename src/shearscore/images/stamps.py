@@ -90,11 +90,15 @@ class StampArrays:
         unknown = np.full(len(images), np.nan)
         sigma = unknown if self.noise_sigma is None else self.noise_sigma[start:stop]
         return Stamps(
-            images=_tensor(images).to(device).mul_(self.to_counts),
+            images=self._in_counts(images).to(device),
             psf=_tensor(psf).to(device),
             pixel_scale=self.pixel_scale,
-            noise_sigma=_tensor(sigma).to(device).mul_(self.to_counts),
+            noise_sigma=self._in_counts(sigma).to(device),
         )
+
+    def _in_counts(self, values: NDArray) -> Tensor:
+        copy = _tensor(values)
+        return copy if self.to_counts == 1 else copy.mul_(self.to_counts)
 
 
 def scalar(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import itertools
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,4 +36,16 @@ def _tile(seed: int, key: int, y: int, x: int) -> NDArray:
 
 @lru_cache(maxsize=32)
 def _start(seed: int, key: int) -> np.random.SeedSequence:
-    return np.random.SeedSequence(seed, spawn_key=(STREAM, key))
+    start = _Start(seed, spawn_key=(STREAM, key))
+    start.words = np.random.SeedSequence.generate_state(start, 4, np.uint64)
+    return start
+
+
+class _Start(np.random.SeedSequence):
+    """Keeps the words that seed PCG64. Working them out takes a third as long as a tile does."""
+
+    words: NDArray
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> NDArray:
+        assert (n_words, dtype) == (len(self.words), self.words.dtype)
+        return self.words

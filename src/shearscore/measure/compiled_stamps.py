@@ -10,7 +10,7 @@ from torch import Tensor
 
 from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
-from shearscore.calibrate.noise import Draw, normal_draws
+from shearscore.calibrate.noise import Draw
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.response import Measured
 from shearscore.compiled import jit
@@ -18,8 +18,9 @@ from shearscore.compiled.centring import centred_modes
 from shearscore.compiled.derivatives import terms_of
 from shearscore.compiled.encoder import CompiledEncoder
 from shearscore.compiled.modes import filtered_modes, filtered_noise
-from shearscore.compiled.views import Plan, centred_views
+from shearscore.compiled.views import Folded, Plan, centred_views
 from shearscore.estimators.adaptive import AdaptiveEncoder
+from shearscore.estimators.fpfs import FPFS
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Photometry
@@ -46,10 +47,14 @@ def shapes_of_modes(model: Model) -> Callable[[Tensor, Tensor], Measured]:
     """The network's modes with their tangents, and the noise level -> the shape and its slopes."""
     if type(model.network) is AdaptiveEncoder and model.device.type == "cpu":
         return CompiledEncoder(model.network, model.preparation.smoothing)
+    if type(fpfs := model.network) is FPFS:
+        return lambda modes, _: fpfs.with_response(modes.float())
     return lambda modes, level: differentiate(on_modes(model), Prepared(modes.float()), level)
 
 
 class CompiledStampKernel(StampKernel):
+    _last: tuple[Model, Callable[[Tensor, Tensor], Measured]] | None = None
+
     def modes(self, stamps: Tensor) -> Tensor:
         fourier, (_, ny, nx) = self.deconvolver.fourier, stamps.shape
         waves = _half_waves(fourier, ny, nx)
@@ -60,6 +65,12 @@ class CompiledStampKernel(StampKernel):
         self, sigma: Tensor, seed: int | Sequence[int], first_row: int, rows: NDArray | None = None
     ) -> Draw:
         return self.noise.draw(sigma, seed, first_row, rows, _coloured)
+
+    def _shapes(self, model: Model, modes: Tensor, noise_level: Tensor) -> Measured:
+        """The weights are copied once, so a model that has been trained on needs a new kernel."""
+        if (last := self._last) is None or last[0] is not model:
+            last = self._last = model, shapes_of_modes(model)
+        return last[1](modes, noise_level)
 
     def _views(self, model: Model, images: Images) -> tuple[Prepared, Tensor]:
         found = centred_views(*_mixture(model, images), self._plan)
@@ -91,7 +102,7 @@ class CompiledStampKernel(StampKernel):
             Measured.of_stack(of_photometry), noise_level.double()
         )
         return Results(
-            shapes_of_modes(model)(of_network, noise_level),
+            self._shapes(model, of_network, noise_level),
             Measured(*(each.float() for each in photometry)),
             self._lost(centring.sigma * torch.from_numpy(centres).flatten(0, 1)),
         )
@@ -99,28 +110,20 @@ class CompiledStampKernel(StampKernel):
     @cached_property
     def _plan(self) -> Plan:
         y, x, recentre = self.deconvolver.in_y, self.deconvolver.in_x, self._recentre
-        # dJ/dg1 = stretch(y) plain(x) - plain(y) stretch(x)
-        # dJ/dg2 = -slope(y) lever(x) - lever(y) slope(x)
-        in_y = torch.stack([torch.cat([y.stretch, -y.plain], 1), -torch.cat([y.slope, y.lever], 1)])
-        in_x = torch.stack([x.plain, x.stretch, x.lever, x.slope]).unflatten(0, (2, 2))
-        arrays = (
-            y.plain,
-            x.plain,
-            in_y,
-            in_x,
-            recentre.grid,
-            recentre.wavenumbers,
-            recentre.shift_basis,
-        )
         preparation = self.deconvolver.preparation
-        return Plan._make(
-            [
-                *(each.contiguous().numpy() for each in arrays),
-                float(preparation.centroid_window),
-                recentre.area,
-                preparation.centroid_steps,
-                preparation.view_size,
-            ]
+        return Plan(
+            Folded.of(1.0, (y.plain, x.plain)),
+            (
+                Folded.of(1.0, (y.stretch, x.plain), (-y.plain, x.stretch)),
+                Folded.of(-1.0, (-y.slope, x.lever), (-y.lever, x.slope)),
+            ),
+            recentre.grid.numpy(),
+            recentre.wavenumbers.numpy(),
+            recentre.shift_basis.numpy(),
+            float(preparation.centroid_window),
+            recentre.area,
+            preparation.centroid_steps,
+            preparation.view_size,
         )
 
 
@@ -136,12 +139,9 @@ def _half_waves(fourier: FourierGrid, ny: int, nx: int) -> tuple[NDArray, NDArra
 
 def _coloured(fourier: FourierGrid, sigma: Tensor, bits: NDArray, spectrum: Filter) -> Tensor:
     side = 2 * fourier.count
-    normal, scale = (
-        normal_draws(fourier, bits).view(-1, side, side),
-        fourier.white_scale.reshape(side, side),
-    )
-    arrays = (each.contiguous().numpy() for each in (normal, scale, sigma))
-    return _as_modes(filtered_noise(*arrays, *_parts(spectrum)))
+    scale, level = (each.contiguous().numpy() for each in (fourier.white_scale, sigma))
+    by_stamp = bits.view(np.int32).reshape(-1, side, side)
+    return _as_modes(filtered_noise(by_stamp, scale.reshape(side, side), level, *_parts(spectrum)))
 
 
 def _mixture(model: Model, images: Images) -> tuple[tuple[NDArray, ...], NDArray]:

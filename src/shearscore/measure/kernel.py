@@ -159,11 +159,14 @@ class StampKernel:
     def _in_views(self, model: Model, images: Images, noise_level: Tensor) -> Results:
         view, centres = self._views(model, images)
         if isinstance(model.network, ModeNetwork):
-            modes = Prepared(view.stack.flatten(2) @ model.network.shapelets.kernels)
-            shape = differentiate(on_modes(model), modes, noise_level)
+            modes = view.stack.flatten(2) @ model.network.shapelets.kernels
+            shape = self._shapes(model, modes, noise_level)
         else:
             shape = differentiate(model.network, view, noise_level)
         return Results(shape, self._photometry(view, noise_level), centres.norm(dim=1) > MAX_OFFSET)
+
+    def _shapes(self, model: Model, modes: Tensor, noise_level: Tensor) -> Measured:
+        return differentiate(on_modes(model), Prepared(modes), noise_level)
 
     def _views(self, model: Model, images: Images) -> tuple[Prepared, Tensor]:
         """As ``view``, for one side after the other."""
@@ -177,7 +180,7 @@ class StampKernel:
         modes, derivatives, off_centre = self.centred_modes(model, at, along, noise_level)
         photometry = self._photometry.of_derivatives(derivatives, noise_level.double())
         return Results(
-            differentiate(on_modes(model), modes, noise_level),
+            self._shapes(model, modes.stack, noise_level),
             Measured(*(each.to(noise_level) for each in photometry)),
             off_centre,
         )

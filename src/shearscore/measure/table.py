@@ -41,11 +41,12 @@ def as_table(
 ) -> Table:
     """``sides`` is (sides, n, len(names)). A flagged row holds NaN, but for its ``psf``."""
     sides = np.where(flags[:, None] == 0, sides, np.nan)
-    catalog = Table(sides.mean(0), names=names, meta=meta)
-    catalog["flags"] = flags
-    catalog.add_columns(list(psf.T), names=PSF_COLUMNS)
+    columns = dict(zip(names, sides.mean(0).T, strict=True))
+    columns |= {"flags": flags, **dict(zip(PSF_COLUMNS, psf.T, strict=True))}
     if len(sides) == len(SIDES):
         # The chain rule holds on each side and not on their mean, so later weights need both.
-        for suffix, columns in zip(SIDES, sides, strict=True):
-            catalog.add_columns(list(columns.T), names=[name + suffix for name in names])
-    return catalog
+        for suffix, side in zip(SIDES, sides, strict=True):
+            columns |= {name + suffix: each for name, each in zip(names, side.T, strict=True)}
+    return Table(
+        [each.copy() for each in columns.values()], names=[*columns], meta=meta, copy=False
+    )
