@@ -121,7 +121,8 @@ def test_it_has_no_bias_of_one_percent_in_noise_as_it_would_without_the_correcti
     assert found.m_err < 2.5e-3 and not is_calibrated_in_noise(found, max_error=2.5e-3)
 
 
-def test_a_response_that_is_half_a_percent_off_is_seen():
+def test_a_response_that_is_half_a_percent_off_is_seen(uncompiled):
+    uncompiled()
     estimator = shearscore.load("lsst-i")
     of_modes = estimator.network.of_modes
 

@@ -34,7 +34,7 @@ def discs(monkeypatch):
     def few_discs(size, limit, rng):
         return replace(synthetic(2000, limit, rng), sersic_index=np.ones((2000, 2)))
 
-    monkeypatch.setattr(simulate_field, "synthetic", few_discs)
+    monkeypatch.setattr("shearscore.simulate.fields.sources.synthetic", few_discs)
 
 
 def simulate(flags="", name="field"):

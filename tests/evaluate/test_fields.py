@@ -22,8 +22,9 @@ def faint(population, count, **options):
     return [bias_sums(PRESET, each, 0.02, each.seed % 2, **options) for each in scenes]
 
 
-def test_the_bias_is_seen_when_the_thinning_term_is_off(population, monkeypatch):
+def test_the_bias_is_seen_when_the_thinning_term_is_off(population, monkeypatch, uncompiled):
     assert abs(ratio(faint(population, 2, noise_part=False), "nonlinear")[0]) < 0.008
+    uncompiled()
     whole = response.peak_motion
     monkeypatch.setattr(
         response, "peak_motion", lambda *d: whole(*d)._replace(thinning=0 * whole(*d).thinning)

@@ -63,9 +63,10 @@ def test_an_evaluation_of_64_galaxies_makes_few_copies(population, survey):
     pairs = Simulator(population, survey, 0, Stream.TEST, "fourier").shear_pairs(range(64), 0.02)
     with emulated() as copies:
         estimator = shearscore.load("fpfs", DEVICE)
-        copies.clear()
-        moved = pairs._replace(images=pairs.images.to(DEVICE), noise=pairs.noise.to(DEVICE))
-        found = measure_pairs(estimator, moved, survey, 0.02).cpu()
+        for _ in range(2):  # the first fills the caches
+            copies.clear()
+            moved = pairs._replace(images=pairs.images.to(DEVICE), noise=pairs.noise.to(DEVICE))
+            found = measure_pairs(estimator, moved, survey, 0.02).cpu()
     assert 0 < copies["to"] < 15
     expected = measure_pairs(shearscore.load("fpfs"), pairs, survey, 0.02)
     torch.testing.assert_close(found, expected, rtol=2e-3, atol=2e-3)

@@ -105,30 +105,51 @@ class Layers(NamedTuple):
         return cls(data, Draw(copy, addition))
 
 
+Spectra = tuple[Tensor, Tensor]
+"""Each is (planes, ky, kx): for ky from 0 up, and for ky below 0. An FFT holds those last."""
+
+
+@dataclass(frozen=True)
 class CellFilter:
-    """Turns a cell's pixels into ``Planes``, stacked.
+    """Turns a cell's pixels into ``Planes``, stacked."""
 
-    Args:
-        psf: (py, px), on the cell's pixels.
-        correlation: Of the pixel noise, as ``PreparedNoise`` takes it, or None if it is white.
-    """
+    geometry: CellGeometry
+    _deconvolve: Spectra
+    _addition: Spectra | None
 
-    def __init__(self, geometry: CellGeometry, psf: Tensor, correlation: Tensor | None) -> None:
-        self.geometry, fourier = geometry, geometry.fourier
-        transfer = psf_transfer(psf.float()[None], fourier)
+    @classmethod
+    def each(
+        cls, geometry: CellGeometry, psfs: Tensor, correlation: Tensor | None = None
+    ) -> list["CellFilter"]:
+        """One for each of ``psfs``, (n, py, px).
+
+        ``correlation`` is that of the pixel noise, as ``PreparedNoise`` takes it.
+        """
+        fourier = geometry.fourier
+        transfer = psf_transfer(psfs.float(), fourier)
         power = 1 / (transfer.real**2 + transfer.imag**2 + (geometry.gaussian / MAX_GAIN) ** 2)
-        self._deconvolve = _spectra(transfer.conj() * power, geometry.kernels)
+        deconvolve = _spectra(transfer.conj() * power, geometry.kernels)
 
         # As for stamps, just enough noise is added to give its power the symmetry of a square.
         if correlation is not None:
             power = power * fourier.spectrum(correlation.float()[None]).real.clamp(min=0)
         symmetric = symmetric_power(power)
-        missing, weight = symmetric - power, geometry.noise_weight
-        self.is_symmetric = bool(
-            (missing * weight).sum() <= MIN_ANISOTROPY * (symmetric * weight).sum()
+        missing = symmetric - power
+        added, whole = (
+            (each * geometry.noise_weight).sum((0, 1, 3)) for each in (missing, symmetric)
         )
+        needed = (added > MIN_ANISOTROPY * whole).tolist()
         kernels = geometry.kernels[:1] if geometry.lean else geometry.kernels
-        self._addition = None if self.is_symmetric else _spectra(missing.sqrt(), kernels)
+        return [
+            cls(geometry, of_data, of_addition if is_needed else None)
+            for of_data, of_addition, is_needed in zip(
+                deconvolve, _spectra(missing.sqrt(), kernels), needed, strict=True
+            )
+        ]
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self._addition is None
 
     def __call__(self, pixels: Tensor) -> Tensor:
         """(..., size, size) -> (..., planes, grid, grid)."""
@@ -140,7 +161,7 @@ class CellFilter:
         assert self._addition is not None
         return self._filtered(white, self._addition)
 
-    def _filtered(self, pixels: Tensor, spectra: tuple[Tensor, Tensor]) -> Tensor:
+    def _filtered(self, pixels: Tensor, spectra: Spectra) -> Tensor:
         count, grid = self.geometry.fourier.count, self.geometry.grid_size
         modes, (plus, minus) = torch.fft.rfft2(pixels)[..., None, :, :count], spectra
         out = modes.new_zeros(*pixels.shape[:-2], len(plus), grid, grid // 2 + 1)
@@ -149,8 +170,7 @@ class CellFilter:
         return torch.fft.irfft2(out, (grid, grid))
 
 
-def _spectra(gain: Tensor, kernels: Tensor) -> tuple[Tensor, Tensor]:
-    """``gain`` times each kernel, (planes, ky, kx), for ky from 0 up and for ky below 0. An FFT
-    holds those last, and rising."""
-    plus, minus = (gain * kernels)[:, :, :, 0].unbind(1)
-    return plus, minus[:, 1:].flip(1)
+def _spectra(gain: Tensor, kernels: Tensor) -> list[Spectra]:
+    """For each PSF, its ``gain`` times each kernel."""
+    plus, minus = (gain * kernels).movedim(3, 0).unbind(2)
+    return list(zip(plus, minus[:, :, 1:].flip(2), strict=True))

@@ -18,7 +18,7 @@ from shearscore.compiled.derivatives import (
     to_modes,
     with_tangents,
 )
-from shearscore.compiled.jit import helper, kernel
+from shearscore.compiled.jit import any_int, helper, kernel
 from shearscore.compiled.product import PADDED, mix
 from shearscore.compiled.sampling import fill_kernels
 from shearscore.detect.gate import FRAGILITY, SHARPNESS, SNR
@@ -65,7 +65,7 @@ def at_peaks(
     in_y, in_x = np.empty((size, length)), np.zeros((length, max(size, PADDED // 2)))
     patch, rows = np.empty((length, length)), np.empty((size, length))
     d, derivatives = np.zeros((3, size, size)), np.zeros((PARTS, size - 2, size - 2))
-    prepared, edge, first_tangent = np.intp(0), np.intp(1), np.intp(1)
+    prepared, edge, first_tangent = any_int(0), any_int(1), any_int(1)
     for peak in range(count):
         x, y = round(position[peak, 0]), round(position[peak, 1])
         fill_kernels(position[peak, 0] - x, patches.width, patches.sigma, in_x[:, :size].T)
@@ -75,7 +75,7 @@ def at_peaks(
 
         mix(images, of_at, prepared, y, x, patch)
         sample(in_y, patch, in_x, rows, d[AT])
-        if gated and not _gate(d, np.intp(AT), noise[peak]).real > 0:
+        if gated and not _gate(d, any_int(AT), noise[peak]).real > 0:
             continue
         mix(images, of_along, prepared, y, x, patch)
         sample(in_y, patch, in_x, rows, d[ALONG])
@@ -105,7 +105,7 @@ def _motion(d: NDArray, step: NDArray, thinning: NDArray) -> None:
     determinant = xx * yy - xy**2
     ixx, ixy, iyy = yy / determinant, -xy / determinant, xx / determinant
     sheared = np.zeros((PARTS, 2, 2))
-    with_tangents(d, np.zeros((2, 2)), 0.0, 0.0, sheared, np.intp(1))
+    with_tangents(d, np.zeros((2, 2)), 0.0, 0.0, sheared, any_int(1))
     for direction in range(2):
         x, y = sheared[1 + direction, 1, 0], sheared[1 + direction, 0, 1]
         step[direction, 0], step[direction, 1] = -(ixx * x + ixy * y), -(ixy * x + iyy * y)
@@ -117,7 +117,7 @@ def _motion(d: NDArray, step: NDArray, thinning: NDArray) -> None:
 @helper
 def _gate(d: NDArray, part: int, noise: float) -> complex:
     """``detect.gate.gate``, stepped along the tangent in ``part``."""
-    n0, n1, n2, n3 = np.intp(0), np.intp(1), np.intp(2), np.intp(3)
+    n0, n1, n2, n3 = any_int(0), any_int(1), any_int(2), any_int(3)
     height = stepped(d, part, n0, n0)
     xx, xy, yy = stepped(d, part, n2, n0), stepped(d, part, n1, n1), stepped(d, part, n0, n2)
     xxx, xxy = stepped(d, part, n3, n0), stepped(d, part, n2, n1)

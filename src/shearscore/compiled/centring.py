@@ -18,7 +18,7 @@ from shearscore.compiled.derivatives import (
     to_modes,
     with_tangents,
 )
-from shearscore.compiled.jit import helper, kernel
+from shearscore.compiled.jit import any_int, helper, kernel
 from shearscore.compiled.product import PADDED, mix
 from shearscore.detect.centring import LEAST_CURVATURE, LONGEST_STEP, NOISE_DAMPING, STEP_ORDER
 
@@ -52,7 +52,7 @@ def centred_modes(
     planes = flat.reshape(parts, width, width)
     low = np.zeros((parts, STEP_ORDER + 1, STEP_ORDER + 1))
     high = np.zeros((parts, order + 1, order + 1))
-    zero = np.intp(0)
+    zero = any_int(0)
     for stamp in range(count):
         for side in range(sides):
             for image in range(mixed):
@@ -77,7 +77,7 @@ def centred_modes(
 @helper
 def _step(d: NDArray, part: int, noise: float) -> tuple[complex, complex]:
     """``detect.centring.step``."""
-    none, once, twice = np.intp(0), np.intp(1), np.intp(2)
+    none, once, twice = any_int(0), any_int(1), any_int(2)
     height = stepped(d, part, none, none)
     x, y = stepped(d, part, once, none), stepped(d, part, none, once)
     laplacian = stepped(d, part, twice, none) + stepped(d, part, none, twice)

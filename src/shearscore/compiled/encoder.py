@@ -25,7 +25,7 @@ from shearscore.compiled.duals import (
     squared,
     times,
 )
-from shearscore.compiled.jit import helper, kernel
+from shearscore.compiled.jit import any_int, helper, kernel
 from shearscore.estimators.adaptive import (
     DEPTH_SPAN,
     LARGEST_MODE,
@@ -80,7 +80,11 @@ class CompiledEncoder:
             of(network.context[2]),
             _layer(torch.block_diag(*(each.weight for each in network.radial))),
             of(network.first),
-            *map(of_blocks, ("gates", "mix", "read", "hidden", "out")),
+            of_blocks("gates"),
+            of_blocks("mix"),
+            of_blocks("read"),
+            of_blocks("hidden"),
+            of_blocks("out"),
             of(network.weights),
             _layer(torch.full((1, vectors), vectors**-0.5)),
             _layer(network.gain * m22),
@@ -90,9 +94,9 @@ class CompiledEncoder:
 
     def __call__(self, modes: Tensor, noise_level: Tensor) -> Measured:
         """``modes`` with their tangents are (n, 1 + directions, modes)."""
-        arrays = (each.float().contiguous().numpy() for each in (modes, noise_level))
-        shapes = torch.from_numpy(_shapes(*arrays, self._layers, *self._sizes, self._scale))
-        return Measured.of_stack(shapes)
+        stack, level = (each.float().contiguous().numpy() for each in (modes, noise_level))
+        shapes = _shapes(stack, level, self._layers, *self._sizes, self._scale)
+        return Measured.of_stack(torch.from_numpy(shapes))
 
 
 def _layer(weight: Tensor, bias: Tensor | float | None = None) -> NDArray:
@@ -131,7 +135,7 @@ def _of_modes(
     modes: NDArray, real: NDArray, layers: Layers, n_spin0: int, channels: int, scale: float
 ) -> NDArray:
     """``real`` is the variance of the noise in each even order."""
-    zero, one, two = np.intp(0), np.intp(1), np.intp(2)  # literals would each be compiled apart
+    zero, one, two = any_int(0), any_int(1), any_int(2)
     n_modes, n_orders = modes.shape[1], real.shape[1]
     n_spinning, few = (n_modes - n_spin0) // 2, channels // 2
 

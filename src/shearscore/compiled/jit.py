@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,16 +20,19 @@ OPTIONS: dict[str, Any] = {
 }
 SOURCES = ("calibrate", "compiled", "detect", "estimators")
 """The packages whose functions and constants are compiled in."""
+any_int = cast(Callable[[int], int], np.intp)
+"""Numba would compile a helper anew for each literal integer that it is given."""
 
 
 def enabled() -> bool:
     """With NUMBA_DISABLE_JIT=1, the torch kernels measure."""
-    return not numba.config.DISABLE_JIT
+    return not vars(numba.config)["DISABLE_JIT"]
 
 
 def helper(function: Function) -> Function:
     """For a function that only compiled code calls."""
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **OPTIONS))
+    options: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
+    return cast(Function, numba.njit(function, **options))
 
 
 def kernel(function: Function) -> Function:

@@ -7,7 +7,7 @@ from numpy import float32
 from numpy.typing import NDArray
 
 from shearscore.compiled.derivatives import sample
-from shearscore.compiled.jit import helper, kernel
+from shearscore.compiled.jit import any_int, helper, kernel
 from shearscore.compiled.product import PADDED, mix
 from shearscore.compiled.sampling import fill_kernels
 from shearscore.detect.gate import SHARPNESS, SNR
@@ -48,7 +48,7 @@ def find_peaks(
     low, high, left, right = box
     margin = reach + 1
     prepared = np.empty((high - low + 2 * margin, right - left + 2 * margin), float32)
-    mix(images, weights, np.intp(0), low - margin, left - margin, prepared)
+    mix(images, weights, any_int(0), low - margin, left - margin, prepared)
     searches = np.empty((MAX_CANDIDATES, 4))
     candidates = _candidates(_smoothed(prepared, reach, width), sigma, noise, searches)
     if candidates > MAX_CANDIDATES:

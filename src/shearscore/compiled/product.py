@@ -58,8 +58,7 @@ def mix(images: Any, weights: NDArray, number: int, y: int, x: int, out: NDArray
                     out[row, column] += weight * line[column]
 
 
-@intrinsic
-def _tile(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
+def _tile_code(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
     """The tile of a @ b that starts at (row, column), in vector instructions.
 
     Rows past the last repeat the last.
@@ -97,3 +96,6 @@ def _tile(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
     if a.dtype == b.dtype == out.dtype:
         return types.void(a, b, out, types.intp, types.intp), emit
     return None
+
+
+_tile: Any = intrinsic(_tile_code)

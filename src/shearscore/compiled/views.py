@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.recentre import STEP_GAINS
-from shearscore.compiled.jit import helper, kernel
+from shearscore.compiled.jit import any_int, helper, kernel
 from shearscore.compiled.product import PADDED, mix, product
 
 MOMENTS = 3
@@ -59,7 +59,7 @@ def centred_views(images: Any, weights: NDArray, plan: Plan) -> tuple[NDArray, N
     """
     (sides, mixed, _), count = weights.shape, len(images[0])
     grid, width = len(plan.grid), 2 * plan.plain.in_y.shape[2]
-    parts, zero = 2 * mixed - 1, np.intp(0)
+    parts, zero = 2 * mixed - 1, any_int(0)
     views = np.empty((sides, count, parts, plan.view_size, plan.view_size), float32)
     centres = np.empty((sides, count, 2))
     flat = np.empty((1, width**2), float32)

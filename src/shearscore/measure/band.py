@@ -116,14 +116,15 @@ class Band:
         optics = self._stamp_optics(psfs)
         levels = optics.kernel.noise.level(torch.ones(len(psfs))).double().numpy()
         shapes = torch.stack(optics.shape, 1).numpy()
+        images = torch.from_numpy(np.stack(psfs))
+        filters = CellFilter.each(self._geometry, images, self.noise.correlation)
         for i, (psf, bad) in enumerate(zip(psfs, optics.bad.tolist(), strict=True)):
             if not np.isfinite(psf).all():
                 yield "the PSF is missing"
             elif bad:
                 yield optics.problem(i)
             else:
-                of_cell = CellFilter(self._geometry, torch.from_numpy(psf), self.noise.correlation)
-                yield CellOptics(of_cell, levels[i], shapes[i])
+                yield CellOptics(filters[i], levels[i], shapes[i])
 
     def _stamp_optics(self, psfs: list[NDArray]) -> Optics:
         """A PSF is judged as it is for stamps, and networks are told the same noise level."""

@@ -64,8 +64,11 @@ class CompiledPeakKernel(PeakKernel):
         inputs, photometry = np.split(modes, [-len(Photometry.MODES)], 2)
         m00 = photometry[..., :1]
         if len(bands) > 1:
-            where = (side, place, noise, *self._of_m00, step, False)
-            m00 = np.concatenate([at_peaks(*self._mixture(each), *where)[0] for each in bands], 2)
+            of_bands = [
+                at_peaks(*self._mixture(each), side, place, noise, *self._of_m00, step, False)[0]
+                for each in bands
+            ]
+            m00 = np.concatenate(of_bands, 2)
         position = place / self._zoom
         return Sighted(side, position, level, inputs, gate[..., None], thinning, photometry, m00)
 

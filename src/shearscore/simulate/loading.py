@@ -54,7 +54,7 @@ class _Parcel:
     torch would put each tensor in shared memory, of which a container has only 64 MB.
     """
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: object) -> None:
         self._pickled = pickle.dumps(batch)
 
     def __reduce__(self) -> tuple[Callable[[bytes], Batch], tuple[bytes]]:

@@ -129,8 +129,8 @@ class FieldSampler(Sampler):
         """Images are numbered by their copy of the noise, and then by their shear."""
         condition, model = self.condition, self.condition.model
         kernel = PeakKernel(model, self.side, condition.drawn.pixel_scale)
-        clean = CellFilter(kernel.geometry, drawn.psf, None)(drawn.images)
-        of_noise = CellFilter(kernel.geometry, condition.psf, None)
+        clean = CellFilter.each(kernel.geometry, drawn.psf[None])[0](drawn.images)
+        (of_noise,) = CellFilter.each(kernel.geometry, condition.psf[None])
         noise = of_noise(self._white())
         if not of_noise.is_symmetric:
             noise += of_noise.addition(self._white())
