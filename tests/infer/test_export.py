@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 from astropy.table import Table
-from catalogs import detections
+from catalogs import COLUMNS, detections, pairs, sheared
 
 from shearscore import mean_shear
 from shearscore.catalog import chunks
@@ -40,7 +40,7 @@ def test_an_even_survey_keeps_one_response_and_weights_of_one():
     table = survey(lambda x, y: 0.4)
     found = exported(table)
     assert found.colnames[:5] == ["x", "y", "g1", "g2", "w"]
-    np.testing.assert_allclose(found["w"], 1)
+    np.testing.assert_array_equal(found["w"], 1)
     np.testing.assert_allclose(found["g1"], table["e1"] / table["de1_dg1"].mean())
 
 
@@ -59,6 +59,47 @@ def test_treecorr_finds_the_shear_where_the_response_varies(capsys, monkeypatch)
     assert ng.xi[0] / nk.xi[0] == pytest.approx(SHEAR, rel=1e-5)
     inside = np.hypot(table["x"], table["y"]) < 0.6
     assert table["de1_dg1"][inside].mean() > 1.1 * table["de1_dg1"].mean()
+
+
+def test_k_corrects_shear_shear_on_scales_below_the_regions(capsys):
+    treecorr = pytest.importorskip("treecorr")
+    table = survey(lambda x, y: 1 + 0.5 * np.sin(30 * x) * np.sin(30 * y), scatter=0.1)
+    table["e1"], table["e2"] = SHEAR * table["de1_dg1"], 0.0
+    exported(table)
+    sources = eval(capsys.readouterr().out.splitlines()[-1], {"treecorr": treecorr})
+    bins = {"min_sep": 0.005, "max_sep": 0.03, "nbins": 1, "bin_slop": 0, "angle_slop": 0}
+    gg, kk = treecorr.GGCorrelation(**bins), treecorr.KKCorrelation(**bins)
+    for each in (gg, kk):
+        each.process(sources)
+    assert gg.xip[0] / kk.xi[0] == pytest.approx(SHEAR**2, rel=1e-3) and kk.xi[0] > 1.03
+
+
+def distortions(g):
+    """A ring of 16 ellipses under each shear. Their distortion is not linear in it."""
+    e = sheared(0.3 * np.exp(2j * np.pi * np.arange(16) / 16), np.reshape(g, (-1, 1))).ravel()
+
+    def shape(step):
+        seen = sheared(e, step)
+        return pairs(2 * seen / (1 + abs(seen) ** 2))
+
+    response = np.stack([(shape(step) - shape(-step)) / 2e-6 for step in (1e-6, 1e-6j)], -1)
+    return Table([*shape(0).T, *response.reshape(-1, 4).T], names=COLUMNS)
+
+
+def test_a_tangential_shear_has_the_cubic_term_that_the_docs_give(capsys):
+    treecorr = pytest.importorskip("treecorr")
+    g, places = 0.03, np.exp(2j * np.pi * np.arange(12) / 12)
+    cubic = (mean_shear(distortions(g)).g[0] / g - 1) / g**2
+    table = distortions(-g * places**2)
+    table["x"], table["y"] = pairs(places.repeat(16)).T
+    exported(table)
+    sources = eval(capsys.readouterr().out.splitlines()[-1], {"treecorr": treecorr})
+    bins = {"min_sep": 0.5, "max_sep": 2, "nbins": 1, "brute": True}
+    ng, nk = treecorr.NGCorrelation(**bins), treecorr.NKCorrelation(**bins)
+    for each in (ng, nk):
+        each.process(treecorr.Catalog(x=[0], y=[0]), sources)
+    assert cubic > 1.5
+    assert (ng.xi[0] / nk.xi[0] / g - 1) / g**2 == pytest.approx((cubic - 1) / 2, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +138,7 @@ def on_sky(count):
     return table
 
 
+@pytest.mark.slow
 def test_txpipes_layout_has_a_calibrated_group_for_each_bin(monkeypatch):
     monkeypatch.setattr(chunks, "CHUNK_ROWS", 200)
     table = on_sky(300)
@@ -113,6 +155,7 @@ def test_txpipes_layout_has_a_calibrated_group_for_each_bin(monkeypatch):
         assert shear["ra"].size == expected.n
 
 
+@pytest.mark.slow
 def test_treecorr_opens_it_as_txpipe_does(capsys):
     treecorr = pytest.importorskip("treecorr")
     exported(on_sky(100), name="out.h5").close()

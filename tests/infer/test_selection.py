@@ -16,12 +16,15 @@ from catalogs import (
     share_left,
     sheared,
 )
+from examples import run_examples
 
 from shearscore import mean_shear, reweight
 from shearscore.catalog import chunks
 from shearscore.catalog.frames import to_sky
 from shearscore.cli import main
 from shearscore.errors import InputWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore:Keyword name")
 
 
 def galaxies(count, g=SHEAR):
@@ -56,7 +59,7 @@ def smooth(c):
     return np.exp(-4 * (c["e1"] ** 2 + c["e2"] ** 2)) * c["flux"] / (10 + c["flux"])
 
 
-@pytest.mark.parametrize("reweighted", [False, True])
+@pytest.mark.parametrize("reweighted", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_response_is_that_of_the_thinned_sum_on_each_side(reweighted, tmp_path):
     if reweighted:
         reweight(detections(600), "iv", "flux", save=tmp_path / "w.json")
@@ -161,6 +164,15 @@ def test_a_failed_value_or_response_does_not_move():
     np.testing.assert_allclose(shear.response, mean_shear(table[8:]).response)
 
 
+def test_a_value_that_is_marked_as_bad_is_so_on_both_sides():
+    table = detections(40)
+    table["flux"][:3] = -99
+    assert mean_shear(table, select=lambda c: c["flux"] > 0).n_cut == 3
+    table["flux"] *= 2
+    with pytest.warns(InputWarning, match="if the selection uses flux.*not the mean"):
+        mean_shear(table, select=lambda c: [row["flux"] > 0 for row in c])
+
+
 def test_a_function_of_all_rows_gets_a_note():
     with pytest.warns(InputWarning, match="another value when it is called again"):
         mean_shear(galaxies(100), select=lambda c: c["size"] / c["size"].max())
@@ -202,6 +214,7 @@ def shear_of(tmp_path, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_where_and_bins_are_selections(shear_of):
     found = shear_of(
         *("--where", "snr > 3", "--where=x < 800 or y < 9", "--json"),
@@ -250,3 +263,19 @@ def test_a_vector_column_moves_by_its_own_response():
         stacked[name] = np.stack([0 * table[name], table[name]], 1)
     found = mean_shear(stacked, select=lambda c: c["size"][:, 1] > 0.9)
     np.testing.assert_allclose(found.g, mean_shear(table, select=large).g)
+
+
+@pytest.mark.slow
+def test_the_examples_of_the_docs_run(tmp_path, monkeypatch):
+    pytest.importorskip("treecorr")
+    monkeypatch.chdir(tmp_path)
+    table = detections(400)
+    for name in [each for each in table.colnames if "flux" in each]:
+        table[name.replace("flux", "size")] = table[name] / 100
+        table[name.replace("flux", "flux_i")] = table[name]
+        table[name.replace("flux", "flux_r")] = table[name] * table["x"] / 900
+    table["ra"], table["dec"], table.meta["frame"] = table["x"] / 9e3, table["y"] / 9e3, "sky"
+    table["ra"] += 150
+    table.write("catalog.fits")
+    assert 0 < run_examples("docs/selections.md")["near"].n < 400
+    assert np.isfinite(run_examples("docs/two-point.md")["tangential"][-1])

@@ -177,10 +177,10 @@ COMPARISONS: dict[type[ast.cmpop], np.ufunc] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
 }
-FUNCTIONS: dict[str, np.ufunc] = {"min": np.minimum, "max": np.maximum} | {
-    name: getattr(np, name)
+FUNCTIONS: dict[str, np.ufunc] = {
+    name: getattr(np, {"min": "minimum", "max": "maximum"}.get(name, name))
     for name in (
-        *("abs", "sqrt", "exp", "log", "log10", "hypot", "floor"),
+        *("min", "max", "abs", "sqrt", "exp", "log", "log10", "hypot", "floor"),
         *("sin", "cos", "arctan2", "radians", "isnan", "isfinite"),
     )
 }

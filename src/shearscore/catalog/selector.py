@@ -20,7 +20,7 @@ from shearscore.catalog import metacal
 from shearscore.catalog.expression import Expression
 from shearscore.catalog.layout import Layout
 from shearscore.catalog.reader import Usable
-from shearscore.catalog.sheared import SHEARS, ShearedColumns
+from shearscore.catalog.sheared import SHEARS, STEP, ShearedColumns
 from shearscore.errors import InputError, note
 
 Function = Callable[[Table], Any]
@@ -31,7 +31,7 @@ PROBED_ROWS = 256
 class Selector:
     """Evaluates a function over one pass of a catalogue."""
 
-    def __init__(self, function: Function, head: Table, layout: Layout) -> None:
+    def __init__(self, function: Function, head: Table, layout: Layout, step: float = STEP) -> None:
         if not callable(function):
             raise InputError(
                 f"select is a {type(function).__name__}; give a function of the table, such as "
@@ -40,7 +40,7 @@ class Selector:
         self._function, self.name, wanted = function, "select", None
         if isinstance(function, Expression):
             self.name, wanted = repr(function.text), function.columns
-        self._columns = ShearedColumns(head, layout, wanted)
+        self._columns = ShearedColumns(head, layout, wanted, step)
         self.step = self._columns.step
         self._missing, self._probed = 0, wanted is not None
 

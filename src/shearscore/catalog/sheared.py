@@ -15,9 +15,10 @@ from shearscore.catalog.entries import check_mean_of_sides, is_sentinel
 from shearscore.catalog.layout import Layout, note_one_side
 from shearscore.errors import InputError, listed, note
 
-STEP = 0.02
-"""The shear by which columns are moved. A cut's response has a variance that goes as 1 / STEP, and
-an error that goes as STEP^2. ``experiments/cuts.py`` measures both."""
+STEP = metacal.STEP
+"""The shear by which columns are moved, so that they can be used beside metacalibration's. A cut's
+response has a variance that goes as 1 / STEP, and an error that goes as STEP^2: twice this step
+biases a cut on the size of blends by about 2e-3. ``experiments/cuts.py`` measures both."""
 SHEARS = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
 """(g1, g2) in steps: none, and then in the order of metacalibration's suffixes."""
 OUR_SHAPE = re.compile(r"e[12](_old\d*)?", re.I)
@@ -38,16 +39,16 @@ class ShearedColumns:
 
     Args:
         wanted: The only columns to give, if they are known.
+        step: To study another than ``STEP``, on a catalogue that is not metacalibration's.
     """
 
-    def __init__(self, head: Table, layout: Layout, wanted: Collection[str] | None = None) -> None:
+    def __init__(
+        self, head: Table, layout: Layout, wanted: Collection[str] | None, step: float = STEP
+    ) -> None:
         self._layout, self._names = layout, Names(head.colnames)
         self._sides = len(SIDES) if layout.two_sided else 1
         self._copies = self._copies_by_name()
-        measured_again = any(
-            name.strip().lower().endswith(metacal.SUFFIXES) for name in self._copies
-        )
-        self.step = metacal.STEP if measured_again else STEP
+        self.step = step
         self._shown = [name for name in head.colnames if name not in self._copies]
         if wanted is not None:
             self._shown = list(dict.fromkeys(map(self.require, wanted)))
@@ -88,12 +89,15 @@ class ShearedColumns:
     def report(self) -> None:
         """Tell the user what was assumed of the columns that were read."""
         flags = {each.value for each in self._layout.flags}
+        # A function that takes its table apart by other means may have read any column.
         read = [name for name in self._shown if name in self._read or not self._read]
+        for name in (each for each in read if each in self._faults):
+            note(f"if the selection uses {name}, the shear is biased, since {self._faults[name]}")
         plans = {name: self._plans[name] for name in read if name in self._plans.keys() - flags}
         if fixed := [name for name, plan in plans.items() if not plan.quantity.responds]:
             note(
                 f"the selection takes {listed(fixed)} as independent of shear, for want of a "
-                f"response such as d{fixed[0]}_dg1; for a column that was measured on the galaxy's "
+                "response, dNAME_dg1 and _dg2; for a column that was measured on the galaxy's "
                 "image the shear is then biased, so select by the columns that it was made from"
             )
         for name, (quantity, sides, _) in plans.items():
@@ -145,8 +149,10 @@ class ShearedColumns:
             return np.stack([_floats(chunk, each, rows) for each in pair])
 
         value = on_sides(name)
-        if sides:
-            check_mean_of_sides(name, sides[name], _floats(chunk, name, rows), value)
+        if sides:  # a user who marks a value as bad does so in the plain column
+            plain = _floats(chunk, name, rows)
+            value = np.where(_failed(plain), plain, value)
+            check_mean_of_sides(name, sides[name], plain, value)
         slopes = [on_sides(each) if each else np.zeros_like(value) for each in quantity.responses]
         if any(each.shape != value.shape for each in slopes):
             raise InputError(f"{name} and its responses differ in their shape; give them one")

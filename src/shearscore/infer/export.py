@@ -96,8 +96,8 @@ class Export:
             if not each.n_passed:
                 raise InputError(f"the bin from {low:g} to {high:g} has no rows; change its edges")
         totals = [each.total() for each in sums]
-        for each in totals:
-            each.solve()  # which refuses a singular response
+        for total in totals:
+            total.solve()  # which refuses a singular response
         side = min(MAX_SIDE, math.isqrt(MAX_CELLS // len(sums)), 4 * math.isqrt(totals[0].n))
         return [np.linalg.inv(each.mean_response) for each in totals], Grid(sample.values, side)
 

@@ -26,7 +26,7 @@ Box = tuple[slice, slice]
 class Sums(NamedTuple):
     """Over rows with the weight w and the weighted response r."""
 
-    count: NDArray  # of those with a weight
+    n: NDArray  # the number that have a weight
     w: NDArray
     r: NDArray
     ww: NDArray
@@ -44,7 +44,7 @@ class Grid:
         self.shape = (len(self._edges[0]) + 1, len(self._edges[1]) + 1)
 
     def cells(self, places: NDArray) -> NDArray:
-        first, second = map(np.searchsorted, self._edges, places)
+        first, second = (self._edges[axis].searchsorted(places[axis, :]) for axis in (0, 1))
         return first * self.shape[1] + second
 
 
@@ -62,14 +62,18 @@ class LocalResponse:
             total += np.bincount(cells, term, total.size).reshape(total.shape)
 
     def regions(self) -> NDArray:
-        """For each cell, its region's sum of r over the sum of w, and the part of that from
-        weightless rows: (2, cells)."""
-        found = np.empty((2, *self._grid.shape))
-        rows, columns = self._grid.shape
-        for box in self._divide((slice(0, rows), slice(0, columns)), 0)[1]:
+        """For each cell, its region's sum of r over its sum of w, and the part of that from
+        weightless rows. Both are relative to the whole survey's r over w: (2, cells)."""
+
+        def means(box: Box) -> NDArray:
             total = Sums(*self._sums[:, *box].sum((1, 2)))
-            found[:, *box] = np.array([total.r, total.weightless])[:, None, None] / total.w
-        return found.reshape(2, -1)
+            return np.array([total.r, total.weightless]) / total.w
+
+        found, (rows, columns) = np.empty((2, *self._grid.shape)), self._grid.shape
+        whole = (slice(0, rows), slice(0, columns))
+        for box in self._divide(whole, 0)[1]:
+            found[:, *box] = means(box)[:, None, None]
+        return found.reshape(2, -1) / means(whole)[0]
 
     def _divide(self, box: Box, depth: int) -> tuple[float, list[Box]]:
         """The best regions of ``box``, and the chi-squared that they gain, less the penalties."""
@@ -93,13 +97,13 @@ class LocalResponse:
         with np.errstate(divide="ignore", invalid="ignore"):  # in parts with no rows
             means = parts.r / parts.w
             errors = np.sqrt(max(variance, MIN_SCATTER**2) * parts.ww) / parts.w
-            allowed = ((parts.count >= MIN_ROWS) & (means > MIN_SIGNIFICANCE * errors)).all(0)
+            allowed = ((parts.n >= MIN_ROWS) & (means > MIN_SIGNIFICANCE * errors)).all(0)
             gains = np.where(allowed, (means[0] - means[1]) ** 2 / (errors**2).sum(0), -1)
         if not allowed.any():
             return None
         best = gains.argmax()
         if gains[best] < PENALTY:
-            best = np.where(allowed, np.abs(parts.count[0] - parts.count[1]), np.inf).argmin()
+            best = np.where(allowed, np.abs(parts.n[0] - parts.n[1]), np.inf).argmin()
         along, at = box[axis], box[axis].start + int(best) + 1
         halves = (slice(along.start, at), slice(at, along.stop))
         return gains[best], [(box[0], half) if axis else (half, box[1]) for half in halves]
