@@ -1,0 +1,64 @@
+from collections.abc import Iterator
+
+from markup import bias, cell, plus_minus, table
+from recorded import conditions, figure_of
+
+from pages.two_point import percent
+from shearscore.conventions import REQUIREMENT
+
+TARGET_ERROR = 1.5e-3
+
+
+def _cut_rows(kind: str) -> Iterator[list[str]]:
+    found = {
+        condition.removeprefix(f"{kind}, "): results
+        for condition, results in conditions("cuts").items()
+        if condition.startswith(kind)
+    }
+    for name, uncut in found.pop("no cut", {}).items():
+        yield [f"{kind}, `{name}`", "none", cell(uncut, "m"), "", "", ""]
+        for cut, results in found.items():
+            m, error = figure_of(results[name], "m_spread")
+            met = error <= TARGET_ERROR and abs(m) - 2 * error < REQUIREMENT
+            others = (cell(results[name], key) for key in ("m", "m_uncorrected"))
+            yield ["", cut, bias((m, error)), "met" if met else "not met", *others]
+
+
+def cuts() -> str:
+    header = ["on", "cut", "m, over nearby edges", "target", "m, at one edge", "uncorrected"]
+    return table(header, [*_cut_rows("stamps"), *_cut_rows("groups")])
+
+
+def steps() -> str:
+    found = conditions("cuts")
+    size, middle = (
+        found[f"steps on groups, {cut}"]["fpfs-field"] for cut in ("size", "middle bin")
+    )
+    rows: Iterator[list[str]] = (
+        [
+            step,
+            bias(figure_of(size, f"m_at_{step}")),
+            *(percent(each, f"variance_at_{step}") for each in (size, middle)),
+        ]
+        for step in ("0.005", "0.01", "0.02")
+    )
+    return table(["h", "size: added m", "size: added variance, %", "middle bin: the same"], rows)
+
+
+def leakage() -> str:
+    found = {name: each for name, each in conditions("leakage").items() if name != "all bins"}
+    rows = (
+        [
+            of_bin,
+            *(percent(result, f"from {each}") for each in found),
+            plus_minus(figure_of(result, "total"), 3),
+        ]
+        for of_bin, results in found.items()
+        for result in results.values()
+    )
+    return table(["bin", *(f"from {each}" for each in found), "whole response"], rows)
+
+
+def whole_response() -> str:
+    (result,) = conditions("leakage")["all bins"].values()
+    return plus_minus(figure_of(result, "total"), 3)

@@ -1,0 +1,32 @@
+from markup import plus_minus, table
+from recorded import Result, conditions, figure_of
+
+
+def percent(result: Result, key: str) -> str:
+    value, error = figure_of(result, key)
+    return plus_minus((100 * value, 100 * error), 2 if error < 0.00995 else 1)
+
+
+def halves() -> str:
+    keys = ("m", "m_without_k", "m_one_response")
+    rows = (
+        [half, f"`{name}`", *(percent(result, key) for key in keys)]
+        for half in ("deep half", "shallow half")
+        for name, result in conditions("two_point")[half].items()
+    )
+    return table(["half", "estimator", "NG / NK", "NG alone", "with one response for all"], rows)
+
+
+def masses() -> str:
+    found, keys = conditions("two_point"), ("ratio", "ratio_without_cubic")
+    rows = (
+        [
+            scenes,
+            f"`{name}`",
+            plus_minus(figure_of(found["the cubic term"][name], "A"), 1),
+            *(plus_minus(figure_of(result, key), 3) for key in keys),
+        ]
+        for scenes in ("whole fields", "paired groups")
+        for name, result in found[scenes].items()
+    )
+    return table(["tiles", "estimator", "A", "mass over the true one", "without the term"], rows)
