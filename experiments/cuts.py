@@ -35,7 +35,7 @@ from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.colours import with_colours
 from shearscore.simulate.fields.rendering import Rendering
 
-DRAWS = {"stamps": {"fpfs": 4}, "groups": {"fpfs-field": 6}}
+DRAWS = {"stamps": {"fpfs": 10, "lsst-i": 4}, "groups": {"fpfs-field": 6}}
 """Of the noise, on each scene. The error comes from the noise far more than from the galaxies."""
 SCENES, GALAXIES = 20, 400
 """A scene of stamps has this many galaxies."""

@@ -31,7 +31,7 @@ from shearscore.training.run.inputs import read_population
 PRESET, LEARNED, IN_RIZ = "fpfs-field", "lsst-field", "lsst-field in r, i and z"
 SCENES = {
     PRESET: {"isolated": 30, "groups": 110, "field": 30, "additive": 16},
-    LEARNED: {"isolated": 6, "groups": 150, "field": 30, "additive": 8},
+    LEARNED: {"isolated": 6, "groups": 150, "field": 24, "additive": 8},
 }
 INFORMATION_SCENES = (30, 6)
 SIDE, SMALL_SIDE = 1344, 192
@@ -50,8 +50,8 @@ CHANGES: dict[str, dict[str, Any]] = {
 
 
 class FieldStudy(Study):
-    def __init__(self, arguments: Sequence[str] | None) -> None:
-        super().__init__("fields", __doc__, arguments)
+    def __init__(self, name: str, doc: str | None, arguments: Sequence[str] | None) -> None:
+        super().__init__(name, doc, arguments)
         self.side = SMALL_SIDE if self.small else SIDE
         self.population = self._unseen_galaxies()
 
@@ -236,7 +236,7 @@ def information(study: FieldStudy) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    study = FieldStudy(arguments)
+    study = FieldStudy("fields", __doc__, arguments)
     for estimator in SCENES:
         small_scenes(study, estimator)
     for estimator in (PRESET, LEARNED):

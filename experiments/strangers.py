@@ -1,6 +1,6 @@
 """The bias of the shipped estimators on objects unlike any that they were trained on.
 
-Training has Sersic profiles, alone, in pairs and as knots. The other families here are held out.
+Training has Sersic profiles, alone, in pairs and with knots. The other families here are held out.
 The noise correction is exact for any object, so only the non-linear part of m is measured.
 """
 
@@ -26,6 +26,9 @@ from shearscore.simulate.placement import Blending
 from shearscore.simulate.population import Population
 
 COUNT, PAIRS, SCENES, ACROSS, SPACING = 300, 600, 4, 8, 80
+KNOTS, HST = "30% of the flux in 8 knots", "real HST galaxies"
+MORE_SCENES = {KNOTS: 12, HST: 12}
+"""Their peaks come and go, so their m scatters more."""
 Uniform = Callable[[float, float], float]
 
 
@@ -73,14 +76,14 @@ def families(study: Study) -> dict[str, Population]:
         "i = 23 to 24, made 100 times brighter": replace(some, magnitude=some.magnitude - 5),
         "exponentials at 17.5": discs,
         "round exponentials at 17.5": replace(discs, axis_ratio=ones),
-        "30% of the flux in 8 knots": clumpy(replace(some, magnitude=some.magnitude - 1), 0.3, 8),
+        KNOTS: clumpy(replace(some, magnitude=some.magnitude - 1), 0.3, 8),
     }
     any_brightness = replace(some, magnitude=rng.uniform(19, 24, count))
     for name, make in HELD_OUT.items():
         pictures = [partial(_seeded, make, seed) for seed in range(count)]
         found[f"{name}, i = 19 to 24"] = pictured(any_brightness, pictures)
     if study.given.hst:
-        found["real HST galaxies"] = read_hst(study.given.hst, 24.5)
+        found[HST] = read_hst(study.given.hst, 24.5)
     return found
 
 
@@ -101,9 +104,10 @@ def lone_scene(study: Study, population: Population, seed: int) -> Scene:
 
 def on_fields(study: Study, name: str, population: Population) -> None:
     estimator = shearscore.load("lsst-field")
-    path = study.folder / "sums" / f"{study.key(name, estimator.origin)}.json"
+    count = SCENES if study.small else MORE_SCENES.get(name, SCENES)
+    path = study.folder / "sums" / f"{study.key(name, count, estimator.origin)}.json"
     if not path.exists():
-        scenes = (lone_scene(study, population, seed) for seed in range(SCENES))
+        scenes = (lone_scene(study, population, seed) for seed in range(count))
         sums = [
             bias_sums(estimator, scene, REFERENCE_SHEAR, scene.seed % 2, noise_part=False)
             for scene in scenes

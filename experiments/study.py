@@ -28,6 +28,8 @@ from shearscore.training.run.inputs import read_population
 from shearscore.training.run.runtime import Runtime
 
 PAIRS, SMALL_PAIRS = 11_000, 8
+STAGES = {"quick": "cnn_fpfs,catalog,score,cnn_rdsm", "score": "direct", "field": "sample,sums"}
+"""Those of each experiment that train."""
 FIGURES = (
     *("shape_noise", "m1", "m2", "m1_nonlinear", "m2_nonlinear", "c1", "c2"),
     *("n_eff_gain", "response_scatter", "kept"),
@@ -83,12 +85,8 @@ class Study:
         return self.folder / "runs" / name
 
     def train(self, name: str, experiment: str, *more: str) -> Estimator:
-        stages = "[cnn_fpfs,catalog,score,cnn_rdsm]" if experiment == "quick" else "[direct]"
-        launch.train(
-            self.overrides(
-                experiment, f"stages={stages}", *more, f"hydra.run.dir='{self.run(name)}'"
-            )
-        )
+        stages, folder = f"stages=[{STAGES[experiment]}]", f"hydra.run.dir='{self.run(name)}'"
+        launch.train(self.overrides(experiment, stages, *more, folder))
         return shearscore.load(self.run(name) / "estimator.pt")
 
     def train_briefly(self, name: str, *more: str, galaxies: int = 100_000) -> Estimator:
@@ -151,13 +149,14 @@ class Study:
         """The test galaxies, through a survey with these changes."""
         return replace(self.simulator, survey=replace(self.simulator.survey, **changes))
 
-    def save(self, figure: Figure, **more: Any) -> None:
+    def save(self, figure: Figure | None, **more: Any) -> None:
         lines = (
             f" {json.dumps(key)}: {json.dumps(value)}"
             for key, value in (self.results | more).items()
         )
         files.write_text(self.folder / f"{self.name}.json", "{\n" + ",\n".join(lines) + "\n}\n")
-        figure.savefig(self.folder / f"{self.name}.png", dpi=110)
+        if figure:
+            figure.savefig(self.folder / f"{self.name}.png", dpi=110)
 
     def series(
         self, key: str, conditions: Sequence[str] | None = None

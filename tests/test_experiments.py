@@ -49,7 +49,11 @@ def test_a_study_resumes_to_the_same_figures(run):
 
 def test_the_benchmarks_time_each_task(run):
     times = run("speed")
-    assert set(times["a PSF each, 2"]) == {"anacal", "fpfs", "lsst-i"} and len(times) == 6
+    committed = json.loads((ROOT / "experiments/results/speed.json").read_text())
+    assert {case: set(each) for case, each in times.items()} == {
+        case: set(each) for case, each in committed.items()
+    }
+    assert all(time > 0 for each in times.values() for time in each.values())
     assert all(each["peak_MB"] > 50 for each in run("scale").values())
 
 

@@ -6,7 +6,7 @@ defaults:
 
 sample:
   n_images: 1600
-  n_mosaics: 1620
+  n_mosaics: 1260
   n_validation: 100
   range:
     fwhm: [0.45, 1.5]

@@ -205,9 +205,15 @@ class Detection:
         owned = cell.holds(seams.first_seen(sources.position), self._shape)
         self._sources += int(owned.sum())
         self._usable_pixels += sources.usable_pixels
-        position, sides, flags, *others = sources[:5]
-        columns = (position, sides.swapaxes(0, 1), flags, *others, np.zeros(len(owned), np.int64))
-        return _Found(*(each[owned] for each in columns))
+        found = _Found(
+            sources.position,
+            sources.sides.swapaxes(0, 1),
+            sources.flags,
+            sources.mask_fraction,
+            sources.psf,
+            blend=np.zeros(len(owned), np.int64),
+        )
+        return _Found(*(each[owned] for each in found))
 
     def _table(self, found: _Found) -> Table:
         position, sides, flags, fraction, psf, blend = found

@@ -87,8 +87,9 @@ def _matrix(shear: NDArray) -> NDArray:
 def _spectrum(k: Tensor, metric: Tensor, table: Tensor, starts: Tensor, flux: Tensor) -> Tensor:
     """One component of n galaxies, at +ky and -ky: (2, K, n, K)."""
     ky = torch.stack([k, -k])[..., None, None]
-    squared = torch.addcmul(metric[:, 0, :1] * k**2, 2 * metric[:, 0, 1:] * k, ky)
-    squared += metric[:, 1, 1:] * ky**2
+    (xx, xy), (_, yy) = metric.permute(1, 2, 0)[..., None]
+    squared = torch.addcmul(xx * k**2, 2 * xy * k, ky)
+    squared += yy * ky**2
     size = squared.clamp_(min=0).sqrt_()
     position = size.div_(size + KNEE).mul_(TABLE_SIZE - 1)
     cell = position.int().add_(starts[:, None])

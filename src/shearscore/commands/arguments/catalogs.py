@@ -1,10 +1,9 @@
 """The arguments of the commands that read a catalogue."""
 
 import math
-import re
 from argparse import ArgumentParser, ArgumentTypeError
 
-from shearscore.commands.arguments.common import add_output, path
+from shearscore.commands.arguments.common import add_output, allow_negative_values, path
 
 
 def shear(command: ArgumentParser) -> None:
@@ -132,8 +131,7 @@ def _cut(command: ArgumentParser) -> None:
         metavar=("EXPRESSION", "EDGE"),
         help="bins of a column or expression: give their edges, or their number for equal counts",
     )
-    # argparse would take -inf, -1e-3 and -2.5*log10(flux) for options.
-    command._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+    allow_negative_values(command)
 
 
 def _limit(text: str) -> float:

@@ -1,11 +1,10 @@
 """The arguments of the commands that check a measurement."""
 
-import re
 from argparse import ArgumentParser
 from typing import Any
 
 from shearscore.commands.arguments.catalogs import _catalog
-from shearscore.commands.arguments.common import path
+from shearscore.commands.arguments.common import allow_negative_values, path
 from shearscore.commands.arguments.images import SEVERAL, add_image_flags
 
 
@@ -32,8 +31,7 @@ def report(command: ArgumentParser) -> None:
     named("--xy", nargs=2, metavar=("X", "Y"), help="columns of flat coordinates")
     group.add_argument("--flip-g2", action="store_true", help="if the first axis points east")
     command.set_defaults(bins=None)
-    # argparse would take -02:30:00 and -1e-3 for options.
-    command._negative_number_matcher = re.compile(r"-\.?\d")
+    allow_negative_values(command)
 
 
 def validate(command: ArgumentParser) -> None:

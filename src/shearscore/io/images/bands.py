@@ -7,7 +7,8 @@ from shearscore.errors import InputError, listed
 from shearscore.io.images.parts import Header, Images
 
 BAND_KEYS = ("BAND", "LSST BUTLER DATAID BAND", "FILTER", "FILTNAME")
-LIST_KEYS = ("BANDS", "FILTERS", "BANDLIST", "BAND", "FILTER")
+LIST_KEYS = ("BANDS", "FILTERS", "BANDLIST")
+LIST_IF_LETTERS_KEYS = ("BAND", "FILTER")
 SPECTRAL_AXES = ("BAND", "FILT", "WAVE", "AWAV", "FREQ")
 LETTERS = "ugrizyYJHK"
 
@@ -49,10 +50,10 @@ def band_names(image: Images, given: Any, surely: bool) -> list[str] | None:
     if count == 1:
         return None
     header = image.header
-    candidates: list[Any] = [header.get(key) for key in LIST_KEYS[:3]]
+    candidates: list[Any] = [header.get(key) for key in LIST_KEYS]
     candidates += [[header.get(f"BAND{i + first}") for i in range(count)] for first in (0, 1)]
     candidates += [
-        text for key in LIST_KEYS[3:] if set(text := str(header.get(key))) <= {*LETTERS, ","}
+        text for key in LIST_IF_LETTERS_KEYS if set(text := str(header.get(key))) <= {*LETTERS, ","}
     ]
     if len(image.parts) > 1 and count <= 64:
         candidates.append([band_of(each) for each in image.headers()])

@@ -205,5 +205,6 @@ OFF_CENTRE = Kind(Keeper.lone, offset=3.0, shear=REFERENCE_SHEAR)
 """The bias from an offset does not grow with the shear."""
 GROUPS, PATCHES = Kind(Keeper.groups), Kind(Keeper.patches)
 KNOTTED_KINDS = (Kind(Keeper.knotted_strangers, strange=True), Kind(Keeper.knotted))
-FIELD_KINDS = (Kind(Keeper.faint), GROUPS, PATCHES, *STRANGE_KINDS, *KNOTTED_KINDS)
+"""They lower the bias of stamps on rings. On fields, they raise that on real galaxies."""
+FIELD_KINDS = (Kind(Keeper.faint), GROUPS, PATCHES, *STRANGE_KINDS)
 STAMP_KINDS = (LONE, NEIGHBOURED, OFF_CENTRE, *STRANGE_KINDS, *KNOTTED_KINDS)
