@@ -23,6 +23,8 @@ FEW_BLENDS = 30
 
 @dataclass(frozen=True)
 class Shear:
+    """A mean reduced shear, with its error. g1 > 0 stretches along x, and g2 > 0 along x = y."""
+
     g: NDArray
     """(g1, g2)."""
     cov: NDArray
@@ -36,6 +38,7 @@ class Shear:
     response: NDArray
     """The weighted mean response, d<e_i>/dg_j."""
     n_flagged: int = 0
+    """Rows left out because their flags are not 0."""
     n_invalid: int = 0
     """Unflagged rows left out for a missing value, a sentinel or a negative weight."""
     n_cut: int = 0
@@ -85,8 +88,17 @@ def mean_shear(
             each side of the noise correction and under small shears, a part of the catalogue at a
             time, so a row's value must depend on that row alone.
 
+    Returns:
+        The shear, with its covariance and the counts of rows.
+
     Raises:
         ValueError: If a column is missing, no row is usable, or the mean response is singular.
+
+    Example:
+        ```python
+        shear = shearscore.mean_shear(catalog, select=lambda c: c["snr"] > 10)
+        (g1, g2), errors = shear.g, shear.cov.diagonal() ** 0.5
+        ```
     """
     source = with_components(Catalog.of(catalog))
     layout = Layout.find(source.head(), columns, weight, min_snr=min_snr)

@@ -1,17 +1,18 @@
 """``StampKernel`` with its loops compiled, for measuring on the CPU."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from shearscore.calibrate.deconvolve import Prepared
+from shearscore.calibrate.deconvolve import Operators, Prepared
 from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
 from shearscore.calibrate.noise import Draw
 from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.recentre import Recentre
 from shearscore.calibrate.response import Measured
 from shearscore.compiled import jit
 from shearscore.compiled.centring import centred_modes
@@ -73,7 +74,8 @@ class CompiledStampKernel(StampKernel):
         return last[1](modes, noise_level)
 
     def _views(self, model: Model, images: Images) -> tuple[Prepared, Tensor]:
-        found = centred_views(*_mixture(model, images), self._plan)
+        plan = _plan(self.deconvolver.in_y, self.deconvolver.in_x, self._recentre)
+        found = centred_views(*_mixture(model, images), plan)
         views, centres = (torch.from_numpy(each).flatten(0, 1) for each in found)
         return Prepared(views), centres
 
@@ -107,24 +109,25 @@ class CompiledStampKernel(StampKernel):
             self._lost(centring.sigma * torch.from_numpy(centres).flatten(0, 1)),
         )
 
-    @cached_property
-    def _plan(self) -> Plan:
-        y, x, recentre = self.deconvolver.in_y, self.deconvolver.in_x, self._recentre
-        preparation = self.deconvolver.preparation
-        return Plan(
-            Folded.of(1.0, (y.plain, x.plain)),
-            (
-                Folded.of(1.0, (y.stretch, x.plain), (-y.plain, x.stretch)),
-                Folded.of(-1.0, (-y.slope, x.lever), (-y.lever, x.slope)),
-            ),
-            recentre.grid.numpy(),
-            recentre.wavenumbers.numpy(),
-            recentre.shift_basis.numpy(),
-            float(preparation.centroid_window),
-            recentre.area,
-            preparation.centroid_steps,
-            preparation.view_size,
-        )
+
+@lru_cache(maxsize=8)
+def _plan(y: Operators, x: Operators, recentre: Recentre) -> Plan:
+    """With the products of ``Deconvolver.prepare``."""
+    preparation = recentre.preparation
+    return Plan(
+        Folded.of(1.0, (y.plain, x.plain)),
+        (
+            Folded.of(1.0, (y.stretch, x.plain), (-y.plain, x.stretch)),
+            Folded.of(-1.0, (-y.slope, x.lever), (-y.lever, x.slope)),
+        ),
+        recentre.grid.numpy(),
+        recentre.wavenumbers.numpy(),
+        recentre.shift_basis.numpy(),
+        float(preparation.centroid_window),
+        recentre.area,
+        preparation.centroid_steps,
+        preparation.view_size,
+    )
 
 
 @lru_cache(maxsize=8)

@@ -18,7 +18,18 @@ from shearscore.measure.stamps import Measurement
 
 
 class Estimator(Model):
-    """A calibrated shear estimator. Get one from ``shearscore.load``, and call ``measure``."""
+    """A calibrated shear estimator, from ``shearscore.load``.
+
+    ``detect`` takes whole images, and ``measure`` takes stamps. Both give each galaxy a shape e and
+    its response R = de/dg, so that the shear is sum(e) / sum(R).
+
+    Example:
+        ```python
+        observation = shearscore.read_observation("coadd.fits", psf="psf.fits")
+        sources = shearscore.load("lsst-field").detect(observation)
+        stamps = shearscore.load("lsst-i").measure(observation, positions=sources["x", "y"])
+        ```
+    """
 
     @classmethod
     def of(cls, model: Model) -> Self:

@@ -19,8 +19,13 @@ from shearscore.measure.estimator import Estimator
 def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> Estimator:
     """Load an estimator by its name, or a run's ``estimator.pt``.
 
-    The names are ``"lsst-i"``, ``"lsst-field"``, ``"fpfs"`` and ``"fpfs-field"``. No code in a file
-    is run. It measures on ``device``, such as ``"cuda"``.
+    Args:
+        source: ``"lsst-i"``, ``"lsst-field"``, ``"fpfs"``, ``"fpfs-field"`` or a path. No code in a
+            file is run.
+        device: Where it measures, such as ``"cuda"``.
+
+    Returns:
+        The estimator, ready to ``detect`` or ``measure``.
 
     Raises:
         ValueError: If the file is missing, is not an estimator, or is from a newer shearscore, and

@@ -35,6 +35,7 @@ def read_catalog(path: str | os.PathLike[str], table: str | None = None) -> Tabl
     The folder of a survey is read as one table.
 
     Args:
+        path: The file, or the folder.
         table: In a file that holds several tables, the FITS extension or the HDF5 path.
 
     Raises:
