@@ -1,4 +1,4 @@
-from markup import UNIT, by_condition, by_estimator, percent_less
+from markup import UNIT, by_condition, by_estimator, cell, percent_less, table
 from recorded import conditions, read
 
 from pages.results import by_weight
@@ -71,6 +71,17 @@ def calibration() -> str:
 
 def front() -> str:
     return by_estimator(read("front")["Y10"], *COLUMNS, "response_scatter")
+
+
+def on_fields() -> str:
+    found = read("field_networks")
+    groups = read("fields")["groups"] | found["groups"]
+    rows = (
+        [name, cell(each, "n_eff"), cell(each, "ratio") if each["ratio_err"] else "1"]
+        + [cell(groups[name], key) for key in ("m", "m_nonlinear")]
+        for name, each in found["the reference field"].items()
+    )
+    return table(["estimator", "n_eff", "over `fpfs-field`", "m", "non-linear m"], rows)
 
 
 def populations() -> str:

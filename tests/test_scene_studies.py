@@ -1,4 +1,4 @@
-"""The small presets of the studies of cuts, leakage and two-point statistics."""
+"""The small presets of the studies that run on scenes."""
 
 import importlib
 import json
@@ -9,7 +9,7 @@ from recorded import read
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["cuts", "leakage", "two_point"])
+@pytest.mark.parametrize("name", ["cuts", "leakage", "two_point", "field_networks"])
 def test_a_study_gives_each_figure_that_is_committed(name, tmp_path):
     importlib.import_module(name).main([str(tmp_path), "--small", "population.size=2000"])
     found = json.loads((tmp_path / f"{name}.json").read_text())
