@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 from field_noise import information_sums, n_eff
 from filelock import FileLock, Timeout
-from study import Study, legend
+from matplotlib.figure import Figure
+from study import Results, Study, legend
 
 import shearscore
 from shearscore import files
@@ -235,21 +236,11 @@ def information(study: FieldStudy) -> None:
         study.record("n_eff, over lsst-field's", name, **figures)
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    study = FieldStudy("fields", __doc__, arguments)
-    for estimator in SCENES:
-        small_scenes(study, estimator)
-    for estimator in (PRESET, LEARNED):
-        reference_field(study, estimator)
-        additive(study, estimator)
-    changes(study)
-    information(study)
+def bias_figure(results: Results) -> Figure:
     figure, axes = new_axes(6.4, 3.6)
-    shown = [
-        name for name, row in study.results.items() if {"m", "m_change"} & {*row.get(PRESET, ())}
-    ]
+    shown = [name for name, row in results.items() if {"m", "m_change"} & {*row.get(PRESET, ())}]
     for shift, estimator in ((-0.12, PRESET), (0.12, LEARNED)):
-        rows = [study.results[name].get(estimator, {}) for name in shown]
+        rows = [results[name].get(estimator, {}) for name in shown]
         values, errors = (
             np.array([row.get(f"m{end}", row.get(f"m_change{end}")) for row in rows], float)
             for end in ("", "_err")
@@ -261,7 +252,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     axes.invert_yaxis()
     axes.axvspan(-REQUIREMENT, REQUIREMENT, color=GREEN, alpha=0.15, linewidth=0)
     axes.set_xlabel("m, and below the first three its change")
-    study.save(figure, n_galaxies=len(study.population))
+    return figure
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    study = FieldStudy("fields", __doc__, arguments)
+    for estimator in SCENES:
+        small_scenes(study, estimator)
+    for estimator in (PRESET, LEARNED):
+        reference_field(study, estimator)
+        additive(study, estimator)
+    changes(study)
+    information(study)
+    study.save(bias_figure(study.results), n_galaxies=len(study.population))
 
 
 if __name__ == "__main__":
