@@ -23,7 +23,7 @@ SURVEY = Survey(PSF(g1=0.03, g2=-0.03), stamp_size=48)
 QUICK, MANY = 500, 2000
 
 MIN_GAIN = 1.35
-"""In effective density. lsst-i has 1.44 on COSMOS."""
+"""In effective density. lsst-i has 1.43 on COSMOS."""
 MAX_M, MAX_C = 2e-3, 1e-4
 
 
@@ -109,13 +109,13 @@ def test_it_meets_the_requirement_without_noise():
 
 
 def test_it_has_no_bias_of_a_few_percent_in_noise():
-    assert is_calibrated_in_noise(shipped("lsst-i", Y10), max_error=0.01)
+    assert is_calibrated_in_noise(figures(shearscore.load("lsst-i"), Y10, draws=4), max_error=0.01)
 
 
 @pytest.mark.slow
 def test_it_has_no_bias_of_one_percent_in_noise_as_it_would_without_the_correction():
     estimator = shearscore.load("lsst-i")
-    assert is_calibrated_in_noise(figures(estimator, Y10, MANY, draws=4), max_error=2.5e-3)
+    assert is_calibrated_in_noise(figures(estimator, Y10, MANY, draws=14), max_error=2.5e-3)
     estimator.correction = NoiseCorrection(0, False)
     found = figures(estimator, Y10, MANY)
     assert found.m_err < 2.5e-3 and not is_calibrated_in_noise(found, max_error=2.5e-3)

@@ -167,7 +167,7 @@ def words(fourier: FourierGrid) -> int:
 def white_modes(fourier: FourierGrid, sigma: Tensor, bits: NDArray) -> Tensor:
     """The modes of white noise of ``sigma`` (n,) per pixel, drawn without the pixels."""
     uniform = fourier.cast(torch.from_numpy(bits.view(np.int32))).mul_(TO_UNIFORM)
-    normal = uniform.erfinv_().view(len(bits), 2, fourier.count, fourier.count, 2)
+    normal = uniform.erfinv_().view(-1, 2, fourier.count, fourier.count, 2)
     normal.mul_(fourier.white_scale).mul_(sigma.view(-1, 1, 1, 1, 1))
     return torch.view_as_complex(normal).permute(1, 2, 0, 3)
 
