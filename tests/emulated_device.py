@@ -8,6 +8,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from shearscore.calibrate.deconvolve import _plan
+from shearscore.measure.kernel import _operators
+
 DEVICE, CPU = torch.device("meta"), torch.device("cpu")
 
 
@@ -91,8 +94,16 @@ def emulated():
     """Gives the counts of copies "to" and "from" ``DEVICE``. It holds in this thread alone."""
     copies, threads = Counter(), torch.get_num_threads()
     torch.set_num_threads(1)
+    _forget()
     try:
         with _Literals(), _Operations(copies):
             yield copies
     finally:
         torch.set_num_threads(threads)
+        _forget()
+
+
+def _forget():
+    """Other tests use the meta device as it is, and must not share its cached tensors."""
+    _plan.cache_clear()
+    _operators.cache_clear()

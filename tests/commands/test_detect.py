@@ -119,7 +119,7 @@ def test_the_docs_examples():
     names = run_examples("docs/detecting.md")
     catalog = names["catalog"]
     stars = (catalog["snr"] > 100) & (abs(catalog["size"]) < 0.01)
-    assert stars.sum() > 3 and not catalog["resolved"][stars].any()
+    assert names["without_stars"].n_cut > stars.sum() > 3
     assert 20 < names["shear"].n_eff < 45
 
 
