@@ -24,6 +24,7 @@ from shearscore.detect.centring import Centring, Pivot
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Photometry, modes_of_derivatives
+from shearscore.measure.ceiling import under_ceiling
 from shearscore.measure.devices import graph_pixels
 
 MAX_OFFSET_SIGMAS = 2.3
@@ -150,8 +151,11 @@ class StampKernel:
         """
         count, images = 1 + model.correction.two_sided, Images(data, draw, also_along)
         noise_level = self.noise.level(sigma).repeat(count, 1)
-        how = self._in_modes if self.deconvolver.preparation.tapered else self._in_views
-        shape, photometry, off_centre = how(model, images, noise_level)
+        if self.deconvolver.preparation.tapered:
+            shape, photometry, off_centre = self._in_modes(model, images, noise_level)
+            shape = under_ceiling(shape)
+        else:
+            shape, photometry, off_centre = self._in_views(model, images, noise_level)
         return Results(
             shape.by_side(count), photometry.by_side(count), off_centre.view(count, -1).any(0)
         )
