@@ -55,14 +55,13 @@ def _on_stamps() -> Iterator[Row]:
 
 
 def _hardest_strangers(estimator: str) -> dict[str, dict[str, Result]]:
-    """HST's galaxies, each kind of object that fails, and the kind with the largest sure bias."""
+    """HST's galaxies, each kind of object that fails, and the kind with the largest bias."""
     found = {name: each for name, each in conditions("strangers").items() if estimator in each}
 
-    def sure_bias(name: str) -> float:
-        m, error = figure_of(found[name][estimator], "m_nonlinear")
-        return abs(m) - 2 * error
+    def size(name: str) -> float:
+        return abs(figure_of(found[name][estimator], "m_nonlinear")[0])
 
-    shown = {HST, max(found.keys() - {HST}, key=lambda name: (sure_bias(name), name))}
+    shown = {HST, max(found.keys() - {HST}, key=lambda name: (size(name), name))}
     return {
         name: each
         for name, each in found.items()
