@@ -44,7 +44,9 @@ class SceneStudy(FieldStudy):
 def exposure_of(*bands: Rendering, **changes: Any) -> Exposure:
     """``changes`` are made to each band's ``Field``."""
     exposure = Exposure(bands[0].scene, (0, 0), [], PLAIN)
-    exposure.fields = [replace(observe(each), **{"image": each.image} | changes) for each in bands]
+    exposure.fields = [
+        replace(replace(observe(each), image=each.image), **changes) for each in bands
+    ]
     return exposure
 
 

@@ -21,6 +21,7 @@ from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 from shearscore.calibrate.recentre import Recentre
 from shearscore.calibrate.response import Measured, respond
 from shearscore.detect.centring import Centring, Pivot
+from shearscore.estimators.encoder import Encoder
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Photometry, modes_of_derivatives
@@ -153,7 +154,8 @@ class StampKernel:
         noise_level = self.noise.level(sigma).repeat(count, 1)
         if self.deconvolver.preparation.tapered:
             shape, photometry, off_centre = self._in_modes(model, images, noise_level)
-            shape = under_ceiling(shape)
+            if isinstance(model.network, Encoder):
+                shape = under_ceiling(shape)
         else:
             shape, photometry, off_centre = self._in_views(model, images, noise_level)
         return Results(
