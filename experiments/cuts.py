@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
-from scene_study import SceneStudy, exposure_of, in_cancelling_noise
+from scene_study import SceneStudy, exposure_of
 from scipy.special import ndtr
 from study import legend
 
@@ -114,7 +114,7 @@ def groups(study: SceneStudy, estimator: Estimator, seed: int, draw: int) -> Ite
     for sign in (1, -1):
         g1, g2 = sign * REFERENCE_SHEAR * np.eye(2)[axis]
         exposure = exposure_of(*(study.drawn("groups", Rendering(scene, g1, g2, b)) for b in BANDS))
-        for catalog in in_cancelling_noise(exposure, estimator, seed + (SCENES + 1) * draw):
+        for catalog in exposure.in_cancelling_noise(estimator, seed + (SCENES + 1) * draw):
             yield Seen(catalog, axis, sign)
 
 

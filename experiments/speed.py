@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from anacal_fields import anacal_field_task
+from fields import FAINTEST
 from floor import floor_seconds
 from numpy.typing import NDArray
 from peer import anacal_task
@@ -33,7 +34,6 @@ Task = Callable[[], Any]
 STAMPS, DRAWN, BATCH, ROUNDS = 8192, 2048, 256, 3
 PSF_CELL, CELLS = 150, 18
 """The side of a cell with a PSF of its own, in pixels, and the number along the field."""
-FAINTEST = 25.2
 
 
 def side_by_side(tasks: Sequence[Task]) -> Task:

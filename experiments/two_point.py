@@ -11,7 +11,7 @@ from astropy.table import Table
 from lensed_tiles import Annuli, Profile, annuli, lensed_groups, saved, turned_by_45
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
-from scene_study import SceneStudy, exposure_of, in_cancelling_noise
+from scene_study import SceneStudy, exposure_of
 from scipy.optimize import brentq
 from study import legend
 
@@ -68,7 +68,7 @@ class Lenses:
         def measure(scene: Scene, label: str, noise: int) -> Iterator[Table]:
             rendering = self.study.drawn(f"{label} {sign}", lensed_groups(scene, profile, sign))
             exposure = exposure_of(rendering, noise_sigma=depth * Band.noise_sigma)
-            return in_cancelling_noise(exposure, self.estimator, noise)
+            return exposure.in_cancelling_noise(self.estimator, noise)
 
         for each, label, noise in (
             (scene, name, seed),
@@ -127,7 +127,7 @@ def cubic_sums(study: SceneStudy, estimator: Estimator, seed: int) -> Sums:
     for sign in (1, -1):
         rendering = Rendering(scene, *(sign * CUBIC_SHEAR * np.eye(2)[axis]))
         exposure = exposure_of(study.drawn("cubic", rendering))
-        for catalog in in_cancelling_noise(exposure, estimator, scene.seed):
+        for catalog in exposure.in_cancelling_noise(estimator, scene.seed):
             response = catalog[f"de{axis + 1}_dg{axis + 1}"].sum()
             sums["excess"] += sign * catalog[f"e{axis + 1}"].sum() / CUBIC_SHEAR - response
             sums["response"] += response

@@ -11,7 +11,7 @@ Each function gives one scene's sums. Scenes are independent, and ``ratio`` take
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -98,6 +98,14 @@ class Exposure:
             catalog = estimator.detect(observations, seed=seed, frame="pixels")
         return catalog[catalog["flags"] == 0]
 
+    def in_cancelling_noise(self, estimator: Estimator, seed: int) -> Iterator[Table]:
+        """Four catalogues, as a user would get them, in whose sum the noise cancels to second
+        order. The image gets +a and -a while ``detect`` draws b, and then the two change places."""
+        for of_image, of_detect in ((2 * seed, 2 * seed + 1), (2 * seed + 1, 2 * seed)):
+            white = self.white(of_image)
+            for sign in (1, -1):
+                yield self.detect(estimator, of_detect, [sign * each for each in white])
+
     def window(self, catalog: Table, largest_shear: float) -> NDArray:
         """A weight that is smooth in the unsheared place, and 0 wherever a shear up to the largest
         could move a source off the image. A mosaic needs none."""
@@ -118,9 +126,8 @@ def bias_sums(
 ) -> Sums:
     """For a shear of +-``shear`` along g1, if ``axis`` is 0, or g2.
 
-    The noise correction's part takes two draws, a and b. The image gets +a and -a while ``detect``
-    draws b, and then the two change places. That cancels the terms of first and second order in the
-    noise, but only if ``detect`` gives its draws the covariance that the simulator does.
+    The noise correction's part is taken ``in_cancelling_noise``. That cancels only if ``detect``
+    gives its draws the covariance that the simulator does.
     """
     known = Estimator.of(estimator)
     known.correction = KnownTangent(estimator.correction.eps, both_sides=True)
@@ -144,12 +151,8 @@ def bias_sums(
         "thinning": (ups.thinning[axis] + downs.thinning[axis]) / 2,
     }
     if noise_part:
-        measured = []
-        for of_image, of_detect in (seeds, seeds[::-1]):
-            white = plus.white(of_image)
-            for noise in (white, [-each for each in white]):
-                catalog = plus.detect(estimator, of_detect, noise)
-                measured.append(_Totals.of(catalog, plus.window(catalog, shear)))
+        catalogs = plus.in_cancelling_noise(estimator, scene.seed)
+        measured = [_Totals.of(each, plus.window(each, shear)) for each in catalogs]
         expected = _Totals.mean([reference(plus, seed, False) for seed in seeds])
         sums["noise"] = (expected.response - _Totals.mean(measured).response).mean()
     return {key: float(value) for key, value in sums.items()}
