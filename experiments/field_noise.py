@@ -12,7 +12,7 @@ from shearscore.evaluate.fields import Exposure, Sums, effective_area
 from shearscore.evaluate.jackknife import with_error
 from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
 from shearscore.measure.estimator import Estimator
-from shearscore.measure.fields import BLEND_LINK
+from shearscore.measure.fields.detection import BLEND_LINK
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects
 from shearscore.simulate.fields.scene import Scene

@@ -19,7 +19,6 @@ from study import Study, legend
 
 import shearscore
 from shearscore import files
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.catalog.columns import SIDES
 from shearscore.errors import InputWarning
 from shearscore.estimators import fpfs
@@ -27,6 +26,7 @@ from shearscore.evaluate.bias import GROUPS, Terms, summarise
 from shearscore.infer.reweight import COLUMNS
 from shearscore.io.tables.files import write_catalog
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 from shearscore.report.figures import new_axes
 from shearscore.simulate.placement import Placement
 from shearscore.simulate.population import Population

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from study import Study
 
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators import fpfs
 from shearscore.evaluate.assessment import assess
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.training.run.runtime import Runtime
 

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from shearscore.calibrate.deconvolve import _plan
-from shearscore.measure.kernel import _operators
+from shearscore.measure.stamps.preparer import _operators
 
 DEVICE, CPU = torch.device("meta"), torch.device("cpu")
 

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import shearscore
-from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.simulate.survey import PSF, Survey
 from shearscore.simulate.synthetic import synthetic

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from shearscore.evaluate.validation import validate
-    from shearscore.images.observation import Observation
     from shearscore.infer.reweight import reweight
     from shearscore.infer.shear import mean_shear
     from shearscore.io.images.observation import read_observation
     from shearscore.io.tables.files import read_catalog
     from shearscore.measure.loading import load
+    from shearscore.observations.observation import Observation
 
 __all__ = [
     "Observation",
@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Observation": "shearscore.images.observation",
+    "Observation": "shearscore.observations.observation",
     "load": "shearscore.measure.loading",
     "mean_shear": "shearscore.infer.shear",
     "read_catalog": "shearscore.io.tables.files",

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from support import GALAXY, PREPARATION, draw, values
 
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 
 
 def estimator():

@@ -12,7 +12,7 @@ from support import kill_when
 
 import shearscore
 from shearscore.cli import main
-from shearscore.images import cells
+from shearscore.measure.fields import tiling
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,7 @@ def detect(arguments, output="out.fits"):
 
 @pytest.mark.parametrize("suffix", ["fits", "parquet"])
 def test_the_command_gives_what_python_does(suffix, monkeypatch, capsys):
-    monkeypatch.setattr(cells, "WIDEST", 45)
+    monkeypatch.setattr(tiling, "WIDEST", 45)
     found = detect("field-r.fits field-i.fits --psf psf-r.fits psf-i.fits", f"out.{suffix}")
     bands = [shearscore.read_observation(f"field-{b}.fits", f"psf-{b}.fits") for b in "ri"]
     expected = shearscore.load("lsst-field").detect(bands)

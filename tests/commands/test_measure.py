@@ -15,7 +15,8 @@ import shearscore
 from shearscore.catalog import chunks as catalog_module
 from shearscore.cli import main
 from shearscore.estimators.storage import SHIPPED
-from shearscore.measure import devices, stamp_catalog
+from shearscore.measure import devices
+from shearscore.measure.stamps import catalog as stamp_catalog
 
 IMAGES = np.stack([draw(GALAXY.rotate(25 * i * galsim.degrees)) for i in range(7)])
 IMAGES = np.round(64 * (IMAGES + np.random.default_rng(0).normal(0, 0.6, IMAGES.shape))) / 64

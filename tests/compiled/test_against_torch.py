@@ -10,6 +10,7 @@ from support import GALAXY, MOFFAT, draw
 import shearscore
 from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.preparation import Preparation
+from shearscore.catalog.columns import RESPONSE_COLUMNS
 from shearscore.compiled.encoder import CompiledEncoder
 from shearscore.estimators.adaptive import AdaptiveEncoder
 from shearscore.estimators.encoder import EncoderArchitecture
@@ -37,6 +38,14 @@ def assert_same(found, expected, tolerance):
             )
 
 
+def assert_same_sum(found, expected):
+    """The summed response divides the shear, so its error goes straight into m."""
+    ours, plain = (
+        np.array([np.nansum(each[name]) for name in RESPONSE_COLUMNS]) for each in (found, expected)
+    )
+    assert abs(ours - plain).max() < 1e-4 * abs(plain[0] + plain[-1]) / 2
+
+
 @pytest.mark.parametrize("name", ["fpfs", "fpfs-field", "lsst-i"])
 @pytest.mark.parametrize(("shape", "own_psfs"), [((64, 64), False), ((51, 47), True)])
 def test_on_stamps(name, shape, own_psfs, uncompiled):
@@ -52,7 +61,9 @@ def test_on_stamps(name, shape, own_psfs, uncompiled):
 
     found = measured()
     uncompiled()
-    assert_same(found, measured(), 2e-3 if name == "lsst-i" else 2e-4)
+    expected = measured()
+    assert_same(found, expected, 2e-3 if name == "lsst-i" else 2e-4)
+    assert_same_sum(found, expected)
     assert np.count_nonzero(found["flags"]) < 8
 
 
@@ -74,7 +85,9 @@ def test_on_a_crowded_field(name, count, uncompiled):
         bands.append(observed(image, psf_image(psf), noise_sigma=SIGMA, band="ri"[number]))
     found = shearscore.load(name).detect(bands)
     uncompiled()
-    assert_same(found, shearscore.load(name).detect(bands), 2e-3)
+    expected = shearscore.load(name).detect(bands)
+    assert_same(found, expected, 2e-3)
+    assert_same_sum(found, expected)
 
 
 @pytest.mark.parametrize("sizes", [(4, 2, 2, 0), (9, 7, 13, 2)])
@@ -87,7 +100,7 @@ def test_an_encoder_of_any_size(sizes):
         torch.randn(40, 5, len(network.shapelets.modes)) * torch.logspace(0, 4, 40)[:, None, None]
     )
     level = torch.rand(40, 10) * torch.arange(40.0)[:, None]
-    found = CompiledEncoder(network, 0.45)(modes, level)
+    found = CompiledEncoder(network, 0.45)(Prepared(modes), level)
     expected = differentiate(
         lambda each, noise_level: network.of_modes(each, noise_level, 0.45), Prepared(modes), level
     )

@@ -9,10 +9,11 @@ import torch
 from support import GALAXY, draw, tensor
 
 from shearscore.calibrate.deconvolve import Deconvolver
-from shearscore.calibrate.noise import NOISE_ORDERS, PreparedNoise
 from shearscore.calibrate.preparation import Preparation
+from shearscore.calibrate.tangents import SHEAR
 from shearscore.detect.centring import Centring
 from shearscore.estimators.shapelets import modes_of_derivatives
+from shearscore.noise.correction import NOISE_ORDERS, PreparedNoise
 
 TAPERED = Preparation(0.3677, 16, 0.3, 0.6, 3, tapered=True)
 SIGMA = math.sqrt(2) * TAPERED.smoothing
@@ -22,7 +23,7 @@ MODES = ("m00", "m20", "m22c", "m22s", "m31c", "m62s", "m100", "m140", "m142c", 
 def centred(images, scale=0.2, preparation=TAPERED, order=14):
     deconvolver = Deconvolver(preparation, tensor(draw(scale=scale)), scale, (64, 64))
     modes = deconvolver.modes(tensor(*images))
-    return Centring(deconvolver)(modes, [modes], torch.zeros(len(images)), order)
+    return Centring(deconvolver)(modes, [modes], (SHEAR,), torch.zeros(len(images)), order)
 
 
 @pytest.mark.parametrize("offset", [(0.4, -0.3), (-3, 2)])
@@ -59,7 +60,7 @@ def test_the_stated_noise_of_each_order_is_that_of_its_round_mode():
     deconvolver = Deconvolver(TAPERED, tensor(draw()), 0.2, (64, 64))
     modes = deconvolver.modes(torch.randn(1500, 64, 64, generator=torch.manual_seed(0)))
     # A noise that dwarfs the pixels keeps the centre where it is.
-    d, _ = Centring(deconvolver)(modes, [modes], torch.full((1500,), 1e9), 16)
+    d, _ = Centring(deconvolver)(modes, [modes], (SHEAR,), torch.full((1500,), 1e9), 16)
     names = tuple(f"m{order}0" for order in (0, *NOISE_ORDERS))
     of_m00, _, *of_orders = PreparedNoise(deconvolver).level(torch.ones(1))[0]
     found = modes_of_derivatives(d.pixels, names).std(0)

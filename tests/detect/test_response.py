@@ -8,14 +8,13 @@ from field_images import BLEND, PRESET, SIGMA, noisy, observed, psf_image, scene
 from support import D4, GALAXY, MOFFAT, act_on_image, act_on_shape
 
 import shearscore
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.detect import peaks
 from shearscore.detect.response import Sampled
 from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Shapelets
-from shearscore.measure import peak_kernel
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 
 STEP = 2e-3
 
@@ -78,7 +77,10 @@ def test_a_point_source_has_no_response_in_any_mode(order, scale):
 
 def test_it_would_have_one_without_the_tapers_derivative(monkeypatch, uncompiled):
     uncompiled()
-    monkeypatch.setattr(peak_kernel, "Sampled", lambda at, along, _: Sampled(at, along, along))
+    monkeypatch.setattr(
+        "shearscore.measure.fields.peaks.Sampled",
+        lambda value, tangent, _, unit: Sampled(value, tangent, tangent, unit),
+    )
     assert response_of_a_star(("m142c", "m142s"), 0.2) > 0.1
 
 

@@ -9,7 +9,7 @@ from support import COLUMNS, GALAXY, MOFFAT, draw, tensor
 import shearscore
 from shearscore.calibrate.response import respond
 from shearscore.estimators.shapelets import MODES, Shapelets
-from shearscore.measure.kernel import StampKernel
+from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.render import profile
 
 
@@ -33,9 +33,9 @@ def test_it_matches_anacal_galaxy_by_galaxy(population):
 def modes_and_responses(galaxy):
     """About the stamp's centre, since recentring would remove the odd modes."""
     preparation = replace(shearscore.load("fpfs").preparation, centroid_steps=0)
-    kernel = StampKernel(preparation, tensor(draw()), 0.2, (64, 64))
-    modes = kernel.modes(tensor(draw(galaxy)))
-    value, response = respond(Shapelets(preparation), kernel.view(modes, modes)[0])
+    preparer = StampPreparer(preparation, tensor(draw()), 0.2, (64, 64))
+    modes = preparer.modes(tensor(draw(galaxy)))
+    value, response = respond(Shapelets(preparation), preparer.view(modes, modes)[0])
     return (dict(zip(MODES, part[0].numpy(), strict=True)) for part in (value, response))
 
 

@@ -10,7 +10,7 @@ from support import D4, GALAXY, PREPARATION, act_on_image, act_on_shape, draw, t
 from shearscore.estimators.cnn import Architecture, PixelNorm
 from shearscore.estimators.network import noise_free
 from shearscore.estimators.steerable import SPACE, FieldType, SteerableCNN, SteerableConv
-from shearscore.measure.kernel import StampKernel
+from shearscore.measure.stamps.preparer import StampPreparer
 
 ARCHITECTURES = [
     Architecture(fields=2, halvings=2, blocks=1, layer_norm=False, pool_width=1.5),
@@ -32,10 +32,10 @@ def test_the_estimator_is_equivariant_from_the_stamp_on(architecture, exported):
     network = random_network(architecture)
     network = network.export() if exported else network
     stamps = tensor(draw(GALAXY, offset=(0.3, -0.4))) + torch.randn(3, 64, 64)
-    kernel = StampKernel(PREPARATION, tensor(draw()), 0.2, (64, 64))
+    preparer = StampPreparer(PREPARATION, tensor(draw()), 0.2, (64, 64))
 
     def measure(stamps):
-        return network(kernel.view(kernel.modes(stamps))[0].pixels, noise_free(stamps))
+        return network(preparer.view(preparer.modes(stamps))[0].pixels, noise_free(stamps))
 
     shapes = measure(stamps)
     assert shapes.abs().amax(0).min() > 1e-4

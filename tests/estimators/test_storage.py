@@ -6,11 +6,11 @@ import torch
 from support import GALAXY, PREPARATION, draw, values
 
 import shearscore
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators import storage
 from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.estimators.score import ScoreArchitecture, Scored
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 
 
 @pytest.fixture

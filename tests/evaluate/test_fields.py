@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from field_images import PRESET
 
-from shearscore.calibrate import cell_filter
-from shearscore.detect import response
+from shearscore.detect import cell_filter, response
 from shearscore.evaluate.fields import additive_sums, bias_sums, ratio
-from shearscore.images.noise_model import NoiseModel
+from shearscore.noise.model import NoiseModel
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects
 from shearscore.simulate.fields.scene import field_scene, mosaic_scene

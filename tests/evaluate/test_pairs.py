@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import shearscore
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.evaluate.bias import Terms, summarise, verdict
 from shearscore.evaluate.pairs import measure_pairs
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.simulate.survey import PSF, Survey
 

@@ -7,7 +7,7 @@ from astropy.table import Table, vstack
 from support import GALAXY, draw
 
 import shearscore
-from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.noise.correction import NoiseCorrection
 
 SHEAR, SIGMA, COUNT, ON_PIXEL = 0.02, 0.594, 3200, (0.5, 0.5)
 PSF = draw(offset=ON_PIXEL)

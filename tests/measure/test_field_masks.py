@@ -6,8 +6,8 @@ import pytest
 from field_images import PRESET, SIGMA, distances, field_image, good, nearest, noisy, observed
 from support import GALAXY
 
+from shearscore.clean.interpolation import interpolate, thick_part
 from shearscore.conventions import Flag
-from shearscore.images.interpolation import interpolate, thick_part
 
 SHAPE, PLACES = (100, 200), [(50.2, 50.3), (150.4, 49.8)]
 IMAGE = field_image(SHAPE, PLACES)

@@ -19,7 +19,7 @@ from support import GALAXY, MOFFAT
 import shearscore
 from shearscore.conventions import Flag
 from shearscore.detect import peaks
-from shearscore.images import cells
+from shearscore.measure.fields import tiling
 
 SHAPE, SHEAR = (130, 250), (0.02, -0.01)
 PLACES = [(40.3 + 85 * i, 35.6 + 60 * j) for j in range(2) for i in range(3)]
@@ -71,7 +71,7 @@ def test_shapes_and_places_are_on_the_sky(flip):
 def test_the_cells_do_not_show(monkeypatch):
     observation = observed(noisy(IMAGE), noise_sigma=SIGMA)
     whole = good(PRESET.detect(observation, seed=3))
-    monkeypatch.setattr(cells, "WIDEST", 8.4)  # a seam then runs through a galaxy
+    monkeypatch.setattr(tiling, "WIDEST", 8.4)  # a seam then runs through a galaxy
     split = good(PRESET.detect(observation, seed=3))
     assert len(split) == len(whole)
     split = nearest(split, np.c_[whole["x"], whole["y"]])

@@ -8,9 +8,9 @@ from scipy import ndimage
 from support import DATA
 
 import shearscore
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.io.images.observation import read_bands
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 
 SCALE, I_BAND = 0.168, 2
 HSC = {"pixel_scale": SCALE, "zero_point": 27, "mask_planes": "rubin", "bands": "grizy"}

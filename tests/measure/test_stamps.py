@@ -4,9 +4,9 @@ import pytest
 from support import COLUMNS, GALAXY, MOFFAT, draw, values
 
 import shearscore
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.conventions import Flag
 from shearscore.measure import devices
+from shearscore.noise.correction import NoiseCorrection
 
 IMAGES = np.stack([draw(GALAXY.rotate(20 * i * galsim.degrees)) for i in range(6)])
 IMAGES += np.random.default_rng(0).normal(0, 0.6, IMAGES.shape).astype(np.float32)

@@ -12,7 +12,7 @@ from released_inputs import FORMAT_1
 from support import draw
 
 import shearscore
-from shearscore.calibrate.noise import NoiseCorrection
+from shearscore.noise.correction import NoiseCorrection
 
 SHEAR, SIGMA = 0.02, 0.594
 DISC = galsim.Exponential(half_light_radius=0.45)

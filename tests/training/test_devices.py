@@ -7,13 +7,13 @@ from support import PREPARATION
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.estimators.encoder import Encoder, EncoderArchitecture
 from shearscore.estimators.score import ScoreArchitecture, Scored
 from shearscore.estimators.score_net import Shapes
 from shearscore.estimators.steerable import SteerableCNN
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.simulate.loading import Batch, Job
 from shearscore.training.config import CNNConfig, ScoreConfig

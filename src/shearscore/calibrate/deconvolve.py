@@ -5,7 +5,11 @@ For an image J smoothed by a Gaussian of width s, shear acts linearly:
     dJ/dg1 = -s^2 (dxx - dyy) J - (x dx - y dy) J
     dJ/dg2 = -2 s^2 dxy J       - (y dx + x dy) J
 
-Every term is a product of one operator in x and one in y, so J and both tangents come from the
+An error in the PSF's ellipticity, as ``tangents`` defines it, gives
+
+    dJ/dq1 = -(dxx - dyy) J / 2        dJ/dq2 = -dxy J
+
+Every term is a product of one operator in x and one in y, so J and its tangents come from the
 stamp's Fourier modes by matrix products, on any grid and from any pixel scale.
 """
 
@@ -21,6 +25,7 @@ from torch import Tensor
 from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
 from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.preparation import Preparation, centred_coordinates
+from shearscore.calibrate.tangents import COMPONENTS, SHEAR, Cause, Tangents
 from shearscore.calibrate.taper import taper, taper_end
 from shearscore.errors import InputError
 
@@ -56,6 +61,19 @@ class Operators(NamedTuple):
     slope: Tensor  # d
     lever: Tensor  # s^2 d + x
     stretch: Tensor  # (s^2 d + x) d
+    curvature: Tensor  # d d
+
+
+Term = tuple[Tensor, Tensor]
+"""An operator in y, and one in x."""
+
+
+def tangent_terms(cause: Cause, y: Operators, x: Operators) -> tuple[list[Term], list[Term]]:
+    """The terms whose sums are the two components of a tangent, by the equations above."""
+    if cause == Cause.SHEAR:
+        first = [(y.plain, -x.stretch), (y.stretch, x.plain)]
+        return first, [(y.slope, -x.lever), (y.lever, -x.slope)]
+    return [(y.plain, -x.curvature / 2), (y.curvature, x.plain / 2)], [(y.slope, -x.slope)]
 
 
 class Deconvolver:
@@ -96,25 +114,29 @@ class Deconvolver:
         return self.filter(self.fourier.transform(images))
 
     @full_precision()
-    def prepare(self, at: Tensor, *along: Tensor) -> Prepared:
-        """The pixels of the modes ``at``, and the tangents to g1 and g2 of each of ``along``."""
-        count, grid = at.shape[STAMP_AXIS], self.preparation.grid_size
+    def prepare(
+        self, value_image: Tensor, *tangent_images: Tensor, tangents: Tangents = (SHEAR,)
+    ) -> Prepared:
+        """The pixels of the modes ``value_image``, and ``tangents`` if their images are given."""
+        count, grid = value_image.shape[STAMP_AXIS], self.preparation.grid_size
         y, x, width = self.in_y, self.in_x, 2 * self.fourier.count
-        out = y.plain.new_empty(1 + 2 * len(along), grid * count, grid)
+        tangents = tangents if tangent_images else ()
+        out = y.plain.new_empty(1 + COMPONENTS * len(tangents), grid * count, grid)
 
         def in_y(operator: Tensor, modes: Tensor) -> Tensor:
             flat = torch.view_as_real(modes).reshape(width, count * width)
             return (operator @ flat).view(grid * count, width)
 
-        torch.mm(in_y(y.plain, at), x.plain, out=out[0])
-        for number, modes in enumerate(along):
-            by_g1, by_g2 = out[1 + 2 * number], out[2 + 2 * number]
-            # dJ/dg1 = stretch(y) plain(x) - plain(y) stretch(x)
-            torch.mm(in_y(y.plain, modes), -x.stretch, out=by_g1)
-            by_g1.addmm_(in_y(y.stretch, modes), x.plain)
-            # dJ/dg2 = -slope(y) lever(x) - lever(y) slope(x)
-            torch.mm(in_y(y.slope, modes), -x.lever, out=by_g2)
-            by_g2.addmm_(in_y(y.lever, modes), -x.slope)
+        torch.mm(in_y(y.plain, value_image), x.plain, out=out[0])
+        sums = [
+            (tangent_images[image], terms)
+            for cause, image in tangents
+            for terms in tangent_terms(cause, y, x)
+        ]
+        for total, (modes, ((of_y, of_x), *others)) in zip(out[1:], sums, strict=True):
+            torch.mm(in_y(of_y, modes), of_x, out=total)
+            for of_y, of_x in others:
+                total.addmm_(in_y(of_y, modes), of_x)
         return Prepared(out.view(len(out), grid, count, grid).permute(2, 0, 1, 3))
 
     def pixels(self, images: Tensor) -> Tensor:
@@ -163,8 +185,8 @@ def _plan(
     plain = torch.exp(slope * x) * fourier.multiplicity / (size * pixel_scale)
     lever = smoothing**2 * slope + x
     waves = torch.stack(
-        [plain, slope * plain, lever * plain, lever * slope * plain]
-    )  # (4, grid, K)
+        [plain, slope * plain, lever * plain, lever * slope * plain, slope**2 * plain]
+    )  # (operators, grid, K)
     in_y = torch.cat([waves.real, waves.imag], 2)
     in_x = torch.stack([waves.real, -waves.imag], 3).flatten(2).mT.contiguous()
     cast = fourier.cast

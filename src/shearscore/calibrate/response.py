@@ -26,6 +26,14 @@ class Measured(NamedTuple):
         """Join ``parts`` by ``torch.cat`` or ``torch.stack``."""
         return cls(*(how(each, dim) for each in zip(*parts, strict=True)))
 
+    def to(self, like: Tensor) -> "Measured":
+        """In the precision of ``like``, and on its device."""
+        return Measured(self.value.to(like), self.response.to(like))
+
+    def along(self, directions: slice) -> "Measured":
+        """With only the slopes in these directions."""
+        return Measured(self.value, self.response[..., directions])
+
     def by_side(self, sides: int) -> "Measured":
         """Rows that hold one side of the noise correction after the other -> (sides, n, ...)."""
         return Measured(*(each.unflatten(0, (sides, -1)) for each in self))

@@ -9,14 +9,14 @@ from shearscore.conventions import Flag
 from shearscore.errors import InputError, note
 from shearscore.estimators.storage import SHIPPED
 from shearscore.files import check_output
-from shearscore.images.observation import Observation
 from shearscore.io.images.bands import split_names
 from shearscore.io.images.observation import read_bands
 from shearscore.io.images.options import FILES
 from shearscore.io.tables.files import check_name, write_catalog
 from shearscore.io.tables.spool import Spool
-from shearscore.measure.fields import Detection
+from shearscore.measure.fields.detection import Detection
 from shearscore.measure.loading import load
+from shearscore.observations.observation import Observation
 from shearscore.progress import progress_bar
 
 FOR_EACH_IMAGE = ("psf", "zero_point", "noise_sigma", *FILES)

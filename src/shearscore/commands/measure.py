@@ -14,9 +14,9 @@ from shearscore.io.images.observation import observation_of
 from shearscore.io.images.options import Options
 from shearscore.io.images.stamp_files import read_stamps
 from shearscore.io.tables.files import check_name, open_catalog, write_catalog
-from shearscore.measure.cutouts import cut_stamps
 from shearscore.measure.loading import load
-from shearscore.measure.stamp_catalog import StampCatalog
+from shearscore.measure.stamps.catalog import StampCatalog
+from shearscore.measure.stamps.cutouts import cut_stamps
 from shearscore.progress import progress_bar
 
 

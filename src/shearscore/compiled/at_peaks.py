@@ -1,16 +1,18 @@
-"""All that ``PeakKernel`` takes from the prepared planes at its peaks."""
+"""All that ``PeakFinder`` takes from the prepared planes at its peaks."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.calibrate.tangents import COMPONENTS, Cause
 from shearscore.compiled.derivatives import (
-    ALONG,
-    AT,
-    CURVING,
+    CAUSE,
+    TANGENT,
     TINY,
-    Terms,
+    VALUE,
+    WITH_EDGE,
+    ModeCoefficients,
     inverse,
     root,
     sample,
@@ -23,18 +25,24 @@ from shearscore.compiled.product import PADDED, mix
 from shearscore.compiled.sampling import fill_kernels
 from shearscore.detect.gate import FRAGILITY, SHARPNESS, SNR
 
-PARTS = 3
-"""A value, and its tangents to g1 and g2."""
-
 
 class Patches(NamedTuple):
     """How a ``Sampler`` reads the planes."""
 
     reach: int
     width: float
-    sigma: float
+    sigma: float  # in samples
+    sigma_arcsec: float
     order: int  # two more than that of the modes
     edge_factor: float  # C = D + this times the D of E, which is the second plane if there is one
+
+
+class Reading(NamedTuple):
+    """What is taken at each peak."""
+
+    patches: Patches
+    terms: ModeCoefficients
+    tangents: NDArray
 
 
 @kernel
@@ -44,54 +52,60 @@ def at_peaks(
     side: NDArray,
     position: NDArray,
     noise: NDArray,
-    patches: Patches,
-    terms: Terms,
+    reading: Reading,
     step: NDArray,
     gated: bool,
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """The modes (n, PARTS, modes), the gate (n, PARTS) and the thinning (n, 2).
+    """The modes (n, parts, modes), the gate (n, parts) and the thinning (n, directions).
+
+    The parts are a value, and then its slope in each direction.
 
     Args:
         images: A tuple of planes, each (planes, grid, grid).
-        weights: Of the images: (sides, ``at`` and ``along``, images).
+        weights: Of the images: (sides, the value image and the tangent image, images).
         noise: Of S at each peak.
         step: The peaks' motion, (n, direction, axis).
         gated: Find the gate, the thinning and ``step``, and leave out the peaks that the gate
             shuts. Otherwise follow the given ``step``, as one band of several does.
     """
+    patches, terms, tangents = reading
     count, size, length = len(side), patches.order + 1, 2 * patches.reach + 1
-    modes = np.zeros((count, PARTS, len(terms.ends)))
-    gate, thinning = np.zeros((count, PARTS)), np.zeros((count, 2))
+    parts = 1 + COMPONENTS * len(tangents)
+    modes = np.zeros((count, parts, len(terms.ends)))
+    gate, thinning = np.zeros((count, parts)), np.zeros((count, parts - 1))
     in_y, in_x = np.empty((size, length)), np.zeros((length, max(size, PADDED // 2)))
     patch, rows = np.empty((length, length)), np.empty((size, length))
-    d, derivatives = np.zeros((3, size, size)), np.zeros((PARTS, size - 2, size - 2))
-    prepared, edge, first_tangent = any_int(0), any_int(1), any_int(1)
+    d, derivatives = np.zeros((3, size, size)), np.zeros((parts, size - 2, size - 2))
+    prepared, edge, sigma = any_int(0), any_int(1), patches.sigma_arcsec
     for peak in range(count):
         x, y = round(position[peak, 0]), round(position[peak, 1])
         fill_kernels(position[peak, 0] - x, patches.width, patches.sigma, in_x[:, :size].T)
         fill_kernels(position[peak, 1] - y, patches.width, patches.sigma, in_y)
         x, y = x - patches.reach, y - patches.reach
-        of_at, of_along = weights[side[peak], AT], weights[side[peak], ALONG]
+        of_value, of_tangent = weights[side[peak], VALUE], weights[side[peak], TANGENT]
 
-        mix(images, of_at, prepared, y, x, patch)
-        sample(in_y, patch, in_x, rows, d[AT])
-        if gated and not _gate(d, any_int(AT), noise[peak]).real > 0:
+        mix(images, of_value, prepared, y, x, patch)
+        sample(in_y, patch, in_x, rows, d[VALUE])
+        if gated and not _gate(d, any_int(VALUE), noise[peak]).real > 0:
             continue
-        mix(images, of_along, prepared, y, x, patch)
-        sample(in_y, patch, in_x, rows, d[ALONG])
+        mix(images, of_tangent, prepared, y, x, patch)
+        sample(in_y, patch, in_x, rows, d[TANGENT])
         if patches.edge_factor:
-            mix(images, of_along, edge, y, x, patch)
-            sample(in_y, patch, in_x, rows, d[CURVING])
+            mix(images, of_tangent, edge, y, x, patch)
+            sample(in_y, patch, in_x, rows, d[WITH_EDGE])
         for a in range(size):
             for b in range(size):
-                d[CURVING, a, b] = d[ALONG, a, b] + patches.edge_factor * d[CURVING, a, b]
+                d[WITH_EDGE, a, b] = d[TANGENT, a, b] + patches.edge_factor * d[WITH_EDGE, a, b]
 
-        if gated:
-            _motion(d, step[peak], thinning[peak])
-        with_tangents(d, step[peak], 0.0, 0.0, derivatives, first_tangent)
+        for number in range(len(tangents)):
+            cause, first = tangents[number, CAUSE], COMPONENTS * number
+            own = step[peak, first : first + COMPONENTS]
+            if gated:
+                _motion(d, cause, sigma, own, thinning[peak, first : first + COMPONENTS])
+            with_tangents(d, cause, own, 0.0, 0.0, sigma, derivatives, 1 + first)
         to_modes(derivatives, terms, modes[peak])
         if gated:
-            for part in range(1, PARTS):
+            for part in range(1, parts):
                 weight = _gate(derivatives, part, noise[peak])
                 gate[peak, 0] = weight.real
                 gate[peak, part] = weight.imag / TINY - weight.real * thinning[peak, part - 1]
@@ -99,19 +113,20 @@ def at_peaks(
 
 
 @helper
-def _motion(d: NDArray, step: NDArray, thinning: NDArray) -> None:
-    """``peak_motion``: the step is -inverse(H at) times the gradient's change under shear."""
-    xx, xy, yy = d[AT, 2, 0], d[AT, 1, 1], d[AT, 0, 2]
+def _motion(d: NDArray, cause: int, sigma: float, step: NDArray, thinning: NDArray) -> None:
+    """``peak_motion`` for one tangent: the step is -inverse(H) times the gradient's change."""
+    xx, xy, yy = d[VALUE, 2, 0], d[VALUE, 1, 1], d[VALUE, 0, 2]
     determinant = xx * yy - xy**2
     ixx, ixy, iyy = yy / determinant, -xy / determinant, xx / determinant
-    sheared = np.zeros((PARTS, 2, 2))
-    with_tangents(d, np.zeros((2, 2)), 0.0, 0.0, sheared, any_int(1))
-    for direction in range(2):
-        x, y = sheared[1 + direction, 1, 0], sheared[1 + direction, 0, 1]
-        step[direction, 0], step[direction, 1] = -(ixx * x + ixy * y), -(ixy * x + iyy * y)
-    # Fxx - Fyy and Fxy + Fyx, with F = inverse(H at) H along.
-    xx, xy, yy = d[ALONG, 2, 0], d[ALONG, 1, 1], d[ALONG, 0, 2]
-    thinning[0], thinning[1] = ixx * xx - iyy * yy, (ixx + iyy) * xy + ixy * (xx + yy)
+    change = np.zeros((1 + COMPONENTS, 2, 2))
+    with_tangents(d, cause, np.zeros((COMPONENTS, 2)), 0.0, 0.0, sigma, change, any_int(1))
+    for component in range(COMPONENTS):
+        x, y = change[1 + component, 1, 0], change[1 + component, 0, 1]
+        step[component, 0], step[component, 1] = -(ixx * x + ixy * y), -(ixy * x + iyy * y)
+    if cause == Cause.SHEAR:
+        # Fxx - Fyy and Fxy + Fyx, with F = inverse(H value) H tangent.
+        xx, xy, yy = d[TANGENT, 2, 0], d[TANGENT, 1, 1], d[TANGENT, 0, 2]
+        thinning[0], thinning[1] = ixx * xx - iyy * yy, (ixx + iyy) * xy + ixy * (xx + yy)
 
 
 @helper

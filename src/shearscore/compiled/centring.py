@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.calibrate.tangents import COMPONENTS
 from shearscore.compiled.derivatives import (
-    ALONG,
-    AT,
-    CURVING,
+    CAUSE,
+    IMAGE,
+    TANGENT,
     TINY,
-    Terms,
+    VALUE,
+    WITH_EDGE,
+    ModeCoefficients,
     inverse,
     root,
     sample,
@@ -27,29 +30,34 @@ from shearscore.detect.centring import LEAST_CURVATURE, LONGEST_STEP, NOISE_DAMP
 def centred_modes(
     images: Any,
     weights: NDArray,
-    curving: NDArray,
+    edge_factor: NDArray,
     wave: NDArray,
     k_step: float,
+    sigma: float,
     noise: NDArray,
     steps: int,
     order: int,
-    terms: Terms,
+    terms: ModeCoefficients,
+    tangents: NDArray,
 ) -> tuple[NDArray, NDArray]:
-    """The modes with their tangents, (sides, n, 1 + 2m, modes), and the centres in sigma.
+    """The modes with their tangents, (sides, n, 1 + directions, modes), and the centres in sigma.
 
     Args:
         images: A tuple of stamps' Fourier modes, each (n, 1, 2K * 2K).
-        weights: Of the images in ``at`` and in each of m ``along``: (sides, 1 + m, images).
-        curving: The factor on each Fourier mode that gives C.
+        weights: Of the images in the value image and in each of m tangent images: (sides, 1 + m,
+            images).
+        edge_factor: The factor on each Fourier mode that gives C.
         wave, k_step: The weight of each of K wavenumbers, and their spacing times sigma.
+        sigma: In arcsec.
         noise: Of S, (n,).
     """
     (sides, mixed, _), count, width = weights.shape, len(noise), 2 * len(wave)
-    parts = 2 * mixed - 1  # at, and then along and curving for each along
+    parts = 1 + COMPONENTS * len(tangents)
     modes = np.empty((sides, count, parts, len(terms.ends)))
     centres = np.zeros((sides, count, 2))
-    flat = np.empty((parts, 1, width**2), np.float32)
-    planes = flat.reshape(parts, width, width)
+    # The value image, and then each tangent image without and with its edge.
+    flat = np.empty((2 * mixed - 1, 1, width**2), np.float32)
+    planes = flat.reshape(len(flat), width, width)
     low = np.zeros((parts, STEP_ORDER + 1, STEP_ORDER + 1))
     high = np.zeros((parts, order + 1, order + 1))
     zero = any_int(0)
@@ -57,19 +65,19 @@ def centred_modes(
         for side in range(sides):
             for image in range(mixed):
                 mix(images, weights[side, image], stamp, zero, zero, flat[max(0, 2 * image - 1)])
-            for part in range(2, parts, 2):
+            for part in range(2, len(flat), 2):
                 for i in range(width**2):
-                    flat[part, 0, i] = flat[part - 1, 0, i] * curving[i]
+                    flat[part, 0, i] = flat[part - 1, 0, i] * edge_factor[i]
             centre, motion = centres[side, stamp], np.zeros((parts - 1, 2))
             for _ in range(steps):
-                _derivatives(planes, wave, k_step, centre, motion, low)
+                _derivatives(planes, tangents, wave, k_step, sigma, centre, motion, low)
                 for part in range(1, parts):
                     x, y = _step(low, part, noise[stamp])
                     motion[part - 1, 0] += x.imag / TINY
                     motion[part - 1, 1] += y.imag / TINY
                 centre[0] += x.real
                 centre[1] += y.real
-            _derivatives(planes, wave, k_step, centre, motion, high)
+            _derivatives(planes, tangents, wave, k_step, sigma, centre, motion, high)
             to_modes(high, terms, modes[side, stamp])
     return modes, centres
 
@@ -91,7 +99,14 @@ def _step(d: NDArray, part: int, noise: float) -> tuple[complex, complex]:
 
 @helper
 def _derivatives(
-    planes: NDArray, wave: NDArray, k_step: float, centre: NDArray, motion: NDArray, out: NDArray
+    planes: NDArray,
+    tangents: NDArray,
+    wave: NDArray,
+    k_step: float,
+    sigma: float,
+    centre: NDArray,
+    motion: NDArray,
+    out: NDArray,
 ) -> None:
     """``Centring._derivatives``.
 
@@ -113,8 +128,11 @@ def _derivatives(
         phase_x, phase_y = phase_x * turn_x, phase_y * turn_y
 
     d, rows = np.empty((3, size, size)), np.empty_like(in_y)
-    sample(in_y, planes[0], in_x, rows, d[AT])
-    for first in range(1, len(planes), 2):
-        sample(in_y, planes[first], in_x, rows, d[ALONG])
-        sample(in_y, planes[first + 1], in_x, rows, d[CURVING])
-        with_tangents(d, motion[first - 1 : first + 1], centre[0], centre[1], out, first)
+    sample(in_y, planes[0], in_x, rows, d[VALUE])
+    for number in range(len(tangents)):
+        cause, image, first = tangents[number, CAUSE], tangents[number, IMAGE], COMPONENTS * number
+        if number == 0 or image != tangents[number - 1, IMAGE]:
+            sample(in_y, planes[1 + 2 * image], in_x, rows, d[TANGENT])
+            sample(in_y, planes[2 + 2 * image], in_x, rows, d[WITH_EDGE])
+        own = motion[first : first + COMPONENTS]
+        with_tangents(d, cause, own, centre[0], centre[1], sigma, out, 1 + first)

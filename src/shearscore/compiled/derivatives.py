@@ -10,17 +10,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.calibrate.tangents import Cause
 from shearscore.compiled.jit import helper
 from shearscore.compiled.product import PADDED, product
 from shearscore.estimators.shapelets import mode_matrix
 
 TINY = 1e-30
 """h."""
-AT, ALONG, CURVING = range(3)
+VALUE, TANGENT, WITH_EDGE = range(3)
 """The images of ``Sampled``, on the first axis of one array."""
+CAUSE, IMAGE = range(2)
+"""The columns of ``tangents.as_array``."""
 
 
-class Terms(NamedTuple):
+class ModeCoefficients(NamedTuple):
     """The terms of ``mode_matrix`` that are not 0, in the order of their modes."""
 
     ends: NDArray  # (modes,): one past each mode's last term
@@ -29,14 +32,14 @@ class Terms(NamedTuple):
 
 
 @cache
-def terms_of(modes: tuple[str, ...], order: int) -> Terms:
+def mode_coefficients(modes: tuple[str, ...], order: int) -> ModeCoefficients:
     matrix = mode_matrix(modes, order + 1).numpy().T
     used = np.abs(matrix) > 1e-14
-    return Terms(used.sum(1).cumsum(), used.nonzero()[1].astype(np.uint32), matrix[used])
+    return ModeCoefficients(used.sum(1).cumsum(), used.nonzero()[1].astype(np.uint32), matrix[used])
 
 
 @helper
-def to_modes(derivatives: NDArray, terms: Terms, out: NDArray) -> None:
+def to_modes(derivatives: NDArray, terms: ModeCoefficients, out: NDArray) -> None:
     """(parts, a, b) -> (parts, modes)."""
     for part in range(len(derivatives)):
         d, term = derivatives[part].ravel(), np.uintp(0)
@@ -68,32 +71,46 @@ def sample(in_y: NDArray, image: NDArray, in_x: NDArray, rows: NDArray, out: NDA
 
 
 @helper
-def with_tangents(d: NDArray, step: NDArray, x: float, y: float, out: NDArray, first: int) -> None:
-    """``derivatives_with_tangents``, for a + b up to the order of ``out``.
+def with_tangents(
+    d: NDArray,
+    cause: int,
+    step: NDArray,
+    x: float,
+    y: float,
+    sigma: float,
+    out: NDArray,
+    first: int,
+) -> None:
+    """``derivatives_with_tangents`` for one tangent, and for a + b up to the order of ``out``.
 
     Args:
-        d: (3, a, b), by ``AT``, ``ALONG`` and ``CURVING``.
-        step: (direction, axis), for g1 and g2.
+        d: (3, a, b), by ``VALUE``, ``TANGENT`` and ``WITH_EDGE``.
+        step: (component, axis).
         x, y: The point's place from the pivot, in units of sigma.
-        out: (parts, a, b). D goes to part 0, and its tangents to ``first`` and the next.
+        sigma: In arcsec.
+        out: (parts, a, b). D goes to part 0, and its slopes to ``first`` and the next.
     """
-    size = out.shape[1]
+    size, per_area = out.shape[1], 1 / sigma**2
     for a in range(size):
         for b in range(size - a):
-            by_g1 = -d[CURVING, a + 2, b] + d[CURVING, a, b + 2] - (a - b) * d[ALONG, a, b]
-            by_g2 = -2 * d[CURVING, a + 1, b + 1]
-            if a:
-                by_g2 -= a * d[ALONG, a - 1, b + 1]
-            if b:
-                by_g2 -= b * d[ALONG, a + 1, b - 1]
-            # g1 carries the sky by (x, -y), and g2 by (y, x).
-            sky_x, sky_y = d[ALONG, a + 1, b], d[ALONG, a, b + 1]
-            by_g1 -= x * sky_x - y * sky_y
-            by_g2 -= y * sky_x + x * sky_y
-            slope_x, slope_y = d[AT, a + 1, b], d[AT, a, b + 1]
-            out[0, a, b] = d[AT, a, b]
-            out[first, a, b] = by_g1 + step[0, 0] * slope_x + step[0, 1] * slope_y
-            out[first + 1, a, b] = by_g2 + step[1, 0] * slope_x + step[1, 1] * slope_y
+            if cause == Cause.SHEAR:
+                one = -d[WITH_EDGE, a + 2, b] + d[WITH_EDGE, a, b + 2] - (a - b) * d[TANGENT, a, b]
+                two = -2 * d[WITH_EDGE, a + 1, b + 1]
+                if a:
+                    two -= a * d[TANGENT, a - 1, b + 1]
+                if b:
+                    two -= b * d[TANGENT, a + 1, b - 1]
+                # g1 carries the sky by (x, -y), and g2 by (y, x).
+                sky_x, sky_y = d[TANGENT, a + 1, b], d[TANGENT, a, b + 1]
+                one -= x * sky_x - y * sky_y
+                two -= y * sky_x + x * sky_y
+            else:
+                one = 0.5 * per_area * (d[TANGENT, a, b + 2] - d[TANGENT, a + 2, b])
+                two = -per_area * d[TANGENT, a + 1, b + 1]
+            slope_x, slope_y = d[VALUE, a + 1, b], d[VALUE, a, b + 1]
+            out[0, a, b] = d[VALUE, a, b]
+            out[first, a, b] = one + step[0, 0] * slope_x + step[0, 1] * slope_y
+            out[first + 1, a, b] = two + step[1, 0] * slope_x + step[1, 1] * slope_y
 
 
 @helper

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.response import Measured
 from shearscore.compiled.duals import (
     affine,
@@ -39,7 +40,7 @@ ROWS = 32
 """At a time."""
 
 
-class Layers(NamedTuple):
+class EncoderWeights(NamedTuple):
     """Each as ``linear`` takes it. Those of the blocks are stacked."""
 
     ceiling: NDArray  # m00^2 -> the variance that it adds to each even order
@@ -73,7 +74,7 @@ class CompiledEncoder:
 
         vectors, modes = network.weights.out_features, network.shapelets.modes
         m22 = torch.eye(len(modes))[[modes.index("m22c"), modes.index("m22s")]]
-        self._layers = Layers(
+        self._layers = EncoderWeights(
             _layer((network.growth[:, None] / network.max_snr) ** 2, 1e-20),
             _layer(network.between.T),
             of(network.context[0]),
@@ -92,9 +93,9 @@ class CompiledEncoder:
         self._sizes = network.n_spin0, network.architecture.channels
         self._scale = 3 * math.log(smoothing / REFERENCE_SMOOTHING)
 
-    def __call__(self, modes: Tensor, noise_level: Tensor) -> Measured:
+    def __call__(self, modes: Prepared, noise_level: Tensor) -> Measured:
         """``modes`` with their tangents are (n, 1 + directions, modes)."""
-        stack, level = (each.float().contiguous().numpy() for each in (modes, noise_level))
+        stack, level = (each.float().contiguous().numpy() for each in (modes.stack, noise_level))
         shapes = _shapes(stack, level, self._layers, *self._sizes, self._scale)
         return Measured.of_stack(torch.from_numpy(shapes))
 
@@ -108,7 +109,12 @@ def _layer(weight: Tensor, bias: Tensor | float | None = None) -> NDArray:
 
 @kernel
 def _shapes(
-    modes: NDArray, noise_level: NDArray, layers: Layers, n_spin0: int, channels: int, scale: float
+    modes: NDArray,
+    noise_level: NDArray,
+    layers: EncoderWeights,
+    n_spin0: int,
+    channels: int,
+    scale: float,
 ) -> NDArray:
     count, depth, n_modes = modes.shape
     shapes = np.empty((count, depth, 2), np.float32)
@@ -132,7 +138,7 @@ def _shapes(
 
 @helper
 def _of_modes(
-    modes: NDArray, real: NDArray, layers: Layers, n_spin0: int, channels: int, scale: float
+    modes: NDArray, real: NDArray, layers: EncoderWeights, n_spin0: int, channels: int, scale: float
 ) -> NDArray:
     """``real`` is the variance of the noise in each even order."""
     zero, one, two = any_int(0), any_int(1), any_int(2)

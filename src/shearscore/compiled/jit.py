@@ -18,7 +18,7 @@ OPTIONS: dict[str, Any] = {
     "fastmath": {"arcp", "contract", "nsz", "reassoc"},
     "no_cfunc_wrapper": True,
 }
-SOURCES = ("calibrate", "compiled", "detect", "estimators")
+SOURCES = ("calibrate", "compiled", "detect", "estimators", "noise")
 """The packages whose functions and constants are compiled in."""
 any_int = cast(Callable[[int], int], np.intp)
 """Numba would compile a helper anew for each literal integer that it is given."""

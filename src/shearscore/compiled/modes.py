@@ -4,10 +4,10 @@ by cosine or sine and then ky, and columns by kx and then the real or imaginary 
 import numpy as np
 from numpy.typing import NDArray
 
-from shearscore.calibrate.noise import TO_UNIFORM
 from shearscore.compiled.elementary import erfinv
 from shearscore.compiled.jit import helper, kernel
 from shearscore.compiled.product import product
+from shearscore.noise.correction import TO_UNIFORM
 
 COSINE, SINE = REAL, IMAGINARY = range(2)
 

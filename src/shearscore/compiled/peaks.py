@@ -40,7 +40,7 @@ def find_peaks(
     """The peaks' x and y, (n, 2), and the number of candidates.
 
     Args:
-        images, weights: Tuples of planes, whose first is J, and their weights in ``at``.
+        images, weights: Tuples of planes, whose first is J, and their weights in the value image.
         box: The first and the last but one row, and the same of the columns.
         reach, width, sigma: Those of the ``Sampler``, in samples.
         noise: The lowest of S.

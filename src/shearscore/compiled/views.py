@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.recentre import STEP_GAINS
+from shearscore.calibrate.tangents import COMPONENTS
+from shearscore.compiled.derivatives import CAUSE, IMAGE
 from shearscore.compiled.jit import any_int, helper, kernel
 from shearscore.compiled.product import PADDED, mix, product
 
@@ -41,7 +43,7 @@ class Folded(NamedTuple):
 
 class Plan(NamedTuple):
     plain: Folded  # J
-    tangents: tuple[Folded, Folded]  # dJ/dg1 and dJ/dg2
+    tangents: tuple[Folded, ...]  # the two components for each ``Cause`` in turn
     grid: NDArray  # its coordinates
     wavenumbers: NDArray
     shift_basis: NDArray
@@ -52,14 +54,16 @@ class Plan(NamedTuple):
 
 
 @kernel
-def centred_views(images: Any, weights: NDArray, plan: Plan) -> tuple[NDArray, NDArray]:
-    """The views with their tangents, (sides, n, 1 + 2m, view, view), and the centroids (y, x).
+def centred_views(
+    images: Any, weights: NDArray, plan: Plan, tangents: NDArray
+) -> tuple[NDArray, NDArray]:
+    """The views with their tangents, (sides, n, parts, view, view), and the centroids (y, x).
 
     ``images`` and ``weights`` are those of ``centred_modes``.
     """
-    (sides, mixed, _), count = weights.shape, len(images[0])
+    sides, count = len(weights), len(images[0])
     grid, width = len(plan.grid), 2 * plan.plain.in_y.shape[2]
-    parts, zero = 2 * mixed - 1, any_int(0)
+    parts, zero = 1 + COMPONENTS * len(tangents), any_int(0)
     views = np.empty((sides, count, parts, plan.view_size, plan.view_size), float32)
     centres = np.empty((sides, count, 2))
     flat = np.empty((1, width**2), float32)
@@ -69,10 +73,13 @@ def centred_views(images: Any, weights: NDArray, plan: Plan) -> tuple[NDArray, N
         for side in range(sides):
             mix(images, weights[side, 0], stamp, zero, zero, flat)
             _on_grid(modes, plan.plain, stack[0])
-            for image in range(1, mixed):
-                mix(images, weights[side, image], stamp, zero, zero, flat)
-                for direction in range(2):
-                    _on_grid(modes, plan.tangents[direction], stack[2 * image - 1 + direction])
+            for number in range(len(tangents)):
+                cause, image = tangents[number, CAUSE], tangents[number, IMAGE]
+                if number == 0 or image != tangents[number - 1, IMAGE]:
+                    mix(images, weights[side, 1 + image], stamp, zero, zero, flat)
+                for component in range(COMPONENTS):
+                    operator = plan.tangents[COMPONENTS * cause + component]
+                    _on_grid(modes, operator, stack[1 + COMPONENTS * number + component])
             for part in range(parts):
                 pixels, each, made = (
                     stack[0].ravel(),

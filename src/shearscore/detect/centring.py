@@ -6,6 +6,7 @@ pixels, and its motion under shear is carried through every step.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from torch import Tensor
 from shearscore.calibrate.deconvolve import Deconvolver, Prepared
 from shearscore.calibrate.modes import STAMP_AXIS
 from shearscore.calibrate.response import respond
+from shearscore.calibrate.tangents import COMPONENTS, Cause, Tangents
 from shearscore.detect.response import Sampled, carried_by_shear, derivatives_with_tangents
 
 # Saved estimators depend on these constants.
@@ -24,7 +26,7 @@ STEP_ORDER = 2
 
 
 class Centred(NamedTuple):
-    derivatives: Prepared  # D, with its tangents to g1 and g2 for each ``along``: (n, 1 + 2m, a, b)
+    derivatives: Prepared  # D, with its tangents: (n, 1 + directions, a, b)
     centre: Tensor  # (n, 2): x and y in arcsec, from the stamp's centre
 
 
@@ -62,50 +64,62 @@ class Centring:
     def __init__(self, deconvolver: Deconvolver) -> None:
         fourier, preparation = deconvolver.fourier, deconvolver.preparation
         self.sigma, self._steps = math.sqrt(2) * preparation.smoothing, preparation.centroid_steps
-        self.curving = 1 + deconvolver.edge / self.sigma**2
-        self._k = fourier.k.to(self.curving.device)
+        self.edge_factor = 1 + deconvolver.edge / self.sigma**2
+        self._k = fourier.k.to(self.edge_factor.device)
         # The modes hold half of the Gaussian that makes S, and these waves hold the rest.
         gaussian = torch.exp(-0.5 * (preparation.smoothing * self._k) ** 2)
         self.wave = gaussian * fourier.multiplicity.to(self._k) / fourier.size / fourier.pixel_scale
 
     def __call__(
         self,
-        at: Tensor,
-        along: list[Tensor],
+        value_image: Tensor,
+        tangent_images: Sequence[Tensor],
+        tangents: Tangents,
         noise: Tensor,
         order: int,
         pivot: Pivot | None = None,
     ) -> Centred:
-        """D up to ``order`` along each axis, for the modes ``at`` and the noise of S, (n,).
+        """D up to ``order`` along each axis, from the images' modes and the noise of S, (n,).
 
         Without a ``pivot``, shear acts about the stamp's centre.
         """
-        images = [_by_stamp(at)]
-        images += [_by_stamp(each * factor) for each in along for factor in (1, self.curving)]
+        images = [_by_stamp(value_image)]
+        images += [
+            _by_stamp(each * factor) for each in tangent_images for factor in (1, self.edge_factor)
+        ]
         planes = torch.cat(images, 2)
         centre = self._k.new_zeros(len(planes), 2)
-        about, motion = centre, centre.new_zeros(len(planes), 2, 2 * len(along))
+        about, motion = centre, centre.new_zeros(len(planes), 2, COMPONENTS * len(tangents))
         if pivot is not None:
             about = pivot.place / self.sigma
-            motion += pivot.offset_shears * carried_by_shear(about).repeat(1, 1, len(along))
+            carried = pivot.offset_shears * carried_by_shear(about)
+            motion += torch.cat([carried * (cause == Cause.SHEAR) for cause, _ in tangents], 2)
         for _ in range(self._steps):
-            derivatives = self._derivatives(planes, centre, motion, about, STEP_ORDER)
+            derivatives = self._derivatives(planes, tangents, centre, motion, about, STEP_ORDER)
             moved = respond(partial(step, noise=noise.double()), derivatives)
             centre, motion = centre + moved.value, motion + moved.response
         # High orders cancel in shapelets, so these sums are in float64.
-        derivatives = self._derivatives(planes.double(), centre, motion, about, order)
+        derivatives = self._derivatives(planes.double(), tangents, centre, motion, about, order)
         return Centred(derivatives, self.sigma * centre)
 
     def _derivatives(
-        self, planes: Tensor, centre: Tensor, motion: Tensor, pivot: Tensor, order: int
+        self,
+        planes: Tensor,
+        tangents: Tangents,
+        centre: Tensor,
+        motion: Tensor,
+        pivot: Tensor,
+        order: int,
     ) -> Prepared:
-        at, *others = self._sample(planes, centre, order + 2)
+        of_value, *others = self._sample(planes, centre, order + 2)
+        by_image = [
+            Sampled(of_value, of_tangent, with_edge, self.sigma)
+            for of_tangent, with_edge in zip(others[::2], others[1::2], strict=True)
+        ]
         carried = carried_by_shear(centre - pivot)
         parts = [
-            derivatives_with_tangents(Sampled(at, along, curving), moves, carried)
-            for along, curving, moves in zip(
-                others[::2], others[1::2], motion.split(2, 2), strict=True
-            )
+            derivatives_with_tangents(by_image[tangent.image], [tangent], moves, carried)
+            for tangent, moves in zip(tangents, motion.split(COMPONENTS, 2), strict=True)
         ]
         return Prepared.of(parts[0].pixels, torch.cat([each.tangents for each in parts], 1))
 

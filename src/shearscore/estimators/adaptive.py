@@ -14,10 +14,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from shearscore.calibrate.noise import NOISE_ORDERS
 from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError, check_range
 from shearscore.estimators.encoder import REFERENCE_NOISE, Encoder, EncoderArchitecture
+from shearscore.noise.correction import NOISE_ORDERS
 
 # Saved estimators depend on these constants.
 REFERENCE_SMOOTHING = 0.3677

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.response import Measured
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import ModeNetwork
 from shearscore.estimators.shapelets import Shapelets
+from shearscore.noise.correction import NoiseCorrection
 
 SHAPELET_SCALE = 0.52
 FLUX_OFFSET = 8.7

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
 from shearscore.estimators.network import Network
+from shearscore.noise.correction import NoiseCorrection
 
 
 class Model(nn.Module):

@@ -19,6 +19,8 @@ class Network(nn.Module, ABC):
 
     kind: ClassVar[str]
     """Its name in estimator files. A subclass that sets one registers itself."""
+    needs_ceiling: ClassVar[bool] = False
+    """Whether its shape has no bound, and so gets a ceiling on stamps, which have no gate."""
     _kinds: ClassVar[dict[str, type["Network"]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -29,6 +31,15 @@ class Network(nn.Module, ABC):
     @abstractmethod
     def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
         """``noise_level`` is ``PreparedNoise.level``, or ``noise_free(view)``."""
+
+    @property
+    def reads(self) -> Shapelets | None:
+        """The shapelet modes that it takes, or None if it takes the view itself."""
+        return None
+
+    def of_inputs(self, inputs: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:
+        """The shape, from what it ``reads``."""
+        return self(inputs, noise_level)
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -63,6 +74,13 @@ class ModeNetwork(Network):
 
     def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
         return self.of_modes(self.shapelets(view), noise_level, self.shapelets.smoothing)
+
+    @property
+    def reads(self) -> Shapelets:
+        return self.shapelets
+
+    def of_inputs(self, inputs: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:
+        return self.of_modes(inputs, noise_level, smoothing)
 
     @abstractmethod
     def of_modes(self, modes: Tensor, noise_level: Tensor, smoothing: Tensor | float) -> Tensor:

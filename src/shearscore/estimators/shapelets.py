@@ -10,7 +10,6 @@ from scipy.signal import convolve2d
 from scipy.special import eval_genlaguerre, genlaguerre
 from torch import Tensor, nn
 
-from shearscore.calibrate.deconvolve import Prepared
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.response import Measured
 
@@ -42,25 +41,15 @@ class Shapelets(nn.Module):
         return view.flatten(1) @ self.kernels
 
 
-class Photometry(nn.Module):
+class Photometry:
     """Spin-0 measurements under a Gaussian weight of the shapelet scale, after deconvolution."""
 
     NAMES = ("flux", "size", "snr")
     MODES = ("m00", "m20")
 
     def __init__(self, preparation: Preparation) -> None:
-        super().__init__()
-        self.shapelets = Shapelets(preparation, self.MODES)
         self.variance = 2 * preparation.smoothing**2
         self.area = 2 * math.pi * self.variance
-
-    def forward(self, view: Prepared, noise_level: Tensor) -> Measured:
-        modes = view.stack.flatten(2) @ self.shapelets.kernels  # (n, value and tangents, 2)
-        return self.of_modes(Measured.of_stack(modes), noise_level)
-
-    def of_derivatives(self, derivatives: Prepared, noise_level: Tensor) -> Measured:
-        modes = modes_of_derivatives(derivatives.stack, self.MODES)
-        return self.of_modes(Measured.of_stack(modes), noise_level)
 
     def of_modes(self, modes: Measured, noise_level: Tensor) -> Measured:
         """From m00 and m20, with sigma the shapelet scale and N the noise in m00:

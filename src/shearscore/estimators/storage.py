@@ -7,13 +7,13 @@ from typing import Any
 import torch
 
 from shearscore import files
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
 from shearscore.errors import InputError
 from shearscore.estimators import adaptive, cnn, encoder, fpfs, score  # noqa: F401  (each defines a kind of Network)
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import Network
+from shearscore.noise.correction import NoiseCorrection
 
 FORMAT = 2
 """It adds the taper and the scales. An estimator that has neither is written as format 1."""

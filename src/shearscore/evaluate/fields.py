@@ -21,12 +21,12 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from torch import Tensor
 
-from shearscore.calibrate.noise import Draw, NoiseCorrection
 from shearscore.catalog.columns import BLEND_COLUMN, SHAPE_COLUMNS, SIDES
 from shearscore.errors import InputWarning
-from shearscore.images.white_noise import white_noise
-from shearscore.measure.band import draw_keys
 from shearscore.measure.estimator import Estimator
+from shearscore.measure.fields.band import draw_keys
+from shearscore.noise.correction import Draw, NoiseCorrection
+from shearscore.noise.white_noise import white_noise
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.lensing import image_centre, unsheared
 from shearscore.simulate.fields.noise import correlate, follow_shear

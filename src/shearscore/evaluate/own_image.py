@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 from shearscore.catalog.columns import AREA_KEY, BLEND_COLUMN, RESPONSE_COLUMNS, SHAPE_COLUMNS
 from shearscore.conventions import REFERENCE_SHEAR
 from shearscore.errors import InputWarning
-from shearscore.images.observation import Observation
-from shearscore.images.white_noise import white_noise
-from shearscore.measure.band import draw_keys
 from shearscore.measure.estimator import Estimator
-from shearscore.measure.fields import Detection
+from shearscore.measure.fields.band import draw_keys
+from shearscore.measure.fields.detection import Detection
+from shearscore.noise.white_noise import white_noise
+from shearscore.observations.observation import Observation
+from shearscore.simulate.fields.conditions import Square
 from shearscore.simulate.fields.scene import Scene
-from shearscore.simulate.fields.surroundings import Square
 
 
 class GroupSums(NamedTuple):

@@ -3,16 +3,19 @@
 import torch
 from torch import Tensor
 
+from shearscore.calibrate.tangents import NOISE_FREE_SHEAR, SHEAR
 from shearscore.catalog.selection import cut_weight
 from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
 from shearscore.evaluate.bias import Terms
-from shearscore.measure.compiled_stamps import stamp_kernel
 from shearscore.measure.scales import for_all
+from shearscore.measure.stamps.compiled import stamp_preparer
+from shearscore.measure.stamps.preparer import StampModes
 from shearscore.simulate.batches import ShearPairs
 from shearscore.simulate.survey import Survey
 
 SNR = Photometry.NAMES.index("snr")
+TANGENTS = (SHEAR, NOISE_FREE_SHEAR)
 
 
 def measure_pairs(
@@ -35,16 +38,16 @@ def measure_pairs(
     """
     psf = torch.from_numpy(survey.psf_image)[None]
     estimator, psf = for_all(estimator, [psf], survey.pixel_scale), psf.to(pairs.images)
-    kernel = stamp_kernel(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
+    preparer = stamp_preparer(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
     sigma = psf.new_full((2 * len(pairs.images),), survey.noise_counts)
-    noise = kernel.modes(pairs.noise.flatten(0, 1))
-    draw = kernel.draw(sigma, pairs.seeds.tolist(), 0)
+    noise = preparer.modes(pairs.noise.flatten(0, 1))
+    draw = preparer.draw(sigma, pairs.seeds.tolist(), 0)
 
     values, responses, kept = [], [], []
     for images in pairs.images.unbind(2):
-        clean = kernel.modes(images.flatten(0, 1))
+        clean = preparer.modes(images.flatten(0, 1))
         for data, fresh in ((clean + noise, draw), (clean - noise, draw.negated())):
-            results = kernel.measure(estimator, data, fresh, sigma, clean)
+            results = preparer.measure(estimator, StampModes(data, fresh, [clean]), sigma, TANGENTS)
             value, response = results.shape
             # A user loses the flagged stamps, and with them comes a selection that must show here.
             weight = (~results.off_centre).to(value).expand(len(value), -1)

@@ -13,16 +13,16 @@ from shearscore.errors import InputError, check_range, note
 from shearscore.estimators.model import Model
 from shearscore.evaluate.own_image import FieldSums, GroupSums, Trial
 from shearscore.evaluate.validation_result import Validation
-from shearscore.images.bands import as_bands
-from shearscore.images.observation import Observation
 from shearscore.measure.estimator import Estimator
-from shearscore.measure.fields import Detection
+from shearscore.measure.fields.detection import Detection
 from shearscore.measure.loading import load
 from shearscore.measure.scales import at_place
+from shearscore.observations.bands import as_bands
+from shearscore.observations.observation import Observation
 from shearscore.progress import progress_bar
+from shearscore.simulate.fields.conditions import ObservingConditions
 from shearscore.simulate.fields.scene import field_scene, mosaic_scene
 from shearscore.simulate.fields.sources import reference_galaxies
-from shearscore.simulate.fields.surroundings import Surroundings
 from shearscore.simulate.population import Population
 from shearscore.simulate.profiles import Verbatim, from_profiles
 
@@ -149,7 +149,7 @@ class _Scenes:
             model = at_place(model, int(np.abs(np.subtract(model.scales, smoothing)).argmin()))
         self._estimator, self._extrapolate = Estimator.of(model), extrapolate
         self._image, self._population, self._density = bands[0], population, density
-        self._surroundings = [Surroundings(each, noise_from_sky) for each in bands]
+        self._surroundings = [ObservingConditions(each, noise_from_sky) for each in bands]
         room = SPACING_SMOOTHINGS * smoothing
         if isinstance(population, Verbatim):
             room = max(room, SPACING_RADII * float(np.quantile(population.half_light_radius, 0.9)))

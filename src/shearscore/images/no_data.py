@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from shearscore.catalog.entries import NINES
-from shearscore.images.sample import Sample
+from shearscore.images.sample import PixelStatistics
 
 RUN = 8
 """Noise does not give this many zeros in a row or a column."""
@@ -31,7 +31,7 @@ def fills(stored: NDArray, floor: float) -> NDArray:
     return found
 
 
-def fill_floor(sample: Sample) -> float:
+def fill_floor(sample: PixelStatistics) -> float:
     return sample.quartiles[1] - FILL_SIGMA * sample.scatter
 
 
@@ -40,7 +40,7 @@ def holds_fills(stamps: NDArray) -> NDArray:
     suspects = fills(stamps, 0)
     found = suspects.any((1, 2))
     for row in np.flatnonzero(found):
-        others = Sample.of([np.where(suspects[row], np.nan, stamps[row])], None)
+        others = PixelStatistics.of([np.where(suspects[row], np.nan, stamps[row])], None)
         found[row] = fills(stamps[row], fill_floor(others)).any()
     return found
 

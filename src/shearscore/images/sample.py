@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from shearscore.images.pixel_noise import LAG
 from shearscore.images.planes import Box
 
+LAG = 3
+"""Differences between pixels this far apart hold the noise, and little of a source's wings."""
 BOXES, SIDE = 4, 96
 """The sample is up to this many boxes along each axis, each of this many pixels."""
 
@@ -27,7 +28,7 @@ def sample_boxes(shape: tuple[int, ...]) -> list[Box]:
 
 
 @dataclass(frozen=True)
-class Sample:
+class PixelStatistics:
     """In the units of the pixels."""
 
     quartiles: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -36,7 +37,7 @@ class Sample:
     noisy: bool = False  # whether that scatter is noise, and not the slopes of noise-free sources
 
     @classmethod
-    def of(cls, boxes: Sequence[NDArray], stated_sigma: float | None) -> "Sample":
+    def of(cls, boxes: Sequence[NDArray], stated_sigma: float | None) -> "PixelStatistics":
         """The ``boxes`` are NaN where they are bad."""
         filled = [np.where(box == 0, np.nan, box) for box in boxes]
         values = _finite(filled)

@@ -8,13 +8,13 @@ from astropy.table import Table
 from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError
 from shearscore.estimators.model import Model
-from shearscore.images import pixel_noise
-from shearscore.images.observation import Observation
 from shearscore.images.stamps import StampArrays
-from shearscore.measure.cutouts import cut_stamps
-from shearscore.measure.fields import Detection
-from shearscore.measure.stamp_catalog import StampCatalog
-from shearscore.measure.stamps import Measurement
+from shearscore.measure.fields.detection import Detection
+from shearscore.measure.stamps.catalog import StampCatalog
+from shearscore.measure.stamps.cutouts import cut_stamps
+from shearscore.measure.stamps.measurement import Measurement
+from shearscore.noise import pixel_noise
+from shearscore.observations.observation import Observation
 
 
 class Estimator(Model):

@@ -10,7 +10,7 @@ from torch import Tensor
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import PSFShape, psf_shape
-from shearscore.measure.compiled_stamps import stamp_kernel
+from shearscore.measure.stamps.compiled import stamp_preparer
 
 PROBE = 0.8 * math.pi
 """The wavenumber, per pixel, at which a PSF's sampling is judged. At pi, phase would matter."""
@@ -32,8 +32,8 @@ class Optics:
         correlation: Tensor | None = None,
         ranged: bool = False,
     ) -> None:
-        self.kernel = stamp_kernel(preparation, psf, pixel_scale, shape, correlation)
-        self._deconvolver = self.kernel.deconvolver
+        self.preparer = stamp_preparer(preparation, psf, pixel_scale, shape, correlation)
+        self._deconvolver = self.preparer.deconvolver
         self._sharpness = sharpness(psf)
         allowed = MAX_ALIASING / 2 if ranged else MAX_ALIASING
         self._limit = allowed * (preparation.smoothing / pixel_scale) ** 3

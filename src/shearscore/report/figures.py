@@ -9,8 +9,8 @@ from shearscore.conventions import REQUIREMENT
 from shearscore.estimators.model import Model
 from shearscore.estimators.score_net import ScoreNet
 from shearscore.measure.estimator import Estimator
-from shearscore.measure.kernel import StampKernel
 from shearscore.measure.scales import for_all
+from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.report.style import BLUE, GREEN, GREY, ORANGE, new_axes
 from shearscore.report.table import Results, defined
 from shearscore.simulate.batches import Unsheared
@@ -102,11 +102,11 @@ def example_stamps(examples: Unsheared, estimator: Model, survey: Survey) -> Fig
     noisy = examples.images + examples.noise[:, 0]
     psf = torch.from_numpy(survey.psf_image)[None]
     estimator = for_all(estimator, [psf], survey.pixel_scale)
-    kernel = StampKernel(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
+    preparer = StampPreparer(estimator.preparation, psf, survey.pixel_scale, psf.shape[1:])
     rows = {
         "no noise": examples.images,
         "observed": noisy,
-        "network's view": kernel.view(kernel.modes(noisy))[0].pixels,
+        "network's view": preparer.view(preparer.modes(noisy))[0].pixels,
     }
     figure = Figure(figsize=(10.6, 4.3), layout="constrained")
     grid = figure.subplots(len(rows), len(noisy), subplot_kw={"xticks": [], "yticks": []})

@@ -11,9 +11,9 @@ from astropy.io import fits
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from shearscore.images.cells import Cell
-from shearscore.images.observation import Observation
 from shearscore.images.projection import of_header
+from shearscore.measure.fields.tiling import Cell
+from shearscore.observations.observation import Observation
 from shearscore.survey.footprints import Footprint
 
 BLOCK = 1.6

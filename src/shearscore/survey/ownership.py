@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.detect.matching import ABSENT, partners
-from shearscore.images.masked_share import CLEARANCE
-from shearscore.measure.cell import SAME_SOURCE
+from shearscore.measure.fields.cell import SAME_SOURCE
+from shearscore.measure.fields.masked_share import CLEARANCE
 from shearscore.survey.coverage import Coverage
 from shearscore.survey.footprints import ARCSEC, unit_vectors
 

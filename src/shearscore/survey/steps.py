@@ -21,7 +21,6 @@ from numpy.typing import NDArray
 
 from shearscore.catalog.columns import AREA_KEY, BLEND_COLUMN, SOURCES_KEY
 from shearscore.errors import InputError
-from shearscore.images.observation import Observation
 from shearscore.io.images.layers import Layers
 from shearscore.io.images.observation import read_bands, settings_of
 from shearscore.io.tables.spool import Spool
@@ -34,9 +33,10 @@ from shearscore.io.tables.survey_files import (
     write_recorded,
 )
 from shearscore.measure.estimator import Estimator
-from shearscore.measure.fields import Detection
+from shearscore.measure.fields.detection import Detection
 from shearscore.measure.loading import load
 from shearscore.notes import collected_notes
+from shearscore.observations.observation import Observation
 from shearscore.survey import coverage
 from shearscore.survey.fingerprints import by_content, by_dates, fingerprint
 from shearscore.survey.folder import untrimmed_path

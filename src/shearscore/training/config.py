@@ -19,7 +19,6 @@ from pydantic import (
     model_validator,
 )
 
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
 from shearscore.errors import InputError
@@ -27,6 +26,7 @@ from shearscore.estimators.cnn import Architecture
 from shearscore.estimators.encoder import EncoderArchitecture
 from shearscore.estimators.score import Spin0
 from shearscore.estimators.score_net import ScoreArchitecture
+from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.batches import Renderer
 from shearscore.simulate.placement import Blending
 from shearscore.simulate.survey import Survey

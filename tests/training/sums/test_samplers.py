@@ -7,7 +7,6 @@ import pytest
 import torch
 from support import values
 
-from shearscore.calibrate.noise import NoiseCorrection
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
 from shearscore.estimators.adaptive import AdaptiveEncoder
@@ -15,6 +14,7 @@ from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.estimators.encoder import EncoderArchitecture
 from shearscore.estimators.model import Model
 from shearscore.measure.estimator import Estimator
+from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.survey import Survey
 from shearscore.simulate.synthetic import synthetic
 from shearscore.training.sums.conditions import Conditions, ladder

@@ -9,8 +9,6 @@ import numpy as np
 
 from shearscore.errors import InputError, note
 from shearscore.files import printable
-from shearscore.images import pixel_noise
-from shearscore.images.observation import Observation
 from shearscore.io.images import bands as band_cubes
 from shearscore.io.images import headers, rubin_archive
 from shearscore.io.images.files import Name
@@ -19,6 +17,8 @@ from shearscore.io.images.options import Options
 from shearscore.io.images.parts import Images
 from shearscore.io.images.psf_files import PsfSource
 from shearscore.io.images.settings import Settings
+from shearscore.noise import pixel_noise
+from shearscore.observations.observation import Observation
 
 
 def read_observation(

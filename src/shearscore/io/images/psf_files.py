@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from shearscore.errors import InputError, check_range
-from shearscore.images.psf import FunctionPsf, ListedPsf, Psf, as_psf
-from shearscore.images.resampling import PIXELS, STEP_RANGE, resampled
 from shearscore.images.stamps import Stack
 from shearscore.io.images import headers, piff_psf, psf_sampling, psfex, rubin_archive
 from shearscore.io.images.files import ImageFile
@@ -15,6 +13,8 @@ from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.parts import Images
 from shearscore.io.images.settings import Settings
 from shearscore.io.images.siblings import sibling
+from shearscore.psf.forms import FunctionPsf, ListedPsf, Psf, as_psf
+from shearscore.psf.resampling import PIXELS, STEP_RANGE, resampled
 
 
 class PsfSource:

@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.catalog.chunks import Catalog
+from shearscore.clean import sky
 from shearscore.conventions import SIDE_RANGE
 from shearscore.errors import InputError, note
 from shearscore.files import printable
-from shearscore.images import no_data, pixel_noise, sky
+from shearscore.images import no_data
 from shearscore.images.masks import MaskBits
-from shearscore.images.sample import Sample
+from shearscore.images.sample import PixelStatistics
 from shearscore.images.stamp_set import Losses, StampSet, on_sky, sigma_of, stacks
 from shearscore.images.stamps import StampArrays
 from shearscore.io.images.layers import Layers
 from shearscore.io.images.observation import noise_sample, note_taken, settings_of, squared
 from shearscore.io.images.parts import Images
 from shearscore.io.images.psf_files import PsfSource
+from shearscore.noise import pixel_noise
 
 SAMPLE_STAMPS = 16
 WIDEST_STAMP = 30.0
@@ -103,7 +105,7 @@ def _check_sky(image: Images, stamps: NDArray, sigma: float | None) -> None:
     depth = min(pixel_noise.EDGE, stamps.shape[1] // 4)
     edges = [*stamps[:, :depth], *stamps[:, -depth:]]
     peak = np.nanmax(stamps, initial=0) - np.nanmin(stamps, initial=np.inf)
-    if (level := replace(Sample.of(edges, sigma), peak=peak).sky()) is not None:
+    if (level := replace(PixelStatistics.of(edges, sigma), peak=peak).sky()) is not None:
         sky.note_sky(str(image.path), level)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError, check_range
-from shearscore.images.observation import Observation
+from shearscore.observations.observation import Observation
 from shearscore.simulate.fields.bands import LSST_SKY
 from shearscore.simulate.fields.defects import MASK_BITS, add_bad_columns, add_cosmic_rays, saturate
 from shearscore.simulate.fields.noise import MAX_CORRELATION, correlate, follow_shear, white_noise

@@ -13,7 +13,7 @@ from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
 from shearscore.errors import InputError
-from shearscore.measure.kernel import StampKernel
+from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.survey import PSF, Survey
 
 POOL_SIZE = 256
@@ -41,13 +41,13 @@ class NoisePool(NamedTuple):
             psfs, sigma, classes = _members(survey, span)
         classes[sigma == 0] = NOISE_FREE_CLASS
         images = torch.from_numpy(np.stack([replace(survey, psf=psf).psf_image for psf in psfs]))
-        kernel = StampKernel(preparation, images, survey.pixel_scale, images.shape[1:])
-        if (amplification := kernel.deconvolver.amplification.max().item()) > MAX_AMPLIFICATION:
+        preparer = StampPreparer(preparation, images, survey.pixel_scale, images.shape[1:])
+        if (amplification := preparer.deconvolver.amplification.max().item()) > MAX_AMPLIFICATION:
             raise InputError(f"direct.range: {unusable_psf(amplification, preparation)}")
         sigmas = torch.from_numpy(sigma).float()
-        power = kernel.noise.symmetric[0]  # the same for the cosine and the sine of a mode
+        power = preparer.noise.symmetric[0]  # the same for the cosine and the sine of a mode
         amplitude = power.sqrt() * sigmas[:, None]
-        return cls(amplitude, kernel.noise.level(sigmas), torch.from_numpy(classes))
+        return cls(amplitude, preparer.noise.level(sigmas), torch.from_numpy(classes))
 
 
 def _members(survey: Survey, span: Range) -> tuple[list[PSF], NDArray, NDArray]:

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shearscore.calibrate.noise import NoiseCorrection, white_modes, words
 from shearscore.calibrate.preparation import MAX_OFFSET, Preparation
 from shearscore.calibrate.trained_range import Range
 from shearscore.conventions import REFERENCE_SHEAR
-from shearscore.measure.kernel import StampKernel
+from shearscore.measure.stamps.preparer import StampPreparer
+from shearscore.noise.correction import NoiseCorrection, white_modes, words
 from shearscore.simulate.batches import Simulator, Stream, generator
 from shearscore.simulate.loading import Job
 from shearscore.simulate.placement import Placement
@@ -69,10 +69,10 @@ class PairMaker:
         self.pool = NoisePool.draw(simulator.survey, span, preparation)
 
     @cached_property
-    def _kernel(self) -> StampKernel:
+    def _preparer(self) -> StampPreparer:
         survey = self.simulator.survey
         psf = torch.from_numpy(survey.psf_image)[None]
-        return StampKernel(self.preparation, psf, survey.pixel_scale, psf.shape[1:])
+        return StampPreparer(self.preparation, psf, survey.pixel_scale, psf.shape[1:])
 
     def __call__(self, job: Job) -> ViewPairs:
         simulator = self.simulator
@@ -114,15 +114,15 @@ class PairMaker:
         self, images: Tensor, direction: Tensor, members: Tensor, rngs: list[np.random.Generator]
     ) -> tuple[Tensor, Tensor]:
         """``ViewPairs.stack``, and each view's centroid: (n, copies, sign of the shear, 2)."""
-        kernel, fourier = self._kernel, self._kernel.deconvolver.fourier
+        preparer, fourier = self._preparer, self._preparer.deconvolver.fourier
         count, copies = members.shape
         bits = [rng.bit_generator.random_raw(copies * words(fourier)) for rng in rngs]
         # A measurement adds eps times a second draw, so this is the noise the network will meet.
         sigma = torch.full((count * copies,), self.correction.inflation)
         white = white_modes(fourier, sigma, np.concatenate(bits))
         noise = white.contiguous().mul_(self.pool.amplitude[:, members.flatten()])
-        galaxies = kernel.modes(images.flatten(0, 1))
-        views, centroids = kernel.view_in_noise(galaxies, noise, direction)
+        galaxies = preparer.modes(images.flatten(0, 1))
+        views, centroids = preparer.view_in_noise(galaxies, noise, direction)
         axes = (count, copies, 2)
         return views.stack.unflatten(0, axes), centroids.unflatten(0, axes)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from shearscore.estimators.model import Model
-from shearscore.measure.kernel import StampKernel
+from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.loading import Batch
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import CNNConfig
@@ -29,15 +29,20 @@ class CNNModule(StampModule):
         noisy = images[:, None].add(noise, alpha=self.student.correction.inflation)
         count, copies = noisy.shape[:2]
         sigma = noisy.new_full((count * copies,), self.survey.noise_counts)
-        teacher_kernel, student_kernel = self._kernel(self.teacher), self._kernel(self.student)
+        teacher_preparer, student_preparer = (
+            self._preparer(self.teacher),
+            self._preparer(self.student),
+        )
         with torch.no_grad():
-            clean_view, _ = teacher_kernel.view(teacher_kernel.modes(images))
+            clean_view, _ = teacher_preparer.view(teacher_preparer.modes(images))
             labels = self.teacher.network.label(clean_view.pixels, intrinsic)
-            noisy_view, _ = student_kernel.view(student_kernel.modes(noisy.flatten(0, 1)))
-            noise_level = student_kernel.noise.level(sigma)
+            noisy_view, _ = student_preparer.view(student_preparer.modes(noisy.flatten(0, 1)))
+            noise_level = student_preparer.noise.level(sigma)
         shapes = self.student.network(noisy_view.pixels, noise_level).view(count, copies, 2)
         squared_distance = (shapes - labels[:, None]).square().sum(2)
         return self.batch_loss(squared_distance.mean(1))
 
-    def _kernel(self, model: Model) -> StampKernel:
-        return StampKernel(model.preparation, self.psf, self.survey.pixel_scale, self.psf.shape[1:])
+    def _preparer(self, model: Model) -> StampPreparer:
+        return StampPreparer(
+            model.preparation, self.psf, self.survey.pixel_scale, self.psf.shape[1:]
+        )

@@ -12,7 +12,8 @@ from shearscore.estimators.model import Model
 from shearscore.estimators.network import noise_free
 from shearscore.estimators.score import FluxAndSize, Spin0
 from shearscore.estimators.score_net import Shapes
-from shearscore.measure.kernel import StampKernel, differentiate
+from shearscore.measure.kernel import differentiate
+from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.batches import Unsheared
 from shearscore.simulate.survey import Survey
 
@@ -40,9 +41,9 @@ class ShapeMeasurer(nn.Module):
     def forward(self, batch: Unsheared) -> Tensor:
         estimator = self.estimator
         psf = torch.from_numpy(self.survey.psf_image).to(batch.images)[None]
-        kernel = StampKernel(estimator.preparation, psf, self.survey.pixel_scale, psf.shape[1:])
-        modes = kernel.modes(batch.images)
-        view, _ = kernel.view(modes, modes)
+        preparer = StampPreparer(estimator.preparation, psf, self.survey.pixel_scale, psf.shape[1:])
+        modes = preparer.modes(batch.images)
+        view, _ = preparer.view(modes, modes)
         shape = differentiate(estimator.network, view, noise_free(view.pixels))
         flux_and_size = respond(self.flux_and_size, view)
         intrinsic = batch.intrinsic, batch.intrinsic.new_zeros(*batch.intrinsic.shape, 2)

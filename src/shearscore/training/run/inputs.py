@@ -11,7 +11,7 @@ import torch
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.errors import InputError
 from shearscore.estimators import fpfs
-from shearscore.measure.kernel import StampKernel
+from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.catalogs import read_catsim, read_cosmos
 from shearscore.simulate.pictured import read_hst
 from shearscore.simulate.population import Split
@@ -68,8 +68,8 @@ def _check_psf(config: Config) -> None:
     survey = config.survey
     psf = torch.from_numpy(survey.psf_image)[None]
     for preparation in (config.model.preparation, fpfs.baseline().preparation):
-        kernel = StampKernel(preparation, psf, survey.pixel_scale, psf.shape[1:])
-        if (amplification := kernel.deconvolver.amplification.item()) > MAX_AMPLIFICATION:
+        preparer = StampPreparer(preparation, psf, survey.pixel_scale, psf.shape[1:])
+        if (amplification := preparer.deconvolver.amplification.item()) > MAX_AMPLIFICATION:
             raise InputError(f"survey.psf: {unusable_psf(amplification, preparation)}")
 
 

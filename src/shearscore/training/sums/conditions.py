@@ -18,8 +18,8 @@ from shearscore.calibrate.taper import SMOOTHING_PIXELS
 from shearscore.calibrate.trained_range import Range
 from shearscore.errors import InputError
 from shearscore.estimators.model import Model
-from shearscore.measure.kernel import StampKernel
 from shearscore.measure.scales import for_all, wanted_smoothing
+from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.survey import PSF, Survey
 
 RUNGS_PER_OCTAVE, MAX_RUNG = 4, 12
@@ -46,13 +46,13 @@ class Condition(NamedTuple):
         """In pixels. It is odd, so that a stamp has a pixel at its centre."""
         return int(SPACING * self.model.preparation.smoothing / self.drawn.pixel_scale) | 1
 
-    def kernel(self, psf: Tensor) -> StampKernel:
+    def preparer(self, psf: Tensor) -> StampPreparer:
         shape = (self.spacing, self.spacing)
-        return StampKernel(self.model.preparation, psf[None], self.drawn.pixel_scale, shape)
+        return StampPreparer(self.model.preparation, psf[None], self.drawn.pixel_scale, shape)
 
     @property
     def amplification(self) -> float:
-        return self.kernel(self.psf).deconvolver.amplification.item()
+        return self.preparer(self.psf).deconvolver.amplification.item()
 
 
 @dataclass(frozen=True)

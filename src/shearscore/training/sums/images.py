@@ -16,7 +16,7 @@ from shearscore.simulate.fields.scene import Scene, field_scene
 from shearscore.simulate.fields.sources import Sources
 from shearscore.simulate.population import Population
 from shearscore.training.sums.conditions import Condition
-from shearscore.training.sums.zoo import Keeper, Kind
+from shearscore.training.sums.zoo import Kind, SceneSampler
 
 STAMP_REACH = 0.64
 """In spacings: no light goes further in a mosaic. In the next scene it would shear about the wrong
@@ -63,7 +63,7 @@ class Painter:
         centres = margin + spacing // 2 + spacing * np.indices((across, across)).reshape(2, -1).T
         pivots = centres + rng.uniform(-kind.offset, kind.offset, centres.shape)
         stretch = self.condition.model.preparation.smoothing / REFERENCE_SMOOTHING
-        keeper = Keeper(self.population, len(centres), stretch, rng)
+        keeper = SceneSampler(self.population, len(centres), stretch, rng)
         objects, group, place, aligned = kind.members(keeper)
         objects, count = self._jittered(objects), len(objects)
         magnitudes = objects.magnitude[:, None].repeat(len(FILTERS), 1)

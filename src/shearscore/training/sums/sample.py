@@ -11,7 +11,7 @@ from torch import Tensor
 
 from shearscore.calibrate.response import Measured
 from shearscore.detect.response import weighted
-from shearscore.estimators.network import ModeNetwork, Network
+from shearscore.estimators.network import Network
 
 STEP = 2e-3
 """Of the differences along tangents, which are faster to train through than autodiff."""
@@ -57,10 +57,7 @@ class Rows(NamedTuple):
         noise_level, smoothing = (
             each.repeat_interleave(count, 0) for each in (self.noise_level, self.smoothing)
         )
-        if isinstance(network, ModeNetwork):
-            values = network.of_modes(points.flatten(0, 1), noise_level, smoothing)
-        else:
-            values = network(points.flatten(0, 1), noise_level)
+        values = network.of_inputs(points.flatten(0, 1), noise_level, smoothing)
         values = values.view(len(value), count, 2)
         shape = Measured(values.mean(1), values.mT @ stencil * (directions / count / STEP))
         return weighted(Measured(self.gate[:, :1], self.gate[:, None, 1:]), shape)

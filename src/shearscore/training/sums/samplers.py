@@ -1,4 +1,4 @@
-"""Add noise to training images, and take from them what the kernels would give a network.
+"""Add noise to training images, and take from them what a measurement would give a network.
 
 The tangents are those of the noise-free image, which need no correction. The noise is that which a
 network meets: made symmetric, and raised by the noise correction's own draw.
@@ -15,13 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from shearscore.calibrate.cell_filter import CellFilter, Planes
 from shearscore.calibrate.modes import STAMP_AXIS
-from shearscore.calibrate.noise import PreparedNoise
+from shearscore.calibrate.tangents import SHEAR
+from shearscore.detect.cell_filter import CellFilter, Planes
 from shearscore.detect.centring import Pivot
 from shearscore.detect.matching import Blends
-from shearscore.measure.fields import BLEND_LINK, WINGS
-from shearscore.measure.peak_kernel import Found, PeakKernel, Sides
+from shearscore.measure.fields.detection import BLEND_LINK, WINGS
+from shearscore.measure.fields.peaks import FoundPeaks, PeakFinder, Sides
+from shearscore.noise.correction import PreparedNoise
 from shearscore.training.sums.conditions import Condition
 from shearscore.training.sums.images import Drawn, Mosaic, Painter
 from shearscore.training.sums.sample import Rows, Sample
@@ -73,7 +74,7 @@ class Sampler(ABC):
 
     @cached_property
     def _noise(self) -> PreparedNoise:
-        return self.condition.kernel(self.condition.psf).noise
+        return self.condition.preparer(self.condition.psf).noise
 
     def _noise_level(self) -> Tensor:
         return self._noise.level(torch.tensor([self.condition.sigma]))
@@ -91,7 +92,7 @@ class FieldSampler(Sampler):
     def border(self) -> int:
         """In pixels: no peak is sought this near the image's edge."""
         model = self.condition.model
-        reach = PeakKernel.reach(model) + WINGS * model.preparation.smoothing
+        reach = PeakFinder.reach(model) + WINGS * model.preparation.smoothing
         return math.ceil(reach / self.condition.drawn.pixel_scale)
 
     @property
@@ -125,19 +126,19 @@ class FieldSampler(Sampler):
 
     def _find(
         self, drawn: Drawn, pivot: Callable[[Tensor], Tensor] | None = None
-    ) -> tuple[Found, Rows]:
+    ) -> tuple[FoundPeaks, Rows]:
         """Images are numbered by their copy of the noise, and then by their shear."""
         condition, model = self.condition, self.condition.model
-        kernel = PeakKernel(model, self.side, condition.drawn.pixel_scale)
-        clean = CellFilter.each(kernel.geometry, drawn.psf[None])[0](drawn.images)
-        (of_noise,) = CellFilter.each(kernel.geometry, condition.psf[None])
+        finder = PeakFinder(model, self.side, condition.drawn.pixel_scale, (SHEAR,))
+        clean = CellFilter.each(finder.geometry, drawn.psf[None])[0](drawn.images)
+        (of_noise,) = CellFilter.each(finder.geometry, condition.psf[None])
         noise = of_noise(self._white())
         if not of_noise.is_symmetric:
             noise += of_noise.addition(self._white())
-        at = clean.add(noise[:, None], alpha=condition.sigma * model.correction.inflation)
-        stacks = (each.flatten(0, 1).unbind(1) for each in (at, clean.expand_as(at)))
+        noisy = clean.add(noise[:, None], alpha=condition.sigma * model.correction.inflation)
+        stacks = (each.flatten(0, 1).unbind(1) for each in (noisy, clean.expand_as(noisy)))
         region, level = slice(self.border, self.side - self.border), self._noise_level().double()
-        found = kernel.find(
+        found = finder.find(
             Sides(*(Planes(*each) for each in stacks)),
             (region, region),
             lambda position: level.numpy().repeat(len(position), 0),
@@ -175,21 +176,21 @@ class StampSampler(Sampler):
         side, model = condition.spacing, condition.model
         x, y = (mosaic.centres - side // 2).T
         stamps = images.unfold(1, side, 1).unfold(2, side, 1)[:, y, x].transpose(0, 1)
-        kernel = condition.kernel(psf)
-        along = torch.cat([kernel.modes(stamps.flatten(0, 1))] * self.copies, STAMP_AXIS)
+        preparer = condition.preparer(psf)
+        clean = torch.cat([preparer.modes(stamps.flatten(0, 1))] * self.copies, STAMP_AXIS)
         sigma = torch.full((len(x) * self.copies,), condition.sigma * model.correction.inflation)
         draw = self._noise.draw(sigma, int(self.rng.integers(2**63)), 0)
         noise = draw.copy if draw.addition is None else draw.copy + draw.addition
-        at = along + noise.repeat_interleave(len(images), STAMP_AXIS)
-        count = at.shape[STAMP_AXIS]
+        noisy = clean + noise.repeat_interleave(len(images), STAMP_AXIS)
+        count = noisy.shape[STAMP_AXIS]
         level = self._noise_level().expand(count, -1)
         offset = (mosaic.pivots - mosaic.centres) * condition.drawn.pixel_scale
         pivot = Pivot(
             offset.repeat(self.copies, 1).repeat_interleave(len(images), 0), offset_shears
         )
-        modes, _, lost = kernel.centred_modes(model, at, [along], level, pivot)
+        modes, _, lost = preparer.centred_modes(model, noisy, [clean], level, pivot)
         gate = torch.tensor([1.0, 0.0, 0.0]).expand(count, -1)
-        return self._rows(modes.stack, gate, shears.repeat(len(sigma), 1)), lost
+        return self._rows(modes, gate, shears.repeat(len(sigma), 1)), lost
 
 
 SAMPLERS: dict[str, type[Sampler]] = {"field": FieldSampler, "stamp": StampSampler}

@@ -34,7 +34,7 @@ class Members(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Keeper:
+class SceneSampler:
     """Draws the members of ``count`` scenes of each kind. Lengths that do not come from the
     population grow by ``stretch``, as the smoothing does."""
 
@@ -185,7 +185,7 @@ class Keeper:
 
 
 class Kind(NamedTuple):
-    members: Callable[[Keeper], Members]
+    members: Callable[[SceneSampler], Members]
     strange: bool = False
     offset: float = 0.5  # the farthest that a pivot lies from its stamp's centre, in pixels
     shear: float = 0.05
@@ -194,17 +194,17 @@ class Kind(NamedTuple):
 STRANGE_KINDS = tuple(
     Kind(each, strange=True)
     for each in (
-        Keeper.strangers,
-        Keeper.round_strangers,
-        Keeper.clumpy_strangers,
-        Keeper.paired_strangers,
+        SceneSampler.strangers,
+        SceneSampler.round_strangers,
+        SceneSampler.clumpy_strangers,
+        SceneSampler.paired_strangers,
     )
 )
-LONE, NEIGHBOURED = Kind(Keeper.lone), Kind(Keeper.neighboured)
-OFF_CENTRE = Kind(Keeper.lone, offset=3.0, shear=REFERENCE_SHEAR)
+LONE, NEIGHBOURED = Kind(SceneSampler.lone), Kind(SceneSampler.neighboured)
+OFF_CENTRE = Kind(SceneSampler.lone, offset=3.0, shear=REFERENCE_SHEAR)
 """The bias from an offset does not grow with the shear."""
-GROUPS, PATCHES = Kind(Keeper.groups), Kind(Keeper.patches)
-KNOTTED_KINDS = (Kind(Keeper.knotted_strangers, strange=True), Kind(Keeper.knotted))
+GROUPS, PATCHES = Kind(SceneSampler.groups), Kind(SceneSampler.patches)
+KNOTTED_KINDS = (Kind(SceneSampler.knotted_strangers, strange=True), Kind(SceneSampler.knotted))
 """They lower the bias of stamps on rings. On fields, they raise that on real galaxies."""
-FIELD_KINDS = (Kind(Keeper.faint), GROUPS, PATCHES, *STRANGE_KINDS)
+FIELD_KINDS = (Kind(SceneSampler.faint), GROUPS, PATCHES, *STRANGE_KINDS)
 STAMP_KINDS = (LONE, NEIGHBOURED, OFF_CENTRE, *STRANGE_KINDS, *KNOTTED_KINDS)

@@ -1,0 +1,1 @@
+"""Finding and repairing defects, and removing the sky."""

@@ -1,0 +1,1 @@
+"""The kernel's driver for whole images: cells, bands and peaks."""

@@ -1,0 +1,280 @@
+"""Run an estimator over a whole image, a cell at a time, and build the catalogue."""
+
+import hashlib
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from astropy.table import Table
+from numpy.typing import NDArray
+
+from shearscore.calibrate.tangents import OF_CATALOGS
+from shearscore.catalog.columns import (
+    AREA_KEY,
+    BLEND_COLUMN,
+    FORMAT,
+    FORMAT_KEY,
+    SOURCES_KEY,
+    THINNING_COLUMNS,
+)
+from shearscore.catalog.frames import decompose, frame_meta, to_sky
+from shearscore.conventions import Flag
+from shearscore.detect.matching import Blends, Seams
+from shearscore.errors import InputError, note
+from shearscore.estimators.model import Model
+from shearscore.estimators.shapelets import Photometry
+from shearscore.measure.devices import batch_pixels
+from shearscore.measure.fields.band import Band, CellOptics, Unusable
+from shearscore.measure.fields.cell import MARGIN, SAME_SOURCE, CellMeasurer, Sources
+from shearscore.measure.fields.compiled import peak_finder
+from shearscore.measure.fields.peaks import PeakFinder
+from shearscore.measure.fields.tiling import Cell, tile
+from shearscore.measure.scales import for_all
+from shearscore.measure.table import COLUMNS, as_table, with_responses
+from shearscore.measure.threads import in_threads
+from shearscore.observations.bands import as_bands, band_names
+from shearscore.observations.observation import Observation
+
+WINGS = 4.5
+"""In smoothing widths: the border that a cell needs beyond what is read at a peak, for the wings of
+the PSF."""
+BLEND_LINK = 6.0
+"""In sigma, the shapelet scale. The shapes of sources further apart are independent."""
+PSF_SAMPLES = 7
+"""Along each axis of an image: the PSFs from which its scale is chosen."""
+REMEDY = (
+    "check the units, or use --estimator fpfs-field, or --extrapolate and test the bias yourself"
+)
+
+
+class _Rows(NamedTuple):
+    """Rows of the catalogue, as in ``Sources`` but with the source on every first axis."""
+
+    position: NDArray
+    sides: NDArray
+    flags: NDArray
+    mask_fraction: NDArray
+    psf: NDArray
+    blend: NDArray
+
+    @classmethod
+    def join(cls, parts: list["_Rows"]) -> "_Rows":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Detection:
+    """Checks all that it can when it is made. ``chunks`` then measures, and ``meta`` describes."""
+
+    def __init__(
+        self,
+        model: Model,
+        observations: Any,
+        seed: int | None,
+        frame: str | None,
+        extrapolate: bool,
+        noise_from_sky: bool,
+    ) -> None:
+        if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
+            raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
+        self._observations = observations = as_bands(observations)
+        self._shape, scale = observations[0].shape, observations[0].pixel_scale
+        model = _at_scale(model, observations)
+        self._model, self._extrapolate = model, extrapolate
+        self._fluxes = tuple(f"flux_{name}" for name in band_names(observations))
+        self._set_frame(frame)
+
+        smoothing = model.preparation.smoothing
+        border = PeakFinder.reach(model) + (WINGS + MARGIN * math.sqrt(2)) * smoothing
+        self._rows = tile(observations, border)
+        self.cells = [cell for row in self._rows for cell in row]
+        finder = peak_finder(model, self.cells[0].size, scale, OF_CATALOGS)
+        self._bands = [
+            Band(each, number, model, finder.geometry, self.cells, noise_from_sky)
+            for number, each in enumerate(observations)
+        ]
+        self._seed = self._seed_from_pixels() if seed is None else int(seed)
+        self._measure = CellMeasurer(finder, self._bands, self._seed, extrapolate)
+        self._check_range()
+        self._sources = self._usable_pixels = 0
+        self.unusable: list[Cell] = []
+        """Once ``chunks`` has run: the cells in which no source could be measured."""
+
+    def chunks(self, progress: Callable[[int], Any] = int) -> Iterator[Table]:
+        """A table for each row of cells, without metadata."""
+        return map(self._table, self._found(progress))
+
+    def whole(self) -> Table:
+        table = self._table(_Rows.join(list(self._found(int))))
+        table.meta = self.meta()
+        return table
+
+    def _found(self, progress: Callable[[int], Any]) -> Iterator[_Rows]:
+        sigma = self._measure.sigma
+        seams, blends = Seams(SAME_SOURCE * sigma), Blends(BLEND_LINK * sigma)
+        count = max(1, batch_pixels(self._model.device) // self.cells[0].size ** 2)
+        jobs = in_threads(
+            self._measure, [self.cells[i : i + count] for i in range(0, len(self.cells), count)]
+        )
+        results, lost, doubtful = itertools.chain.from_iterable(jobs), list[str](), list[str]()
+        self._sources = self._usable_pixels = 0
+        self.unusable = []
+        for row in self._rows:
+            seams.forget_below(row[0].rows.start - row[0].border)
+            parts = []
+            for cell in row:
+                if isinstance(sources := next(results), Unusable):
+                    lost.append(sources.reason)
+                else:
+                    parts.append(self._owned(sources, cell, seams))
+                    doubtful += [sources.problem] if sources.problem else []
+                if isinstance(sources, Unusable) or not sources.usable_pixels:
+                    self.unusable.append(cell)
+                progress(1)
+            if parts:
+                found = _Rows.join(parts)
+                yield found._replace(blend=blends(found.position))
+        jobs.close()
+        self._report(lost, doubtful)
+
+    def meta(self) -> dict[str, Any]:
+        """Once ``chunks`` has run."""
+        first, model = self._observations[0], self._model
+        noises = [band.noise for band in self._bands]
+        meta = {
+            FORMAT_KEY: FORMAT,
+            "version": version("shearscore"),
+            **model.origin,
+            "pixel_scale": first.pixel_scale,
+            "zero_point": first.zero_point,
+            "noise_from": ", ".join(Counter(each.source for each in noises)),
+            "correlated_noise": any(each.power != 1 for each in noises),
+            "seed": self._seed,
+            "eps": model.correction.eps,
+            "smoothing": model.preparation.smoothing,
+            "extrapolate": bool(self._extrapolate),
+            AREA_KEY: self._usable_pixels * (first.pixel_scale / 60) ** 2,
+            SOURCES_KEY: self._sources,
+            **frame_meta("sky" if self._to_sky else "pixels"),
+        }
+        if len(self._bands) > 1:
+            meta |= {f"weight_{i}": round(w, 6) for i, w in enumerate(self._measure.weights, 1)}
+        return meta
+
+    def _set_frame(self, frame: str | None) -> None:
+        if frame not in (None, "sky", "pixels"):
+            raise InputError(f"frame is {frame!r}; choose sky or pixels")
+        self._projection = next(
+            (each.projection for each in self._observations if each.projection), None
+        )
+        if frame == "sky" and self._projection is None:
+            raise InputError(
+                f"{self._observations[0].name} has no WCS to give the sky's axes; choose no frame"
+            )
+        self._to_sky = self._projection is not None and frame != "pixels"
+        if self._to_sky and self._projection:
+            decompose(self._projection.central_jacobian(self._shape)[None])  # refuses a sheared WCS
+
+    def _seed_from_pixels(self) -> int:
+        digest = hashlib.blake2b(digest_size=7)
+        for observation in self._observations:
+            for cell in self.cells:
+                patch = observation.read(cell.rows, cell.columns)
+                digest.update(np.where(patch.bad, 0, patch.pixels).tobytes())
+        return int.from_bytes(digest.digest())
+
+    def _check_range(self) -> None:
+        """What all cells share is refused if it is out of range. The rest is flagged later."""
+        shared = [
+            next(band.optics(self.cells[:1]))
+            for band in self._bands
+            if band.observation.psf.constant
+        ]
+        uniform = not any(each.has_variance for each in self._observations)
+        problem = self._measure.outside_range(
+            [each for each in shared if isinstance(each, CellOptics)],
+            [band.noise.sigma for band in self._bands] if uniform else None,
+        )
+        if problem and not self._extrapolate:
+            raise InputError(f"{problem}; {REMEDY}")
+
+    def _owned(self, sources: Sources, cell: Cell, seams: Seams) -> _Rows:
+        owned = cell.holds(seams.first_seen(sources.position), self._shape)
+        self._sources += int(owned.sum())
+        self._usable_pixels += sources.usable_pixels
+        found = _Rows(
+            sources.position,
+            sources.sides.swapaxes(0, 1),
+            sources.flags,
+            sources.mask_fraction,
+            sources.psf,
+            blend=np.zeros(len(owned), np.int64),
+        )
+        return _Rows(*(each[owned] for each in found))
+
+    def _table(self, found: _Rows) -> Table:
+        position, sides, flags, fraction, psf, blend = found
+        names = (*COLUMNS, *THINNING_COLUMNS, *with_responses(self._fluxes))
+        table = as_table(sides.swapaxes(0, 1)[..., : len(names)], flags, psf, {}, names)
+        x, y = position.T
+        places = {"x": x, "y": y}
+        if self._projection and self._projection.wcs:
+            world = self._projection.position(x, y) if len(x) else None
+            places |= {
+                "ra": world.ra.deg if world is not None else x,
+                "dec": world.dec.deg if world is not None else y,
+            }
+        if self._projection and self._to_sky and len(x):
+            to_sky(table, self._projection.jacobian(x, y), (*Photometry.NAMES, *self._fluxes))
+            table.meta.clear()
+        table.add_columns(list(places.values()), [0] * len(places), list(places))
+        after_flags = table.index_column("flags") + 1
+        table.add_columns([fraction, blend], [after_flags] * 2, ["mask_fraction", BLEND_COLUMN])
+        return table
+
+    def _report(self, lost: list[str], doubtful: list[str]) -> None:
+        def some(cells: list[str]) -> str:
+            return f"{len(cells)} of the {len(self.cells)} cells"
+
+        if len(lost) == len(self.cells):
+            raise InputError(f"no cell can be measured: {lost[0]}")
+        if lost:
+            note(f"{some(lost)} are left out, and have no rows: {lost[0]}")
+        if doubtful and self._extrapolate:
+            note(f"in {some(doubtful)} the bias is unchecked; in one, {doubtful[0]}")
+        elif doubtful:
+            note(f"{some(doubtful)} get flag {Flag.OUT_OF_RANGE}; in one, {doubtful[0]}; {REMEDY}")
+        elif not self._usable_pixels:
+            note(
+                f"every pixel{self._blank_bands()} is masked, or too near a hole or the image's "
+                "edge, so nothing is measured; check which mask bits count as bad, or give a "
+                "larger image"
+            )
+        elif not self._sources:
+            note("no source stands out of the noise; check the noise and the image's units")
+
+    def _blank_bands(self) -> str:
+        blank = [
+            each.name
+            for each in self._observations
+            if all(each.read(cell.rows, cell.columns).bad.all() for cell in self.cells)
+        ]
+        return f" of {' and '.join(blank)}" if blank else ""
+
+
+def _at_scale(model: Model, bands: list[Observation]) -> Model:
+    """One scale serves the whole image, so that its fluxes can be compared."""
+    y, x = ((np.arange(PSF_SAMPLES) + 0.5) * side / PSF_SAMPLES - 0.5 for side in bands[0].shape)
+    places = list(itertools.product(x, y))
+    samples = []
+    for band in bands:
+        psfs = (band.psf.at(*place) for place in (places[:1] if band.psf.constant else places))
+        if present := [each for each in psfs if np.isfinite(each).all()]:
+            side = max(max(each.shape) for each in present)
+            padded = [np.pad(each, [(0, side - n) for n in each.shape]) for each in present]
+            samples.append(torch.from_numpy(np.stack(padded)).float())
+    return for_all(model, samples, bands[0].pixel_scale) if samples else model

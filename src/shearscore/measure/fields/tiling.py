@@ -1,0 +1,95 @@
+"""Cut an image into cells, each of which is prepared by itself, with a border around it."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import next_fast_len
+
+from shearscore.errors import InputError
+from shearscore.images.planes import Box
+from shearscore.observations.observation import Observation
+
+MAX_IMAGE_SIDE = 100_000
+WIDEST, WIDEST_VARYING = 90.0, 30.0
+"""A cell's side in arcsec, and that where the PSF is a function. It is taken at the cell's
+centre."""
+MAX_CELL_SIDE = 1024
+
+
+@dataclass(frozen=True)
+class Cell:
+    """It owns the sources in ``rows`` and ``columns`` of the image. Its *frame* is the square of
+    ``size`` pixels that is prepared, which starts ``border`` pixels before those."""
+
+    rows: slice
+    columns: slice
+    border: int
+    size: int
+
+    @property
+    def origin(self) -> NDArray:
+        """The (x, y) in the image of the frame's first pixel."""
+        return np.array([self.columns.start, self.rows.start]) - self.border
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        x, y = ((each.start + each.stop - 1) / 2 for each in (self.columns, self.rows))
+        return x, y
+
+    def owned(self, margin: int = 0) -> Box:
+        """In the frame."""
+        rows, columns = (
+            slice(self.border - margin, self.border + each.stop - each.start + margin)
+            for each in (self.rows, self.columns)
+        )
+        return rows, columns
+
+    def overlap(self, shape: tuple[int, ...]) -> tuple[Box, Box]:
+        """The part of the frame that lies on the image: in the image, and in the frame."""
+        start = self.origin[::-1]
+        low, high = np.maximum(start, 0), np.minimum(start + self.size, shape)
+        return _box(low, high), _box(low - start, high - start)
+
+    def holds(self, position: NDArray, shape: tuple[int, ...]) -> NDArray:
+        """For (x, y) in the image, (n, 2). A place just off the image goes to the nearest cell."""
+        x, y = np.floor(position + 0.5).clip(0, np.array(shape[::-1]) - 1).T
+        rows, columns = self.rows, self.columns
+        return (rows.start <= y) & (y < rows.stop) & (columns.start <= x) & (x < columns.stop)
+
+
+def tile(bands: Sequence[Observation], border: float) -> list[list[Cell]]:
+    """Rows of cells, by rising y. None straddles a seam of any band's PSF. ``border`` is in
+    arcsec."""
+    shape, scale = bands[0].shape, bands[0].pixel_scale
+    if max(shape) > MAX_IMAGE_SIDE:
+        raise InputError(
+            f"{bands[0].name} has shape {shape}, and the limit is {MAX_IMAGE_SIDE} pixels on a "
+            "side; cut it into tiles that overlap"
+        )
+    by_function = any(not (each.psf.constant or each.psf.cells) for each in bands)
+    widest = min(MAX_CELL_SIDE, round((WIDEST_VARYING if by_function else WIDEST) / scale))
+    rows, columns = (
+        _split(length, [each.psf.cells[axis] for each in bands if each.psf.cells], widest)
+        for axis, length in enumerate(shape)
+    )
+    pixels = math.ceil(border / scale)
+    longest = max(each.stop - each.start for each in (*rows, *columns))
+    size = 2 * next_fast_len(math.ceil(longest / 2) + pixels, real=True)
+    return [[Cell(row, column, pixels, size) for column in columns] for row in rows]
+
+
+def _split(length: int, psf_cells: Sequence[int], widest: int) -> list[slice]:
+    seams = {i * length // cells for cells in (1, *psf_cells) for i in range(cells + 1)}
+    edges = [0]
+    for start, stop in itertools.pairwise(sorted(seams)):
+        parts = math.ceil((stop - start) / widest)
+        edges += [start + (stop - start) * (i + 1) // parts for i in range(parts)]
+    return [slice(*ends) for ends in itertools.pairwise(edges)]
+
+
+def _box(low: NDArray, high: NDArray) -> Box:
+    return slice(int(low[0]), int(high[0])), slice(int(low[1]), int(high[1]))

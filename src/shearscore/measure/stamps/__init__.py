@@ -1,0 +1,1 @@
+"""The kernel's driver for stamps: batches, centres and flags."""
