@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from shearscore.io.images.observation import read_observation
     from shearscore.io.tables.files import read_catalog
     from shearscore.measure.loading import load
+    from shearscore.observations.inspection import fit_psf
     from shearscore.observations.observation import Observation
 
 __all__ = [
     "Observation",
+    "fit_psf",
     "load",
     "mean_shear",
     "read_catalog",
@@ -28,6 +30,7 @@ __all__ = [
 
 _HOMES = {
     "Observation": "shearscore.observations.observation",
+    "fit_psf": "shearscore.observations.inspection",
     "load": "shearscore.measure.loading",
     "mean_shear": "shearscore.infer.shear",
     "read_catalog": "shearscore.io.tables.files",

@@ -6,14 +6,18 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 
 from shearscore.commands.arguments import HYDRA_COMMANDS, parser
-from shearscore.errors import InputError
+from shearscore.errors import InputError, recorded_doubts
 from shearscore.notes import collected_notes
 
 INSTALL = "`pip install '.[train]' && pip install --no-deps escnn==1.0.11`"
 INSTALL_SURVEY = "`pip install '.[survey]'`"
+
+DOUBTED = 3
+"""The exit status under --strict, if there is a doubt. An error gives 1, and bad usage 2."""
 
 log = logging.getLogger("shearscore")
 
@@ -26,10 +30,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # SIGTERM then unwinds as Ctrl-C does, which removes a file that is half written.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with _plain_errors(given.command), collected_notes(_print_note):
+        with (
+            _plain_errors(given.command),
+            collected_notes(partial(_print, "note"), partial(_print, "doubt")),
+            recorded_doubts([]) as doubts,
+        ):
             import_module(f"shearscore.commands.{given.command}").run(given)
     except KeyboardInterrupt:
         sys.exit(130)
+    if doubts and getattr(given, "strict", False):
+        _print("error", "--strict is given, and the result is in doubt")
+        sys.exit(DOUBTED)
 
 
 def run(command: str, arguments: Sequence[str]) -> None:
@@ -48,8 +59,8 @@ def run(command: str, arguments: Sequence[str]) -> None:
         sys.exit(130)
 
 
-def _print_note(text: str) -> None:
-    print(f"note: {text}", file=sys.stderr)
+def _print(kind: str, text: str) -> None:
+    print(f"{kind}: {text}", file=sys.stderr)
 
 
 @contextmanager

@@ -10,6 +10,8 @@ SIDE_RANGE = (8, 1024)
 
 REQUIREMENT = 2e-3
 """The largest |m| that a Stage IV survey allows."""
+ADDITIVE_REQUIREMENT = 2e-4
+"""The same for |c|."""
 REFERENCE_SHEAR = 0.02
 """The |g| at which m is quoted."""
 

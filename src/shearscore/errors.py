@@ -1,8 +1,10 @@
-"""The error raised for bad input, the warning for doubtful input, and a shared range check."""
+"""The error for bad input, the warnings for notes and for doubts, and a shared range check."""
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 
 
@@ -14,8 +16,34 @@ class InputWarning(UserWarning):
     """Something was assumed about the input, or left out of it. Commands print it as a note."""
 
 
+class DoubtWarning(InputWarning):
+    """There is evidence, well beyond chance, of a bias over the requirement or of a wrong error
+    bar. The message says how much, why, and what to do. Commands print it as a doubt."""
+
+
+_RECORDS = ContextVar[tuple[list[str], ...]]("the lists that gather doubts", default=())
+
+
 def note(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def doubt(*messages: str) -> None:
+    for message in messages:
+        for record in _RECORDS.get():
+            if message not in record:
+                record.append(message)
+        warnings.warn(message, DoubtWarning, stacklevel=2)
+
+
+@contextmanager
+def recorded_doubts(record: list[str]) -> Iterator[list[str]]:
+    """Add to ``record`` each doubt that this thread raises, whatever the filters on warnings."""
+    token = _RECORDS.set((*_RECORDS.get(), record))
+    try:
+        yield record
+    finally:
+        _RECORDS.reset(token)
 
 
 def check_range(

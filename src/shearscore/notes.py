@@ -1,26 +1,38 @@
-"""Catch the notes that a piece of work gives, to print them or to keep them."""
+"""Catch the notes and doubts that a piece of work gives, to print them or to keep them."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from shearscore.errors import InputWarning
+from shearscore.errors import DoubtWarning, InputWarning
 
 
 @contextmanager
-def collected_notes(on_each: Callable[[str], Any] = str) -> Iterator[list[str]]:
-    """Gather the notes, each once, in place of showing them as warnings."""
-    notes, show_other = list[str](), warnings.showwarning
+def collected_notes(
+    on_note: Callable[[str], Any] = str, on_doubt: Callable[[str], Any] = str
+) -> Iterator[list[str]]:
+    """Gather the notes in place of showing them. Each note and doubt is handed on only once."""
+    notes, seen, show_other = list[str](), set[str](), warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
-        if category is not InputWarning:
+        if not issubclass(category, InputWarning):
             show_other(message, category, *details, **more)
-        elif str(message) not in notes:
-            notes.append(str(message))
-            on_each(str(message))
+        elif (text := str(message)) not in seen:
+            seen.add(text)
+            if category is DoubtWarning:
+                on_doubt(text)
+            else:
+                notes.append(text)
+                on_note(text)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show
         yield notes
+
+
+def kind_of(text: str) -> str:
+    """What is left of a note or a doubt without its files' names and its numbers."""
+    return re.sub(r"\S*[\d./]\S*", "", text)

@@ -36,7 +36,7 @@ SHEAR = Tangent(Cause.SHEAR)
 PSF_ERROR = Tangent(Cause.PSF_ERROR)
 NOISE_FREE_SHEAR = Tangent(Cause.SHEAR, image=1)
 
-OF_CATALOGS: Tangents = (SHEAR,)
+OF_CATALOGS: Tangents = (SHEAR, PSF_ERROR)
 """Those that a user's measurement takes."""
 
 
@@ -44,6 +44,9 @@ def directions(tangents: Sequence[Tangent], wanted: Tangent) -> slice:
     """Where the slopes along ``wanted`` lie, on the last axis of a response."""
     first = COMPONENTS * tangents.index(wanted)
     return slice(first, first + COMPONENTS)
+
+
+BY_SHEAR, BY_PSF = (directions(OF_CATALOGS, each) for each in (SHEAR, PSF_ERROR))
 
 
 def as_array(tangents: Sequence[Tangent]) -> NDArray:

@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 from shearscore.catalog.columns import (
     FRAME_KEY,
     PSF_COLUMNS,
+    PSF_RESPONSE_COLUMNS,
     RESPONSE_COLUMNS,
     SHAPE_COLUMNS,
     SIDES,
+    STAR_RESIDUAL_COLUMNS,
     THINNING_COLUMNS,
 )
 from shearscore.conventions import SIGNS
@@ -74,9 +76,13 @@ def _turn_side(
     response = read(*RESPONSE_COLUMNS).reshape(-1, 2, 2)
     write(SHAPE_COLUMNS, turn @ (read(*SHAPE_COLUMNS) + response @ shear[..., None]))
     write(RESPONSE_COLUMNS, turn @ response @ turn.swapaxes(1, 2))
+    if all(map(has, PSF_RESPONSE_COLUMNS)):
+        by_psf = read(*PSF_RESPONSE_COLUMNS).reshape(-1, 2, 2)
+        write(PSF_RESPONSE_COLUMNS, turn @ by_psf @ turn.swapaxes(1, 2))
     for name in filter(has, spin0):
         responses = (f"d{name}_dg1", f"d{name}_dg2")
         write((name,), read(name) + shear[:, None] @ read(*responses))
         write(responses, turn @ read(*responses))
-    if all(map(has, THINNING_COLUMNS)):
-        write(THINNING_COLUMNS, turn @ read(*THINNING_COLUMNS))
+    for pair in (THINNING_COLUMNS, STAR_RESIDUAL_COLUMNS[1:]):
+        if all(map(has, pair)):
+            write(pair, turn @ read(*pair))

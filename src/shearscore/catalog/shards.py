@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 
 from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.doubts import as_meta, in_meta, without_doubts
 from shearscore.errors import InputError
 
 SHARD_KEY, TOTAL_KEY = "shard", "n_stamps"
@@ -23,7 +24,10 @@ def join(shards: Mapping[str, Catalog]) -> Iterator[Table]:
     heads = {name: shard.head() for name, shard in shards.items()}
     order = _in_order(heads)
     first = heads[order[0]]
-    meta = {key: value for key, value in first.meta.items() if key.lower() != SHARD_KEY}
+    meta = {
+        key: value for key, value in without_doubts(first.meta).items() if key.lower() != SHARD_KEY
+    }
+    meta |= as_meta(doubt for name in order for doubt in in_meta(heads[name].meta))
     # A text format gives each shard its own width of text, and a mask only if it needs one.
     types = {n: np.result_type(*(head[n].dtype for head in heads.values())) for n in first.colnames}
     masked = {n for n in types if any(hasattr(head[n], "mask") for head in heads.values())}
@@ -39,7 +43,7 @@ def _in_order(heads: Mapping[str, Table]) -> list[str]:
     by_index: dict[int, str] = {}
     first: dict[str, Any] = {}
     for name, head in heads.items():
-        settings = {key.lower(): value for key, value in head.meta.items()}
+        settings = {key.lower(): value for key, value in without_doubts(head.meta).items()}
         if SHARD_KEY not in settings:
             raise InputError(f"{name} is not a shard; give the outputs of measure --shard")
         index, total = map(int, settings.pop(SHARD_KEY).split("/"))

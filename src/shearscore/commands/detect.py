@@ -4,36 +4,45 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
-from shearscore.commands.image_flags import input_paths, reading_keywords
+from shearscore.commands.image_flags import check_masks, input_paths, reading_keywords
 from shearscore.conventions import Flag
 from shearscore.errors import InputError, note
 from shearscore.estimators.storage import SHIPPED
 from shearscore.files import check_output
 from shearscore.io.images.bands import split_names
+from shearscore.io.images.defect_mask import write_mask
 from shearscore.io.images.observation import read_bands
 from shearscore.io.images.options import FILES
 from shearscore.io.tables.files import check_name, write_catalog
 from shearscore.io.tables.spool import Spool
+from shearscore.measure.fields.colour_choice import ColourRequest
 from shearscore.measure.fields.detection import Detection
 from shearscore.measure.loading import load
 from shearscore.observations.observation import Observation
 from shearscore.progress import progress_bar
+from shearscore.psf.check import BIASES
 
-FOR_EACH_IMAGE = ("psf", "zero_point", "noise_sigma", *FILES)
+FOR_EACH_IMAGE = ("psf", "zero_point", "noise_sigma", "saturation", *FILES)
 NEVER_SHARED = ("variance", "weight", "noise_image")
 
 
 def run(given: Namespace) -> None:
     each_image = [_flags_of(given, number) for number in range(len(given.images))]
-    for image, flags in zip(given.images, each_image, strict=True):
-        check_output(given.output, *input_paths(flags, image, flags.psf), *SHIPPED.values())
+    inputs = [
+        path
+        for image, flags in zip(given.images, each_image, strict=True)
+        for path in input_paths(flags, image, flags.psf)
+    ]
+    check_output(given.output, *inputs, *SHIPPED.values())
     if check_name(given.output) == "csv":
         note(
             "CSV holds no metadata, so the catalogue will not record its estimator, frame and area"
         )
     estimator, bands = load(given.estimator, given.device), _read(given, each_image)
+    check_masks(masks := given.write_mask or [], len(bands), given.output, *inputs)
+    colour = ColourRequest(given.psf_colour, given.psf_colour_slope, given.psf_colour_reference)
     detection = Detection(
-        estimator, bands, given.seed, given.frame, given.extrapolate, given.noise_from_sky
+        estimator, bands, given.seed, given.frame, given.extrapolate, given.noise_from_sky, colour
     )
     flags_found = Counter[int]()
     # The metadata come first in a file, and hold the area and the count, which are known last.
@@ -44,8 +53,15 @@ def run(given: Namespace) -> None:
                 spool.add(chunk)
         meta = detection.meta()
         write_catalog(given.output, spool.chunks(meta))
+    detection.check_response()
     print_counts(flags_found, meta["area"])
+    if "psf_m" in meta:
+        figures = (f"{n} = {meta[f'psf_{n}']:+.2g} +- {meta[f'psf_{n}_err']:.2g}" for n in BIASES)
+        print(f"the residuals of {meta['n_stars']} stars imply {', '.join(figures)}")
     print(f"wrote {given.output}")
+    for path, found in zip(masks, detection.inspections, strict=False):
+        write_mask(path, found)
+        print(f"wrote {path}")
 
 
 def print_counts(flags_found: Counter[int], area: float) -> None:

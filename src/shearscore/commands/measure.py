@@ -1,7 +1,12 @@
 """``shearscore measure``."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
 
+from astropy.table import Table
+
+from shearscore.catalog.doubts import as_meta, in_meta, without_doubts
 from shearscore.catalog.shards import SHARD_KEY, shard_rows
 from shearscore.commands.image_flags import input_paths, reading_keywords
 from shearscore.conventions import Flag
@@ -33,13 +38,29 @@ def run(given: Namespace) -> None:
         catalog.meta[SHARD_KEY] = "{}/{}".format(*given.shard)
     rows = shard_rows(len(stamps.arrays), given.shard)
     with progress_bar("measure", len(rows), 0, "stamps", not given.quiet) as bar:
-        write_catalog(given.output, catalog.chunks(rows, bar.update))
+        _write(given.output, catalog.chunks(rows, bar.update))
     measured = catalog.flags[0]
     print(f"{len(rows)} stamps: {measured} measured, {len(rows) - measured} flagged")
     for flag in Flag:
         if count := catalog.count(flag):
             print(f"  {count} with flag {flag.value}, {flag.name}")
     print(f"wrote {given.output}")
+
+
+def _write(path: Path, chunks: Iterator[Table]) -> None:
+    """A file's metadata come first, so a doubt that only a later chunk raises costs a second pass."""
+    doubts: list[dict[str, str]] = []
+
+    def watched() -> Iterator[Table]:
+        for chunk in chunks:
+            doubts.append(as_meta(in_meta(chunk.meta)))
+            yield chunk
+
+    write_catalog(path, watched())
+    if doubts[-1] != doubts[0]:
+        written = open_catalog(path)
+        meta = without_doubts(written.head().meta) | doubts[-1]
+        write_catalog(path, (Table(each, meta=meta, copy=False) for each in written.chunks()))
 
 
 def _stamps(given: Namespace) -> StampSet:

@@ -8,7 +8,7 @@ from shearscore.commands.selection_flags import chosen
 from shearscore.errors import InputError
 from shearscore.infer.shear import Shear, shear_in_bins
 
-FIGURES = ("shape_noise", "n", "n_flagged", "n_invalid", "n_cut", "n_eff", "n_blends")
+FIGURES = ("shape_noise", "n", "n_flagged", "n_invalid", "n_cut", "n_eff", "n_blends", "doubts")
 
 
 def run(given: Namespace) -> None:
@@ -22,6 +22,8 @@ def run(given: Namespace) -> None:
             {"low": low, "high": high} | (_document(part, given) if part else {"n": 0})
             for (low, high), part in zip(bins.ranges, parts, strict=True)
         ]
+        of_bins = (text for part in parts if part for text in part.doubts)
+        document["doubts"] = list(dict.fromkeys([*shear.doubts, *of_bins]))
     if given.json:
         return print_json(document)
     for label, found in (("", document), ("posterior ", document.get("posterior"))):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from shearscore.commands.detect import print_counts
 from shearscore.commands.image_flags import reading_keywords
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note
 from shearscore.estimators.fpfs import PRESETS
 from shearscore.estimators.storage import SHIPPED
 from shearscore.io.images.options import Options
@@ -18,7 +18,7 @@ from shearscore.io.tables.survey_folder import Parts
 from shearscore.measure.loading import load
 from shearscore.survey.cluster import joined_cluster, local_cluster
 from shearscore.survey.folder import Folder, claim
-from shearscore.survey.manifest import PATHS, read_manifest
+from shearscore.survey.manifest import named_files, read_manifest
 from shearscore.survey.queue import Queue
 from shearscore.survey.run import Run
 from shearscore.survey.steps import Settings, Survey
@@ -28,7 +28,7 @@ FAILURES_SHOWN = 10
 
 def run(given: Namespace) -> None:
     flags = Options(given.psf, **reading_keywords(given))
-    named = {name: _absolute(value) for name in PATHS if (value := getattr(flags, name))}
+    named = {name: _absolute(value) for name, value in named_files(flags).items()}
     rows = read_manifest(given.manifest, given.table, replace(flags, **named))  # type: ignore[arg-type]
     survey = _survey(given)
     if given.scheduler is None:
@@ -63,6 +63,9 @@ def _survey(given: Namespace) -> Survey:
         given.frame,
         given.extrapolate,
         given.noise_from_sky,
+        given.psf_colour,
+        given.psf_colour_slope and tuple(given.psf_colour_slope),
+        given.psf_colour_reference,
     )
     is_name = given.estimator in (*SHIPPED, *PRESETS)
     source = given.estimator if is_name else _absolute(given.estimator)
@@ -77,6 +80,7 @@ def _summarise(job: Run, folder: Folder, images: int) -> None:
         f"{done + len(failures)} tasks: {now} measured now, {done - now} done before, "
         f"{len(failures)} failed"
     )
+    doubt(*parts.doubts)
     if done:
         print_counts(parts.flags, parts.area)
         print(f"wrote {folder.path}")

@@ -93,7 +93,9 @@ class Exposure:
                 image = field.image if added is None else field.image + added
                 power = _power(self._correlation) if self._correlation and given is None else None
                 observations.append(
-                    replace(field, image=image, noise_image=given).observation(noise_power=power)
+                    replace(field, image=image, noise_image=given).observation(
+                        noise_power=power, find_defects=False, stars=False
+                    )
                 )
             catalog = estimator.detect(observations, seed=seed, frame="pixels")
         return catalog[catalog["flags"] == 0]

@@ -64,7 +64,7 @@ def validate(
     """Find the bias and n_eff of ``detect`` on simulations of an image.
 
     Each scene gets the PSF, noise, bad pixels and pixel scale of a random square of the image. The
-    PSF is taken to be right, so an error in it is not seen.
+    PSF, given or fitted, is taken to be right: the stars check it in ``detect``.
 
     Args:
         observation: One image, or one for each band, as for ``detect``.
@@ -144,12 +144,14 @@ class _Scenes:
     ) -> None:
         # This refuses what `detect` would, and chooses the one scale that serves the whole image.
         detection = Detection(model, bands, 0, "pixels", extrapolate, noise_from_sky)
-        smoothing = detection.meta()["smoothing"]
+        smoothing = detection.smoothing
         if model.scales:
             model = at_place(model, int(np.abs(np.subtract(model.scales, smoothing)).argmin()))
         self._estimator, self._extrapolate = Estimator.of(model), extrapolate
         self._image, self._population, self._density = bands[0], population, density
-        self._surroundings = [ObservingConditions(each, noise_from_sky) for each in bands]
+        self._conditions = [
+            ObservingConditions(each, noise_from_sky) for each in detection.observations
+        ]
         room = SPACING_SMOOTHINGS * smoothing
         if isinstance(population, Verbatim):
             room = max(room, SPACING_RADII * float(np.quantile(population.half_light_radius, 0.9)))
@@ -164,7 +166,7 @@ class _Scenes:
         members = OWN_MEMBERS if isinstance(galaxies, Verbatim) else MEMBERS
         for _ in range(MAX_MISSES):
             corner = rng.integers(self._image.shape[::-1]) - side // 2
-            squares = [each.square(corner, across, step) for each in self._surroundings]
+            squares = [each.square(corner, across, step) for each in self._conditions]
             usable = [each for each in squares if each and each.bad.mean() < MAX_BAD]
             if len(usable) < len(squares):
                 continue

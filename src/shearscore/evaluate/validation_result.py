@@ -7,13 +7,17 @@ from typing import Literal, Self
 import numpy as np
 from scipy import stats
 
-from shearscore.conventions import REQUIREMENT
+from shearscore.conventions import ADDITIVE_REQUIREMENT, REQUIREMENT
 from shearscore.evaluate.jackknife import with_error
 from shearscore.evaluate.own_image import FieldSums, GroupSums
 from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
 
-C_LIMIT = 2e-4
-LIMITS = {"m1": REQUIREMENT, "m2": REQUIREMENT, "c1": C_LIMIT, "c2": C_LIMIT}
+LIMITS = {
+    "m1": REQUIREMENT,
+    "m2": REQUIREMENT,
+    "c1": ADDITIVE_REQUIREMENT,
+    "c2": ADDITIVE_REQUIREMENT,
+}
 FALSE_PASS = stats.norm.sf(2)
 """The most often that an m beyond its limit is called met: two sigma."""
 FALSE_ALARM = 0.01
@@ -66,7 +70,9 @@ class Validation:
         widen when the scenes are few."""
         if self.exceeded:
             return "failed"
-        plausible_c = all(self._size(name, -self._two_sigma) < C_LIMIT for name in ("c1", "c2"))
+        plausible_c = all(
+            self._size(name, -self._two_sigma) < ADDITIVE_REQUIREMENT for name in ("c1", "c2")
+        )
         return "met" if self.largest_m < REQUIREMENT and plausible_c else "unsettled"
 
     @property

@@ -1,8 +1,9 @@
 """The pixels of one image, with its mask, depth and WCS, read a box at a time."""
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +13,15 @@ from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError, check_range, note
 from shearscore.images import no_data
 from shearscore.images.masks import MaskBits
-from shearscore.images.planes import Box, Plane, pixels_of, widened
+from shearscore.images.planes import Box, Plane, central_box, pixels_of, widened
 from shearscore.images.projection import as_projection, is_plain_scale
 from shearscore.images.sample import PixelStatistics, sample_boxes
 from shearscore.images.stamps import scalar
 
 RELATIVE_WEIGHT = 1.5
 """Weights whose noise is off by more than this factor are taken to be relative."""
+PLAIN_PEAK = 10.0
+"""In sigma of a pixel. Noise alone never reaches it."""
 
 
 class Patch(NamedTuple):
@@ -38,7 +41,10 @@ class Image:
     correlation: Tensor | None = None
     """Of the noise, as ``pixel_noise`` has it."""
     _noise: Plane | None = None
-    _sky: Callable[[Box], NDArray] | None = None
+    variance_is_pattern = False
+    """Whether the variance map was itself found from the pixels, and so states nothing."""
+    _skies: tuple[Callable[[Box], NDArray], ...] = ()
+    _defects: Callable[[Box], tuple[NDArray, NDArray]] | None = None
 
     def __init__(
         self,
@@ -94,10 +100,42 @@ class Image:
             bad |= masked
         if (variance := self._variance(box)) is not None:
             bad |= ~(np.isfinite(variance) & (variance > 0))
-        if self._sky is not None:
-            pixels -= self._sky(box)
+        if self._defects is not None:
+            found, found_saturated = self._defects(box)
+            bad, saturated = bad | found, saturated | found_saturated
+        if self._skies:
+            pixels -= self.sky_under(box)
         noise = None if self._noise is None else self._noise.read(box, self.to_counts)
         return Patch(pixels, bad, saturated, variance if self.has_variance else None, noise)
+
+    def sky_under(self, box: Box) -> NDArray | float:
+        """What ``read`` has subtracted, in counts."""
+        return sum((sky(box) for sky in self._skies), 0.0)
+
+    def less_sky(self, sky: Callable[[Box], NDArray]) -> Self:
+        """The same image, less a sky that is given for any box. No pixel is copied."""
+        image = copy.copy(self)
+        image._skies = (*self._skies, sky)
+        return image
+
+    def with_defects(self, defects: Callable[[Box], tuple[NDArray, NDArray]]) -> Self:
+        """Likewise, with more pixels that are bad and that are saturated."""
+        image = copy.copy(self)
+        image._defects = defects
+        return image
+
+    def with_pattern(self, variance: Any) -> Self:
+        """Likewise, with a variance map in counts, in place of all that is stated of the level."""
+        image = copy.copy(self)
+        image._set_depth(None, variance, None)
+        image._to_variance, image.variance_is_pattern = 1.0, True
+        return image
+
+    def shows_sources(self) -> bool:
+        """Whether its pixels plainly hold any, whatever its mask and its stated noise say."""
+        pixels = self._image.read(central_box(self.shape, 1024))
+        sample = PixelStatistics.of([np.where(np.isfinite(pixels), pixels, np.nan)], None)
+        return sample.peak > PLAIN_PEAK * sample.scatter
 
     def mask(self, rows: slice, columns: slice) -> NDArray | None:
         """The mask's own values."""

@@ -73,3 +73,9 @@ def widened(box: Box, margin: int, shape: tuple[int, ...]) -> tuple[Box, Box]:
         for each, wide in zip(box, outer, strict=True)
     ]
     return (outer[0], outer[1]), (inner[0], inner[1])
+
+
+def tiles(shape: tuple[int, ...], side: int) -> list[Box]:
+    """Squares of ``side`` pixels that cover an image. Those at its far edges are smaller."""
+    rows, columns = ([slice(i, min(i + side, n)) for i in range(0, n, side)] for n in shape)
+    return [(y, x) for y in rows for x in columns]

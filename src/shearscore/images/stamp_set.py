@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,6 +51,7 @@ class StampSet:
     table: Catalog | None  # the user's, with a row for each stamp
     jacobian: Callable[[slice], NDArray] | None  # d(west, north) / d(x, y), for the sky's frame
     positions: Callable[[slice], dict[str, NDArray]] = field(default=lambda rows: {})
+    meta: dict[str, Any] = field(default_factory=dict)  # for the catalogue, with any doubts
 
 
 def on_sky(frame: str | None, has_axes: bool, name: str) -> bool:

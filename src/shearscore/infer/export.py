@@ -28,12 +28,13 @@ from shearscore.catalog.coordinates import (
     find_positions,
     on_sky,
 )
+from shearscore.catalog.doubts import as_meta, stored_doubts
 from shearscore.catalog.entries import numbers
 from shearscore.catalog.layout import Layout
 from shearscore.catalog.reader import Usable
 from shearscore.catalog.selector import Function
 from shearscore.conventions import SIGNS
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note
 from shearscore.infer.local_response import MAX_SIDE, Grid, LocalResponse
 from shearscore.infer.sample import EvenSample
 from shearscore.infer.selection import Bins, Selection
@@ -68,6 +69,7 @@ class Export:
         self.on_sky = isinstance(positions, SkyColumns)
         self.names = (*(("ra", "dec") if self.on_sky else ("x", "y")), "g1", "g2", "w", "k")
         self.signs = SIGNS["sky" if self.on_sky else "pixels"]
+        self._doubts = stored_doubts(catalog.head())
 
     def chunks(self) -> Iterator[list[Table]]:
         """For each chunk, a table of the selected rows, and then one for each bin."""
@@ -98,6 +100,10 @@ class Export:
         totals = [each.total() for each in sums]
         for total in totals:
             total.solve()  # which refuses a singular response
+        names = ["the catalogue", *(f"the bin from {low:g} to {high:g}" for low, high in ranges)]
+        for each, name in zip(sums, names, strict=True):
+            self._doubts += each.response.doubts(name)
+        doubt(*self._doubts)
         side = min(MAX_SIDE, math.isqrt(MAX_CELLS // len(sums)), 4 * math.isqrt(totals[0].n))
         return [np.linalg.inv(each.mean_response) for each in totals], Grid(sample.values, side)
 
@@ -132,7 +138,8 @@ class Export:
         w = weight * local
         divisor = np.where(w > 0, w, 1)
         columns = [*part.places, *(shape * self._flip).T / divisor, w, response / divisor]
-        table = Table(columns, names=self.names, meta={FORMAT_KEY: FORMAT, "signs": self.signs})
+        meta = {FORMAT_KEY: FORMAT, "signs": self.signs, **as_meta(self._doubts)}
+        table = Table(columns, names=self.names, meta=meta)
         return table if part.usable.passed is None else table[part.usable.passed]
 
 

@@ -16,6 +16,7 @@ from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import (
     FORMAT,
     FORMAT_KEY,
+    PSF_RESPONSE_COLUMNS,
     RESPONSE_COLUMNS,
     SHAPE_COLUMNS,
     SIDES,
@@ -23,12 +24,13 @@ from shearscore.catalog.columns import (
     Names,
     meta_value,
 )
+from shearscore.catalog.doubts import stored_doubts
 from shearscore.catalog.layout import AUTO, Layout
 from shearscore.catalog.reader import RowReader
 from shearscore.catalog.rows import Rows
 from shearscore.catalog.vectors import with_components
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note
 from shearscore.files import check_output
 from shearscore.infer.sums import group_of
 from shearscore.infer.weighting import crossfit
@@ -132,6 +134,7 @@ class Reweighting:
             self._method.check_columns(len(on))
 
         self.layout = Layout.find(head, columns, weight, on)
+        doubt(*stored_doubts(head))
         if not self.layout.thinning and meta_value(head.meta, SOURCES_KEY) is not None:
             note(
                 "the catalogue is from detect and has lost thinning_g1 and thinning_g2, without "
@@ -199,6 +202,7 @@ class Reweighting:
         taken = {name.strip().lower() for name in chunk.colnames}
         suffixes = ("", *SIDES, *metacal.SUFFIXES, metacal.UNSHEARED)
         replaced = {name + suffix for name in COLUMNS for suffix in suffixes}
+        replaced |= {*PSF_RESPONSE_COLUMNS}  # which are those of the old shapes
         tags = (f"_old{n if n > 1 else ''}" for n in itertools.count(1))
         tag = next(tag for tag in tags if not any(_tagged(name, tag) in taken for name in replaced))
         for name in chunk.colnames:

@@ -1,7 +1,7 @@
 """The mean shear of a catalogue."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import AREA_KEY, SOURCES_KEY, meta_value
+from shearscore.catalog.doubts import stored_doubts
 from shearscore.catalog.layout import AUTO, Layout
 from shearscore.catalog.selector import Function
 from shearscore.catalog.vectors import with_components
-from shearscore.errors import InputError, check_range, note
+from shearscore.errors import InputError, check_range, doubt, note
 from shearscore.infer.selection import Bins, Selection
 from shearscore.infer.sums import ShearSums, shape_noise
 
@@ -48,6 +49,9 @@ class Shear:
     of shape noise 0.26, that would give this error. None unless ``detect`` has stated the area."""
     n_blends: int | None = None
     """For detections, the number of independent groups of rows, or fewer if they differ in size."""
+    doubts: list[str] = field(default_factory=list)
+    """Reasons not to trust ``g`` or ``cov``, each a sentence: those that the catalogue carries, and
+    those that its responses raise. There are none for sound data."""
 
     def posterior(self, sigma: float, mean: Sequence[float] = (0.0, 0.0)) -> "Shear":
         """``g`` and ``cov`` under a Gaussian prior with a standard deviation of ``sigma`` in each
@@ -89,7 +93,7 @@ def mean_shear(
             time, so a row's value must depend on that row alone.
 
     Returns:
-        The shear, with its covariance and the counts of rows.
+        The shear, with its covariance, the counts of rows and any doubts.
 
     Raises:
         ValueError: If a column is missing, no row is usable, or the mean response is singular.
@@ -110,11 +114,14 @@ def shear_in_bins(
 ) -> tuple[Shear, list[Shear | None]]:
     """The shear of all the selected rows, and that of each bin, or None for one that has none."""
     check_range("cubic", cubic)
+    doubt(*(stored := stored_doubts(catalog.head())))
     whole, parts = _solve(catalog, layout, select, bins)
+    doubt(*(text for each in (whole, *parts) if each for text in each.doubts))
     area = _area(catalog)
 
     def finished(shear: Shear) -> Shear:
         shear = _without_cubic(shear, cubic) if cubic else shear
+        shear = replace(shear, doubts=stored + shear.doubts)
         variance = float(np.trace(shear.cov)) / 2
         if area is None or not variance > 0:
             return shear
@@ -136,17 +143,18 @@ def _solve(
         for each, usable in zip(sums, read(chunk), strict=True):
             each.add(usable)
     read.finish()
-    whole, parts = _shear(sums[0], read), list[Shear | None]()
+    whole, parts = _shear(sums[0], read, "the catalogue"), list[Shear | None]()
     for each, (low, high) in zip(sums[1:], ranges, strict=True):
+        name = f"the bin from {low:g} to {high:g}"
         try:
-            parts.append(_shear(each, read) if each.n_passed else None)
+            parts.append(_shear(each, read, name) if each.n_passed else None)
         except InputError as error:
-            note(f"the bin from {low:g} to {high:g} has no shear: {error}")
+            note(f"{name} has no shear: {error}")
             parts.append(None)
     return whole, parts
 
 
-def _shear(sums: ShearSums, read: Selection) -> Shear:
+def _shear(sums: ShearSums, read: Selection, name: str) -> Shear:
     moments, blend = sums.total(), read.reader.layout.blend
     g, cov = moments.solve()
     if blend and (blends := moments.n_independent) < FEW_BLENDS:
@@ -165,6 +173,7 @@ def _shear(sums: ShearSums, read: Selection) -> Shear:
         n_invalid=read.reader.invalid.total(),
         n_cut=read.reader.cut + read.usable - sums.n_passed,
         n_blends=round(moments.n_independent) if blend else None,
+        doubts=sums.response.doubts(name),
     )
 
 

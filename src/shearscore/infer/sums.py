@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.catalog.doubts import ResponseCheck
 from shearscore.catalog.reader import Usable
 from shearscore.catalog.rows import Rows
 from shearscore.errors import InputError
@@ -100,11 +101,12 @@ class ShearSums:
     def __init__(self, groups: int = 1) -> None:
         self._groups = [NO_MOMENTS] * groups
         self._bins: NDArray | None = None
-        self.n_passed = 0
+        self.n_passed, self.response = 0, ResponseCheck()
 
     def add(self, usable: Usable) -> None:
         values = terms(usable.rows)
         self.n_passed += usable.n_passed
+        self.response.add(values[RESPONSE].reshape(2, 2, -1).trace() / 2)
         if usable.blends is not None:
             bins = usable.blends % BLEND_BINS
             sums = np.stack([np.bincount(bins, term, BLEND_BINS) for term in values])

@@ -9,6 +9,7 @@ from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError
 from shearscore.estimators.model import Model
 from shearscore.images.stamps import StampArrays
+from shearscore.measure.fields.colour_choice import ColourRequest
 from shearscore.measure.fields.detection import Detection
 from shearscore.measure.stamps.catalog import StampCatalog
 from shearscore.measure.stamps.cutouts import cut_stamps
@@ -82,7 +83,8 @@ class Estimator(Model):
             One row per stamp, in order, with ``e1``, ``e2``, ``de1_dg1``, ``de1_dg2``,
             ``de2_dg1``, ``de2_dg2`` and ``flags``, and with ``flux``, ``size`` and ``snr`` and
             their responses, which are NaN where the flags are not 0. ``psf_fwhm``, ``psf_e1`` and
-            ``psf_e2`` describe the row's PSF.
+            ``psf_e2`` describe the row's PSF, and ``de1_dq1`` to ``de2_dq2`` its response to an
+            error in that.
             g1 > 0 stretches along x, and g2 > 0 along x = y.
 
         Raises:
@@ -112,7 +114,10 @@ class Estimator(Model):
             raise InputError("stamps need a psf and a pixel_scale; give both, or an Observation")
         sigma, correlation = pixel_noise.resolve(noise_sigma, noise_image, noise_power)
         arrays = StampArrays(images, psf, pixel_scale, sigma, zero_point, correlation)
-        return Measurement(self, arrays, seed, extrapolate).table(range(len(arrays)))
+        measurement = Measurement(self, arrays, seed, extrapolate)
+        table = measurement.table(range(len(arrays)))
+        measurement.check_response()
+        return table
 
     def detect(
         self,
@@ -122,6 +127,9 @@ class Estimator(Model):
         frame: str | None = None,
         extrapolate: bool = False,
         noise_from_sky: bool = False,
+        psf_colour: str | None = None,
+        psf_colour_slope: float | Sequence[float] | None = None,
+        psf_colour_reference: float | None = None,
     ) -> Table:
         """Find the sources of a whole image, and measure their shapes and responses.
 
@@ -135,17 +143,27 @@ class Estimator(Model):
             frame: The shapes' axes: "sky", the default where there is a WCS, or "pixels".
             extrapolate: Measure where the PSF or the noise lies outside the trained range.
             noise_from_sky: Estimate the noise's level and correlation, even if they are stated.
+            psf_colour: The colour on which the PSF depends, as in "r-i", or "none". By default it
+                is corrected for if the stars of two bands plainly show such a dependence.
+            psf_colour_slope: The share by which the PSF grows for each magnitude of that colour,
+                or that and the change of its g1 and g2. By default it is fitted to the stars.
+            psf_colour_reference: With a slope, the colour for which the PSF model holds. By
+                default it is the stars' mean.
 
         Returns:
             One row per source, with the columns of ``measure`` and with ``x`` and ``y`` (pixels,
             from 0), ``ra`` and ``dec`` where there is a WCS, ``mask_fraction``, ``blend``, the
-            thinning, and ``flux_BAND`` with its response for each band that has a name.
+            thinning, ``is_star``, the stars' residuals, and ``flux_BAND`` with its response for
+            each band that has a name. Its ``meta`` holds the bias that the stars imply, and any
+            doubts.
 
         Raises:
             ValueError: For a bad argument, for bands on different grids, and for a PSF or noise
                 that the whole image shares and that the estimator cannot work with.
         """
-        return Detection(self, observation, seed, frame, extrapolate, noise_from_sky).whole()
+        colour = ColourRequest(psf_colour, psf_colour_slope, psf_colour_reference)
+        detection = Detection(self, observation, seed, frame, extrapolate, noise_from_sky, colour)
+        return detection.whole()
 
 
 def _refuse(reason: str, **arguments: Any) -> None:

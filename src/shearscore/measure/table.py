@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.response import Measured
-from shearscore.catalog.columns import PSF_COLUMNS, RESPONSE_COLUMNS, SHAPE_COLUMNS, SIDES
+from shearscore.calibrate.tangents import BY_PSF, BY_SHEAR
+from shearscore.catalog.columns import (
+    PSF_COLUMNS,
+    PSF_RESPONSE_COLUMNS,
+    RESPONSE_COLUMNS,
+    SHAPE_COLUMNS,
+    SIDES,
+)
 from shearscore.estimators.shapelets import Photometry
 
 
@@ -18,18 +25,19 @@ def with_responses(names: Sequence[str]) -> tuple[str, ...]:
     return tuple(each for name in names for each in (name, f"d{name}_dg1", f"d{name}_dg2"))
 
 
-COLUMNS = (*SHAPE_COLUMNS, *RESPONSE_COLUMNS, *with_responses(Photometry.NAMES))
-SHAPE_WIDTH = len(SHAPE_COLUMNS) + len(RESPONSE_COLUMNS)
+OF_SHAPE = (*SHAPE_COLUMNS, *RESPONSE_COLUMNS, *PSF_RESPONSE_COLUMNS)
+COLUMNS, SHAPE_WIDTH = (*OF_SHAPE, *with_responses(Photometry.NAMES)), len(OF_SHAPE)
 
 
 def as_columns(shape: Measured, photometry: Measured) -> Tensor:
     """(..., len(COLUMNS))."""
-    return torch.cat([shape.value, shape.response.flatten(-2), spin0_columns(photometry)], -1)
+    responses = (shape.response[..., each].flatten(-2) for each in (BY_SHEAR, BY_PSF))
+    return torch.cat([shape.value, *responses, spin0_columns(photometry)], -1)
 
 
 def spin0_columns(measured: Measured) -> Tensor:
     """In the order of ``with_responses``."""
-    return torch.cat([measured.value[..., None], measured.response], -1).flatten(-2)
+    return torch.cat([measured.value[..., None], measured.response[..., BY_SHEAR]], -1).flatten(-2)
 
 
 def as_table(
@@ -42,11 +50,14 @@ def as_table(
     """``sides`` is (sides, n, len(names)). A flagged row holds NaN, but for its ``psf``."""
     sides = np.where(flags[:, None] == 0, sides, np.nan)
     columns = dict(zip(names, sides.mean(0).T, strict=True))
+    by_psf = {name: columns.pop(name) for name in PSF_RESPONSE_COLUMNS}
     columns |= {"flags": flags, **dict(zip(PSF_COLUMNS, psf.T, strict=True))}
     if len(sides) == len(SIDES):
         # The chain rule holds on each side and not on their mean, so later weights need both.
         for suffix, side in zip(SIDES, sides, strict=True):
-            columns |= {name + suffix: each for name, each in zip(names, side.T, strict=True)}
+            named = zip(names, side.T, strict=True)
+            columns |= {name + suffix: each for name, each in named if name not in by_psf}
+    columns |= by_psf
     return Table(
         [each.copy() for each in columns.values()], names=[*columns], meta=meta, copy=False
     )

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 from torch import Tensor
 
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note
 from shearscore.images.image import Image, Patch
 from shearscore.images.planes import Box
 from shearscore.images.sample import sample_boxes
@@ -37,6 +37,7 @@ class NoiseModel:
 
     def __init__(self, image: Image, from_sky: bool) -> None:
         self._image, self.correlation = image, image.correlation
+        from_sky = from_sky or image.variance_is_pattern
         self._uses_image = image.has_noise_image and not from_sky
         self._map_factor = self._image_factor = 1.0
         sample = [image.read(*box) for box in sample_boxes(image.shape)]
@@ -124,13 +125,13 @@ class NoiseModel:
                 if sky.sigma
                 else "is not 0, and its sky has none"
             )
-            note(
+            doubt(
                 f"the stated noise of {name} {how}, so the shear may be biased; check its "
                 f"units, {REMEDY}"
             )
         found, assumed = at_lag(sky.correlation, 1), at_lag(self.correlation, 1)
         if stated and sky.sigma and abs(found - assumed) > tolerance + 0.2 * abs(assumed):
-            note(
+            doubt(
                 f"on the sky of {name}, adjacent pixels have a correlation of about {found:.2f}, "
                 f"and {assumed:.2f} is assumed, so the shear may be biased; give a noise image or "
                 f"a power spectrum, {REMEDY}"

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import signal, stats
 from torch import Tensor
 
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note
 from shearscore.images.sample import LAG
 from shearscore.images.stamps import numeric
 
@@ -75,7 +75,7 @@ def check_against_edges(images: Tensor, sigma: Tensor | None, correlation: Tenso
     ratio = (across / along).mean(0).nanmedian().item()
     if abs(ratio - 1) > tolerance and (sigma is None or sigma.any()):
         assumed = at_lag(correlation, 1)
-        note(
+        doubt(
             f"on the stamps' edges, adjacent pixels have a correlation of about "
             f"{1 - ratio * (1 - assumed):.2f}, and {assumed:.2f} is assumed, so the shear may "
             "be biased; give a noise image or a power spectrum that matches the stamps"
@@ -87,7 +87,7 @@ def check_against_edges(images: Tensor, sigma: Tensor | None, correlation: Tenso
     shares = [(sigma[usable] / each).nanmedian().item() for each in estimates]
     if min(shares) > 1 + tolerance or max(shares) < 1 - tolerance:
         share = min(shares, key=lambda each: abs(each - 1))
-        note(
+        doubt(
             f"the stated noise is {share:.2f} times that on the stamps' edges, so the shear may be "
             "biased; check that it is the standard deviation of one pixel, in the images' units"
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note
 from shearscore.images.planes import central_box
 from shearscore.observations.observation import Observation
 
@@ -68,7 +68,7 @@ def _check_independent(bands: Sequence[Observation]) -> None:
             and np.array_equal(one.noise, other.noise)
         )
         if noisy and (same_draw or np.array_equal(one.pixels, other.pixels)):
-            note(
+            doubt(
                 f"{_label(bands, i)} and {_label(bands, j)} have the same "
                 f"{'noise image' if same_draw else 'pixels'}, which biases the shear; "
                 "give each band its own"

@@ -15,6 +15,8 @@ from shearscore.images.stamps import Stack, numeric
 from shearscore.psf.resampling import STEP_RANGE, resampled
 
 FORMS = "one image, an array (cells_y, cells_x, ny, nx), or a function of (x, y)"
+FROM_STARS = "stars"
+"""In place of a PSF or of its file, this asks for a fit to the stars."""
 NOMINAL = 0.02
 """A PSF's pixel scale that is within this share of the image's is taken to be the same."""
 
@@ -26,9 +28,18 @@ class Psf:
     listed = False  # one for each row of a table, with no place in the image
     cells: tuple[int, int] | None = None  # (cells_y, cells_x), if they tile the image
 
+    @property
+    def image_shape(self) -> tuple[int, ...] | None:
+        """Of the only image that it can serve."""
+        return None
+
     def at(self, x: float, y: float) -> NDArray:
         """Pixels are counted from 0. The picture is all NaN where the PSF is not known."""
         raise NotImplementedError
+
+    def seams(self, axis: int) -> list[int]:
+        """The rows, for axis 0, or the columns at which it may jump from the one before."""
+        return []
 
     def stack(self, x: NDArray, y: NDArray) -> Stack:
         """For stamps at these places in the image: one picture, or one for each."""
@@ -40,6 +51,13 @@ class Psf:
             picture = self.at(0, 0)[None]
             return Stack(picture.shape, picture.__getitem__)
         return Stack((len(x), *self.at(x[0], y[0]).shape), read)
+
+
+class UnknownPsf(Psf):
+    """Stands for the PSF that a measurement will fit to the image's stars."""
+
+    def at(self, x: float, y: float) -> NDArray:
+        raise InputError("the image's PSF is not fitted yet; get it from shearscore.fit_psf")
 
 
 class FixedPsf(Psf):
@@ -69,6 +87,9 @@ class CellPsf(Psf):
             np.arange(1, cells) * n // cells for cells, n in zip(self.cells, shape, strict=True)
         ]
         self.at(0, 0)  # which checks the size
+
+    def seams(self, axis: int) -> list[int]:
+        return self._starts[axis].tolist()
 
     def at(self, x: float, y: float) -> NDArray:
         # Pixel i reaches from i - 0.5 to i + 0.5.
@@ -114,8 +135,15 @@ class ListedPsf(Psf):
 def as_psf(value: Any, shape: tuple[int, ...], pixel_scale: float | None = None) -> Psf:
     """``shape`` and ``pixel_scale`` are the image's."""
     if isinstance(value, Psf):
+        if value.image_shape not in (None, tuple(shape)):
+            raise InputError(
+                f"the PSF was fitted to an image of shape {value.image_shape}, and this one has "
+                f"{tuple(shape)}; fit it to this one"
+            )
         return value
-    if value is None or isinstance(value, str):
+    if value is None or (isinstance(value, str) and value == FROM_STARS):
+        return UnknownPsf()
+    if isinstance(value, str):
         raise InputError(f"the PSF is {value!r}; give {FORMS}. read_observation reads files")
     if callable(value) and pixels_of(value) is value:
         return FunctionPsf(lambda x, y: _on_pixels(value(x, y), pixel_scale))

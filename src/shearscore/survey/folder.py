@@ -1,5 +1,6 @@
 """A survey's folder while it is written: whose it is, who may write, and what is out of date."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -96,7 +97,7 @@ class Folder:
 
     def _check(self, settings: dict[str, Any]) -> None:
         """Settings may change for as long as they have given no result."""
-        old = self.index.settings
+        old, settings = self.index.settings, json.loads(json.dumps(settings))
         changed = [key for key in settings if old.get(key) != settings[key]]
         if changed and (self._has_parts() or any(self.path.glob(f"{UNTRIMMED}/*.rows"))):
             key = changed[0]

@@ -10,17 +10,33 @@ import numpy as np
 
 from shearscore.catalog.columns import Names
 from shearscore.errors import InputError, listed, note
-from shearscore.io.images.options import FILES, Options
+from shearscore.io.images.options import FILES, TABLES, Options
 from shearscore.io.opening import reading
 from shearscore.io.tables import csv_table
 from shearscore.io.tables.files import format_of, open_catalog
+from shearscore.psf.forms import FROM_STARS
 
-PATHS = ("psf", *FILES)
-NUMBERS = ("pixel_scale", "zero_point", "noise_sigma", "psf_sampling")
+PATHS = ("psf", *FILES, *TABLES)
+NUMBERS = ("pixel_scale", "zero_point", "noise_sigma", "psf_sampling", "saturation", "sky_box")
 WORDS = ("band", "bands", "bad_bits", "mask_planes", "psf_pixel")
 COLUMNS = ("image", "set", *PATHS, *NUMBERS, *WORDS)
 DECIMAL_COMMA = re.compile(r"(?<=^0),|,(?!\d{3}$)")
 """One that cannot be a mark of thousands."""
+OPTIONAL = (
+    *("sky_box", "find_defects", "saturation", *TABLES),
+    *("psf_colour", "psf_colour_slope", "psf_colour_reference"),
+)
+"""Settings that enter a fingerprint only if they are set. So a folder that was written without them
+is still up to date."""
+
+
+def without_unset(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: each for key, each in values.items() if each is not None or key not in OPTIONAL}
+
+
+def named_files(options: Options) -> dict[str, str]:
+    named = {name: value for name in PATHS if (value := getattr(options, name))}
+    return {name: value for name, value in named.items() if (name, value) != ("psf", FROM_STARS)}
 
 
 @dataclass(frozen=True)
@@ -38,14 +54,12 @@ class Row:
 
     @property
     def files(self) -> list[str]:
-        named = (getattr(self.options, name) for name in PATHS)
-        return [self.image, *filter(None, named)]
+        return [self.image, *named_files(self.options).values()]
 
     @property
     def values(self) -> dict[str, Any]:
         """The options, with only whether each file is named, looked for or switched off."""
-        options = asdict(self.options)
-        return options | {name: True for name in PATHS if options[name]}
+        return without_unset(asdict(self.options)) | dict.fromkeys(named_files(self.options), True)
 
 
 def read_manifest(path: Path, table: str | None, defaults: Options) -> list[Row]:
@@ -92,8 +106,10 @@ def _row(number: int, cells: dict[str, str], folder: Path, defaults: Options) ->
     image, set_name = given.pop("image", ""), given.pop("set", None)
     problem = None if image else "its cell in the column image is empty; name a file"
     for name in given.keys() & PATHS:
-        switched_off = name in FILES and given[name] == "none"
-        given[name] = False if switched_off else absolute(given[name])
+        if name != "psf" and given[name] == "none":
+            given[name] = False
+        elif (name, given[name]) != ("psf", FROM_STARS):
+            given[name] = absolute(given[name])
     for name in given.keys() & NUMBERS:
         try:
             given[name] = float(DECIMAL_COMMA.sub(".", given[name]))

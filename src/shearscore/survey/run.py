@@ -1,14 +1,13 @@
 """Take every task of a survey through its steps, in the order that its neighbours allow."""
 
-import re
 import sys
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from functools import partial
 
 from shearscore.errors import InputError, note
 from shearscore.io.tables.survey_files import part_path
+from shearscore.notes import kind_of
 from shearscore.progress import progress_bar
 from shearscore.survey import steps
 from shearscore.survey.fingerprints import fingerprint
@@ -43,7 +42,7 @@ class Run:
         found = self._locate(rows)  # the other workers do this meanwhile
         if self._advice:
             note(self._advice)
-        self.tasks, self.failures = plan(rows, found, settings.frame, fingerprint(asdict(settings)))
+        self.tasks, self.failures = plan(rows, found, settings.frame, fingerprint(settings.values))
         final = self._folder.begin(self.tasks, self.failures)
         # A task that fails now leaves its sky to its neighbours, so they are looked at again too.
         to_trim = self._with_neighbours(self.tasks.keys() - final)
@@ -110,7 +109,7 @@ class Run:
     def _show(self, task: Task, notes: Sequence[str]) -> None:
         """Only the first of each kind: of those that differ in more than names and numbers."""
         for text in notes:
-            kind = re.sub(r"\S*[\d./]\S*", "", text)
+            kind = kind_of(text)
             if kind not in self._kinds_of_note and len(self._kinds_of_note) < MAX_KINDS_OF_NOTE:
                 self._kinds_of_note.add(kind)
                 label = task.rows[0].label

@@ -33,6 +33,7 @@ from shearscore.io.tables.survey_files import (
     write_recorded,
 )
 from shearscore.measure.estimator import Estimator
+from shearscore.measure.fields.colour_choice import ColourRequest
 from shearscore.measure.fields.detection import Detection
 from shearscore.measure.loading import load
 from shearscore.notes import collected_notes
@@ -41,7 +42,7 @@ from shearscore.survey import coverage
 from shearscore.survey.fingerprints import by_content, by_dates, fingerprint
 from shearscore.survey.folder import untrimmed_path
 from shearscore.survey.footprints import Footprint
-from shearscore.survey.manifest import Row
+from shearscore.survey.manifest import Row, without_unset
 from shearscore.survey.ownership import Measured, owned_share, owned_sources
 from shearscore.survey.plan import Located, Task
 
@@ -58,6 +59,17 @@ class Settings:
     frame: str | None
     extrapolate: bool
     noise_from_sky: bool
+    psf_colour: str | None = None
+    psf_colour_slope: tuple[float, ...] | None = None
+    psf_colour_reference: float | None = None
+
+    @property
+    def colour(self) -> ColourRequest:
+        return ColourRequest(self.psf_colour, self.psf_colour_slope, self.psf_colour_reference)
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return without_unset(asdict(self))
 
 
 @dataclass(frozen=True)
@@ -76,7 +88,7 @@ def prepare(survey: Survey) -> str | None:
     """
     r2 = (np.mgrid[-48:49, -48:49] ** 2).sum(0)
     source, psf = 100 * np.exp(-r2 / 12), np.exp(-r2 / 5)
-    observation = Observation(source, psf, pixel_scale=0.2, noise_sigma=0.6)
+    observation = Observation(source, psf, pixel_scale=0.2, noise_sigma=0.6, stars=False)
     estimator = _estimator(survey)
     with suppress(InputError):  # it may be made for far smaller pixels, or a far sharper PSF
         estimator.detect(observation, extrapolate=True)
@@ -105,7 +117,7 @@ def measure(survey: Survey, task: Task) -> list[str] | None:
     """Write all of the task's sources. Gives the notes, or None if it was measured before."""
     estimator, settings = _estimator(survey), survey.settings
     path = untrimmed_path(survey.folder, task.name)
-    inputs = fingerprint(asdict(settings), [by_content(row) for row in task.rows])
+    inputs = fingerprint(settings.values, [by_content(row) for row in task.rows])
     if record_if_current(path, inputs):
         return None
     # One seed for all would give every image the same draw of noise, which would not average out.
@@ -113,14 +125,20 @@ def measure(survey: Survey, task: Task) -> list[str] | None:
     with collected_notes() as notes, Spool(path.parent) as spool:
         bands = [band for row in task.rows for band in read_bands(row.image, **asdict(row.options))]
         detection = Detection(
-            estimator, bands, seed, settings.frame, settings.extrapolate, settings.noise_from_sky
+            estimator,
+            bands,
+            seed,
+            settings.frame,
+            settings.extrapolate,
+            settings.noise_from_sky,
+            settings.colour,
         )
         for chunk in detection.chunks():
             spool.add(chunk)
         record = {
             "fingerprint": inputs,
             "meta": detection.meta(),
-            "coverage": coverage.describe(bands, detection.unusable),
+            "coverage": coverage.describe(detection.observations, detection.unusable),
             "notes": notes,
         }
         write_recorded(path, spool.chunks({}), record)

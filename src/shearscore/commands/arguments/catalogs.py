@@ -3,7 +3,7 @@
 import math
 from argparse import ArgumentParser, ArgumentTypeError
 
-from shearscore.commands.arguments.common import add_output, allow_negative_values, path
+from shearscore.commands.arguments.common import add_output, add_strict, allow_negative_values, path
 
 
 def shear(command: ArgumentParser) -> None:
@@ -112,6 +112,7 @@ def _catalog(command: ArgumentParser) -> None:
         metavar="COLUMN",
         help="or none; default: wsel, fpfs_w, weight or w, if there is one",
     )
+    add_strict(command)
 
 
 def _cut(command: ArgumentParser) -> None:

@@ -10,6 +10,12 @@ def add_output(command: ArgumentParser) -> None:
     command.add_argument("-o", "--output", type=path, required=True, help=formats)
 
 
+def add_strict(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--strict", action="store_true", help="if there is a doubt, end with exit status 3"
+    )
+
+
 def allow_negative_values(command: ArgumentParser) -> None:
     """argparse would take -inf, -1e-3, -02:30:00 and -log10(flux) for options."""
     command._negative_number_matcher = re.compile(r"-(\.?\d|inf|\w*\()")

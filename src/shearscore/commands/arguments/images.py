@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, ArgumentTypeError
 from typing import Any
 
-from shearscore.commands.arguments.common import add_output, path
+from shearscore.commands.arguments.common import add_output, add_strict, allow_negative_values, path
 
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
@@ -40,12 +40,25 @@ def detect(command: ArgumentParser) -> None:
     add(
         "--psf",
         metavar="FILE",
-        help="an image, cells, PSFEx or Piff; default: found with the image",
+        help="an image, cells, PSFEx, Piff, or 'stars' to fit it; default: found, or else fitted",
         **SEVERAL,
     )
     add_output(command)
+    add(
+        "--write-mask", type=path, metavar="FILE", help="with the defects that are found", **SEVERAL
+    )
     _add_field_flags(command, **SEVERAL)
     command.epilog = "Flags that take several values take one for each image, in their order."
+
+
+def psf(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("image", help="FITS, HDF5, .npy or .npz; 'FILE[NAME]' chooses an array")
+    add("-o", "--output", type=path, required=True, metavar="PSF.fits", help="--psf reads it back")
+    add("--write-mask", type=path, metavar="FILE", help="with the defects that are found")
+    add_strict(command)
+    _add_reading_flags(command)
+    command.set_defaults(frame="pixels", psf_sampling=None, psf_pixel=None, estimator=None)
 
 
 def survey(command: ArgumentParser) -> None:
@@ -56,7 +69,7 @@ def survey(command: ArgumentParser) -> None:
     where = command.add_mutually_exclusive_group().add_argument
     where("--workers", type=_count, metavar="N", help="default: one a core, or one for a GPU")
     where("--scheduler", metavar="ADDRESS", help="join this Dask cluster, as in tcp://HOST:8786")
-    add("--psf", metavar="FILE", help="default: found with each image")
+    add("--psf", metavar="FILE", help="or 'stars'; default: found with each image, or else fitted")
     _add_field_flags(command)
     command.epilog = "Flags that describe an image serve the rows that leave that column empty."
 
@@ -66,6 +79,25 @@ def _add_field_flags(command: ArgumentParser, **each: Any) -> None:
         "--noise-from-sky", action="store_true", help="estimate the noise, even if it is stated"
     )
     add_image_flags(command, "lsst-field", None, **each)
+    add = command.add_argument_group(
+        "a PSF that depends on colour",
+        "By default it is corrected for if the stars plainly show it.",
+    ).add_argument
+    add("--psf-colour", metavar="BAND-BAND", help="the colour, as in r-i, or none")
+    add(
+        "--psf-colour-slope",
+        type=float,
+        nargs="+",
+        metavar="SLOPE",
+        help="of its size, as a share, or of its size, g1 and g2, per magnitude; default: fitted",
+    )
+    add(
+        "--psf-colour-reference",
+        type=float,
+        metavar="MAG",
+        help="the colour for which the model holds; default: the stars' mean",
+    )
+    allow_negative_values(command)
 
 
 def add_image_flags(
@@ -90,7 +122,15 @@ def add_image_flags(
     add("--extrapolate", action="store_true", help="measure outside the estimator's trained range")
     add("--device", default="cpu", help="cpu, cuda or cuda:N; default: %(default)s")
     add("--quiet", action="store_true", help="show no progress")
+    add_strict(command)
+    _add_reading_flags(command, **each)
 
+    add = command.add_argument_group("a PSF on other pixels").add_argument
+    add("--psf-sampling", type=float, metavar="STEP", help="between its samples, in image pixels")
+    add("--psf-pixel", choices=("image", "own", "none"), help="the pixel response that it holds")
+
+
+def _add_reading_flags(command: ArgumentParser, **each: Any) -> None:
     add = command.add_argument_group("units and bands").add_argument
     add("--pixel-scale", type=float, metavar="S", help="in arcsec; default: from the header")
     add(
@@ -98,11 +138,26 @@ def add_image_flags(
     )
     add("--band", help="which plane of a cube of bands, by name or by number from 0")
     add("--bands", metavar="NAMES", help="of the planes, as in grizy, if the file names none")
-    add("--subtract-sky", action="store_true", help="estimate the sky, and subtract it")
 
-    add = command.add_argument_group("a PSF on other pixels").add_argument
-    add("--psf-sampling", type=float, metavar="STEP", help="between its samples, in image pixels")
-    add("--psf-pixel", choices=("image", "own", "none"), help="the pixel response that it holds")
+    add = command.add_argument_group("defects, the sky and stars").add_argument
+    add(
+        "--no-find-defects",
+        dest="find_defects",
+        action="store_const",
+        const=False,
+        help="do not search a whole image for defects that its mask lacks, or for diffuse light",
+    )
+    add("--subtract-sky", action="store_true", help="estimate the sky, and subtract it")
+    add(
+        "--sky-box", type=float, metavar="ARCSEC", help="do that in boxes of this side; default: 32"
+    )
+    add("--saturation", type=float, metavar="LEVEL", help="default: the header's SATURATE", **each)
+    add("--bright-stars", metavar="TABLE", help="to mask, with positions and a radius or a mag")
+    add(
+        "--stars",
+        metavar="TABLE",
+        help="their positions, to fit or check the PSF; 'none' checks nothing; default: found",
+    )
 
     add = command.add_argument_group(
         "noise and masks", "Files are found with the image by default. 'none' uses none."
@@ -146,6 +201,7 @@ def _shard(text: str) -> tuple[int, int]:
 COMMANDS = (
     ("measure", "measure the galaxy at the centre of each stamp", measure),
     ("detect", "find and measure the sources of a whole image", detect),
-    ("survey", "do that for all the images of a survey, on many cores", survey),
+    ("psf", "fit the PSF to an image's stars, and keep it", psf),
+    ("survey", "detect in all the images of a survey, on many cores", survey),
     ("join", "join the shards of a measurement", join),
 )

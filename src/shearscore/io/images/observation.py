@@ -11,12 +11,13 @@ from shearscore.errors import InputError, note
 from shearscore.files import printable
 from shearscore.io.images import bands as band_cubes
 from shearscore.io.images import headers, rubin_archive
-from shearscore.io.images.files import Name
-from shearscore.io.images.layers import Layers
+from shearscore.io.images.files import Name, split_name
+from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.options import Options
 from shearscore.io.images.parts import Images
 from shearscore.io.images.psf_files import PsfSource
 from shearscore.io.images.settings import Settings
+from shearscore.io.tables.files import open_catalog
 from shearscore.noise import pixel_noise
 from shearscore.observations.observation import Observation
 
@@ -41,6 +42,11 @@ def read_observation(
     psf_sampling: float | None = None,
     psf_pixel: str | None = None,
     frame: str | None = None,
+    sky_box: float | None = None,
+    find_defects: bool = True,
+    saturation: float | None = None,
+    bright_stars: Any = None,
+    stars: Any = None,
 ) -> Observation:
     """Read an image, and find its PSF, mask, noise, WCS and zero point. A note says what was taken.
 
@@ -51,6 +57,9 @@ def read_observation(
     Args:
         path: FITS, HDF5, .npy or .npz. ``"FILE[NAME]"`` chooses among its arrays.
         psf: Its file may also hold a PSFEx or a Piff model. Reading a Piff file can run code.
+            With "stars", or if none is found, it is fitted to the image's stars.
+        saturation: By default, the header's SATURATE.
+        bright_stars, stars: Each may be the name of a table's file.
         band: Which plane of a cube of bands to read, by name or by number from 0.
         bands: The names of the planes, as in ``"grizy"``, if the file does not give them.
         psf_sampling: The distance between the PSF's samples, in the image's pixels.
@@ -86,6 +95,10 @@ def observation_of(layers: Layers) -> Observation:
     # A map of the noise says more than a header's one number, unless that number is 0.
     mapped = layers.depth is not None and given.noise_sigma is None and settings.header_sigma != 0
     sigmas = None if mapped else settings.noise_sigmas()
+    find_defects = given.find_defects is None or bool(given.find_defects)
+    saturation = given.saturation
+    if saturation is None and find_defects:
+        saturation = settings.saturation()
     note_taken(layers, source, settings)
     depth = {}
     if layers.depth is not None:
@@ -112,10 +125,22 @@ def observation_of(layers: Layers) -> Observation:
         wcs=settings.projection,
         band=layers.band,
         subtract_sky=given.subtract_sky,
+        sky_box=given.sky_box,
+        find_defects=find_defects,
+        saturation=saturation,
+        bright_stars=_table(given.bright_stars) if given.bright_stars is not False else None,
+        stars=_table(given.stars),
         parent_origin=headers.parent_origin(image.header),
         name=printable(image.path.name),
         **depth,
     )
+
+
+def _table(given: Any) -> Any:
+    if not is_name(given):
+        return given
+    path, table = split_name(given)
+    return open_catalog(path, table)
 
 
 def settings_of(layers: Layers) -> Settings:

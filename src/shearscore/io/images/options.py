@@ -5,6 +5,8 @@ from typing import Any
 
 FILES = ("mask", "variance", "weight", "noise_image", "noise_power")
 """The options that name a file which may be switched off."""
+TABLES = ("bright_stars", "stars")
+"""Those that name a table."""
 
 
 @dataclass(frozen=True)
@@ -28,3 +30,8 @@ class Options:
     psf_sampling: float | None = None
     psf_pixel: str | None = None
     frame: str | None = None
+    sky_box: float | None = None
+    find_defects: bool | None = None
+    saturation: float | None = None
+    bright_stars: Any = None
+    stars: Any = None

@@ -7,13 +7,13 @@ import numpy as np
 
 from shearscore.errors import InputError, check_range
 from shearscore.images.stamps import Stack
-from shearscore.io.images import headers, piff_psf, psf_sampling, psfex, rubin_archive
+from shearscore.io.images import fitted_psf, headers, piff_psf, psf_sampling, psfex, rubin_archive
 from shearscore.io.images.files import ImageFile
 from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.parts import Images
 from shearscore.io.images.settings import Settings
 from shearscore.io.images.siblings import sibling
-from shearscore.psf.forms import FunctionPsf, ListedPsf, Psf, as_psf
+from shearscore.psf.forms import FROM_STARS, FunctionPsf, ListedPsf, Psf, UnknownPsf, as_psf
 from shearscore.psf.resampling import PIXELS, STEP_RANGE, resampled
 
 
@@ -28,6 +28,8 @@ class PsfSource:
 
     def _find(self) -> tuple[str, Psf]:
         layers, given = self._layers, self._given.psf
+        if isinstance(given, str) and given == FROM_STARS:
+            return "from the image's stars", UnknownPsf()
         if is_name(given):
             return self._of_file(ImageFile(given), trusted=True)
         if isinstance(given, np.ndarray):
@@ -41,10 +43,12 @@ class PsfSource:
             return self._of_file(ImageFile(path), trusted=False)
         if (kernel := rubin_archive.fixed_psf(layers.file, layers.image.header)) is not None:
             return f"{layers.file.path.name} (FixedKernel)", as_psf(kernel, ())
-        raise InputError(f"{layers.file.path} holds no PSF, and none lies beside it; give --psf")
+        return "from the image's stars, since none lies in the file or beside it", UnknownPsf()
 
     def _of_file(self, file: ImageFile, trusted: bool) -> tuple[str, Psf]:
         header, name = self._layers.image.header, file.path.name
+        if fitted_psf.holds_model(file):
+            return f"{name} (fitted to stars)", fitted_psf.read(file, self._layers.image)
         if not file.parts and psfex.tables(file):
             model, step = psfex.read(file, header)
             step, pixel = self._overruled(step, "image")

@@ -16,6 +16,7 @@ from shearscore.io.images.parts import Header, Images
 SCALE_TOLERANCE = 0.02
 """The scale sets only the width of the smoothing, so stamps may differ by this much."""
 SAME_MAGNITUDE = 0.01
+SATURATION_KEYS = ("SATURATE", "SATLEVEL", "SATUR")
 
 
 class Settings:
@@ -52,6 +53,13 @@ class Settings:
         if self._given.noise_image is not None or self._given.noise_power is not None:
             return None
         return self._values(self._sigmas, "noise", "--noise-sigma")
+
+    def saturation(self) -> float | None:
+        stated = (each for each in headers.numbers(self._first, *SATURATION_KEYS) if each.value > 0)
+        if (level := next(stated, None)) is None:
+            return None
+        self.taken.append(f"saturation {level.value:.5g} ({level.source})")
+        return level.value
 
     def _projection(self, header: Header, number: int) -> Projection | None:
         optional = self._given.frame == "pixels" and self._given.pixel_scale is not None

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.doubts import as_meta
 from shearscore.clean import sky
 from shearscore.conventions import SIDE_RANGE
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note, recorded_doubts
 from shearscore.files import printable
 from shearscore.images import no_data
 from shearscore.images.masks import MaskBits
@@ -22,6 +23,7 @@ from shearscore.io.images.observation import noise_sample, note_taken, settings_
 from shearscore.io.images.parts import Images
 from shearscore.io.images.psf_files import PsfSource
 from shearscore.noise import pixel_noise
+from shearscore.psf.forms import UnknownPsf
 
 SAMPLE_STAMPS = 16
 WIDEST_STAMP = 30.0
@@ -38,6 +40,18 @@ def read_stamps(layers: Layers, table: Catalog | None) -> StampSet:
             "of a whole image, give --positions, or use shearscore detect"
         )
     source = PsfSource(layers, settings)
+    if isinstance(source.psf, UnknownPsf):
+        raise InputError(
+            f"{image.path} holds no PSF, and none lies beside it; give --psf"
+            if given.psf is None
+            else f"{image.path} holds stamps, and a PSF is fitted only to a whole image; give a file"
+        )
+    for name in ("sky_box", "saturation", "bright_stars", "stars"):
+        if getattr(given, name) not in (None, False):
+            raise InputError(
+                f"--{name.replace('_', '-')} is for a whole image, and {image.path} holds stamps; "
+                "drop it"
+            )
     if not (source.psf.constant or source.psf.listed):
         raise InputError(
             f"the PSF {source.label} varies over an image, and {image.path} holds stamps; give one "
@@ -59,13 +73,14 @@ def read_stamps(layers: Layers, table: Catalog | None) -> StampSet:
     arrays = StampArrays(
         stamps, psf, settings.pixel_scale, sigma, settings.zero_points[0], correlation
     )
-    if len(stamps) and not given.subtract_sky:
-        _check_sky(image, stamps[:SAMPLE_STAMPS].astype(float), arrays.shared_sigma)
+    with recorded_doubts([]) as doubts:
+        if len(stamps) and not given.subtract_sky:
+            _check_sky(image, stamps[:SAMPLE_STAMPS].astype(float), arrays.shared_sigma)
     jacobians, name = settings.jacobians, printable(image.path.name)
     jacobian = None
     if on_sky(given.frame, settings.projection is not None, name):
         jacobian = jacobians.__getitem__ if len(jacobians) > 1 else lambda rows: jacobians
-    return StampSet(name, arrays, reader.losses, table, jacobian)
+    return StampSet(name, arrays, reader.losses, table, jacobian, meta=as_meta(doubts))
 
 
 def _noise(layers: Layers, sigma: NDArray | None) -> tuple[Any, Tensor | None]:
@@ -106,7 +121,7 @@ def _check_sky(image: Images, stamps: NDArray, sigma: float | None) -> None:
     edges = [*stamps[:, :depth], *stamps[:, -depth:]]
     peak = np.nanmax(stamps, initial=0) - np.nanmin(stamps, initial=np.inf)
     if (level := replace(PixelStatistics.of(edges, sigma), peak=peak).sky()) is not None:
-        sky.note_sky(str(image.path), level)
+        doubt(sky.sky_left_in(printable(image.path.name), level))
 
 
 class _Reader:

@@ -10,12 +10,14 @@ from functools import reduce
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from astropy.table import Table
 from pyarrow import csv
 
 from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.doubts import COUNT_COLUMN, in_meta
 from shearscore.catalog.strays import SUMMARY_LABEL
 from shearscore.errors import InputError, note
 from shearscore.io.tables import text_rows
@@ -85,6 +87,7 @@ def _read(path: Path, dialect: Dialect, allowed: Types) -> Catalog:
 
 
 def write(path: Path, chunks: Iterator[Table]) -> None:
+    chunks = map(_with_count_of_doubts, chunks)
     first = next(chunks)
     for name, column in first.columns.items():
         if getattr(column, "ndim", 1) > 1 or getattr(column, "dtype", object) == object:  # noqa: E721
@@ -94,6 +97,13 @@ def write(path: Path, chunks: Iterator[Table]) -> None:
     with csv.CSVWriter(str(path), to_arrow(first).schema) as writer:
         for chunk in itertools.chain([first], chunks):
             writer.write_table(to_arrow(chunk))
+
+
+def _with_count_of_doubts(chunk: Table) -> Table:
+    if count := len(in_meta(chunk.meta)):
+        chunk = Table(chunk, copy=False)
+        chunk[COUNT_COLUMN] = np.full(len(chunk), count)
+    return chunk
 
 
 def _cells(

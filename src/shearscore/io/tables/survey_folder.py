@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
+from numpy.typing import NDArray
 
 from shearscore.catalog.chunks import Catalog
-from shearscore.catalog.columns import AREA_KEY, FRAME_KEY, SOURCES_KEY
+from shearscore.catalog.columns import AREA_KEY, FRAME_KEY, SOURCES_KEY, STAR_COLUMNS
+from shearscore.catalog.doubts import as_meta, in_meta, without_doubts
 from shearscore.errors import InputError, listed, note
 from shearscore.io.tables.survey_files import INDEX, Index, part_path, read_chunks, read_record
+from shearscore.notes import kind_of
 
 ROW_COLUMN = "manifest_row"
 """The first row of a source's task in the manifest, counted from 0."""
@@ -29,6 +32,7 @@ class Parts:
         """That on which all parts agree."""
         self.layouts: dict[tuple[str, ...], None] = {}
         """Each different list of columns."""
+        self._doubts: dict[str, list[str]] = {}
         for name, task in sorted(index.tasks.items()):
             if (path := part_path(folder, name)).exists():
                 record = read_record(path)
@@ -36,8 +40,19 @@ class Parts:
                     self._add(record)
                     self.manifest_rows[path] = task["rows"][0]
 
+    @property
+    def doubts(self) -> list[str]:
+        """One of each kind."""
+        total = len(self.manifest_rows)
+        return [
+            f"in {min(len(alike), total)} of the survey's {total} tasks, as in this: {alike[0]}"
+            for alike in self._doubts.values()
+        ]
+
     def _add(self, record: dict[str, Any]) -> None:
-        own = record["meta"]
+        own = without_doubts(record["meta"])
+        for text in in_meta(record["meta"]):
+            self._doubts.setdefault(kind_of(text), []).append(text)
         earlier = self.meta if self.manifest_rows else own
         self.meta = {key: value for key, value in earlier.items() if own.get(key) == value}
         self.flags.update(dict(record["flags"]))
@@ -60,13 +75,13 @@ def read(folder: Path) -> Catalog:
     _note_gaps(folder, index, parts)
     _note_differences(folder, parts, names)
     length = parts.flags.total()
-    meta = parts.meta | {AREA_KEY: parts.area, SOURCES_KEY: length}
+    meta = parts.meta | {AREA_KEY: parts.area, SOURCES_KEY: length} | as_meta(parts.doubts)
 
     def chunks() -> Iterator[Table]:
         for path, row in parts.manifest_rows.items():
             for found in read_chunks(path):
                 count = len(found["flags"])
-                columns = [found[n] if n in found else np.full(count, np.nan) for n in names]
+                columns = [found[n] if n in found else _blank(n, count) for n in names]
                 columns.append(np.full(count, row, np.int64))
                 if count or not length:
                     yield Table(columns, names=[*names, ROW_COLUMN], meta=dict(meta), copy=False)
@@ -74,6 +89,10 @@ def read(folder: Path) -> Catalog:
                     return
 
     return Catalog(length, chunks)
+
+
+def _blank(name: str, count: int) -> NDArray:
+    return np.zeros(count, bool) if name in STAR_COLUMNS else np.full(count, np.nan)
 
 
 def _note_gaps(folder: Path, index: Index, parts: Parts) -> None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from shearscore.clean.holes import find_holes
 from shearscore.clean.interpolation import interpolate, thick_part
+from shearscore.clean.search import MAX_COUNTS
 from shearscore.detect.cell_filter import CellFilter, CellGeometry, PreparedCell
 from shearscore.errors import InputError
 from shearscore.estimators.model import Model
@@ -19,8 +20,6 @@ from shearscore.noise.correction import Draw
 from shearscore.noise.model import NoiseModel, SkyLevel
 from shearscore.observations.observation import Observation
 
-MAX_COUNTS = 1e10
-"""A pixel past this, which is magnitude 5, is a sentinel. Its rounding would swamp a whole cell."""
 DATA, COPY, WHITE = range(3)
 """The images of a frame: the pixels, a draw of their noise, and white noise for the addition."""
 

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
+from shearscore.calibrate.tangents import BY_SHEAR
 from shearscore.catalog.columns import THINNING_COLUMNS
 from shearscore.clean import holes
 from shearscore.conventions import Flag
@@ -17,6 +19,7 @@ from shearscore.measure.fields.masked_share import MaskedShare
 from shearscore.measure.fields.peaks import PeakFinder, PeakInputs
 from shearscore.measure.fields.tiling import Cell
 from shearscore.measure.table import COLUMNS, SHAPE_WIDTH, as_columns, spin0_columns
+from shearscore.psf.colour import ColourTerm
 
 MARGIN = 2.0
 """In sigma, the shapelet scale. A cell looks this far past its seams, and so sees a source
@@ -59,6 +62,8 @@ class CellMeasurer:
         noises = np.nan_to_num([band.typical_noise for band in bands])
         weights = noises**-2.0 if noises.all() else np.ones(len(bands))
         self.weights: list[float] = (weights / weights.sum()).tolist()
+        self.colour_term: ColourTerm | None = None
+        """Corrects each row for a PSF that depends on its colour."""
 
     def __call__(self, cells: Sequence[Cell]) -> list[Sources | Unusable]:
         """For each cell, or why it cannot be measured. The network sees all their peaks at once."""
@@ -98,9 +103,13 @@ class CellMeasurer:
         """For each cell: (peaks, columns), as ``Sources.sides`` has them."""
         peaks = PeakInputs(*map(np.concatenate, zip(*seen, strict=True)))
         shape, photometry, band_flux = self._finder.measure(peaks)
-        values = np.hstack(
-            [as_columns(shape, photometry), peaks.thinning, spin0_columns(band_flux)]
-        )
+        if self.colour_term:
+            noise = torch.from_numpy(self._finder.flux_noise(peaks))
+            shape, (photometry, band_flux) = self.colour_term.corrected(
+                shape, (photometry, band_flux), band_flux, noise
+            )
+        thinning = peaks.thinning[:, BY_SHEAR]
+        values = np.hstack([as_columns(shape, photometry), thinning, spin0_columns(band_flux)])
         return np.split(values, np.cumsum([len(each.side) for each in seen[:-1]], dtype=int))
 
     def _sources(self, view: _View, values: NDArray) -> Sources:

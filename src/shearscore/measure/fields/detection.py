@@ -14,6 +14,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from shearscore.calibrate.tangents import OF_CATALOGS
+from shearscore.catalog import doubts
 from shearscore.catalog.columns import (
     AREA_KEY,
     BLEND_COLUMN,
@@ -25,20 +26,24 @@ from shearscore.catalog.columns import (
 from shearscore.catalog.frames import decompose, frame_meta, to_sky
 from shearscore.conventions import Flag
 from shearscore.detect.matching import Blends, Seams
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note, recorded_doubts
 from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
 from shearscore.measure.devices import batch_pixels
 from shearscore.measure.fields.band import Band, CellOptics, Unusable
 from shearscore.measure.fields.cell import MARGIN, SAME_SOURCE, CellMeasurer, Sources
+from shearscore.measure.fields.colour_choice import ColourRequest
 from shearscore.measure.fields.compiled import peak_finder
 from shearscore.measure.fields.peaks import PeakFinder
+from shearscore.measure.fields.psf_budget import PsfBudget
 from shearscore.measure.fields.tiling import Cell, tile
 from shearscore.measure.scales import for_all
 from shearscore.measure.table import COLUMNS, as_table, with_responses
 from shearscore.measure.threads import in_threads
 from shearscore.observations.bands import as_bands, band_names
+from shearscore.observations.inspection import inspect
 from shearscore.observations.observation import Observation
+from shearscore.psf.pictures import sample_pictures
 
 WINGS = 4.5
 """In smoothing widths: the border that a cell needs beyond what is read at a peak, for the wings of
@@ -47,6 +52,8 @@ BLEND_LINK = 6.0
 """In sigma, the shapelet scale. The shapes of sources further apart are independent."""
 PSF_SAMPLES = 7
 """Along each axis of an image: the PSFs from which its scale is chosen."""
+MANY_CELLS = 0.2
+"""To lose a larger share of the cells raises a doubt."""
 REMEDY = (
     "check the units, or use --estimator fpfs-field, or --extrapolate and test the bias yourself"
 )
@@ -78,51 +85,57 @@ class Detection:
         frame: str | None,
         extrapolate: bool,
         noise_from_sky: bool,
+        colour: ColourRequest | None = None,
     ) -> None:
         if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
             raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
-        self._observations = observations = as_bands(observations)
-        self._shape, scale = observations[0].shape, observations[0].pixel_scale
-        model = _at_scale(model, observations)
-        self._model, self._extrapolate = model, extrapolate
-        self._fluxes = tuple(f"flux_{name}" for name in band_names(observations))
-        self._set_frame(frame)
+        self._doubts, colour = list[str](), colour or ColourRequest()
+        with recorded_doubts(self._doubts):
+            self.observations = as_bands(observations)
+            """Once they are inspected: with their PSFs, and without their defects."""
+            self._shape, names = self.observations[0].shape, band_names(self.observations)
+            self._extrapolate, self._fluxes = extrapolate, tuple(f"flux_{name}" for name in names)
+            self._set_frame(frame)
+            colour.pairs(names)  # which refuses a bad request before any work
+            self.inspections = [inspect(each, noise_from_sky) for each in self.observations]
+            self.observations = [each.observation for each in self.inspections]
+            self._set_cells(_at_scale(model, self.observations), seed, noise_from_sky)
+            self._check_range()
+        self._colour = colour.choose(names, self.inspections, self._measure.weights)
+        self._measure.colour_term = self._colour.term
+        self._start()
 
-        smoothing = model.preparation.smoothing
-        border = PeakFinder.reach(model) + (WINGS + MARGIN * math.sqrt(2)) * smoothing
-        self._rows = tile(observations, border)
+    def _set_cells(self, model: Model, seed: int | None, noise_from_sky: bool) -> None:
+        self._model, self.smoothing = model, model.preparation.smoothing
+        border = PeakFinder.reach(model) + (WINGS + MARGIN * math.sqrt(2)) * self.smoothing
+        self._rows = tile(self.observations, border)
         self.cells = [cell for row in self._rows for cell in row]
+        scale = self.observations[0].pixel_scale
         finder = peak_finder(model, self.cells[0].size, scale, OF_CATALOGS)
         self._bands = [
             Band(each, number, model, finder.geometry, self.cells, noise_from_sky)
-            for number, each in enumerate(observations)
+            for number, each in enumerate(self.observations)
         ]
         self._seed = self._seed_from_pixels() if seed is None else int(seed)
-        self._measure = CellMeasurer(finder, self._bands, self._seed, extrapolate)
-        self._check_range()
+        self._measure = CellMeasurer(finder, self._bands, self._seed, self._extrapolate)
+
+    def _start(self) -> None:
         self._sources = self._usable_pixels = 0
         self.unusable: list[Cell] = []
         """Once ``chunks`` has run: the cells in which no source could be measured."""
+        checks, weights = self._colour.checks, self._measure.weights
+        self._budget = PsfBudget(self.observations, checks, weights, self.smoothing)
 
     def chunks(self, progress: Callable[[int], Any] = int) -> Iterator[Table]:
         """A table for each row of cells, without metadata."""
-        return map(self._table, self._found(progress))
-
-    def whole(self) -> Table:
-        table = self._table(_Rows.join(list(self._found(int))))
-        table.meta = self.meta()
-        return table
-
-    def _found(self, progress: Callable[[int], Any]) -> Iterator[_Rows]:
+        self._start()
         sigma = self._measure.sigma
         seams, blends = Seams(SAME_SOURCE * sigma), Blends(BLEND_LINK * sigma)
         count = max(1, batch_pixels(self._model.device) // self.cells[0].size ** 2)
         jobs = in_threads(
             self._measure, [self.cells[i : i + count] for i in range(0, len(self.cells), count)]
         )
-        results, lost, doubtful = itertools.chain.from_iterable(jobs), list[str](), list[str]()
-        self._sources = self._usable_pixels = 0
-        self.unusable = []
+        results, lost, outside = itertools.chain.from_iterable(jobs), list[str](), list[str]()
         for row in self._rows:
             seams.forget_below(row[0].rows.start - row[0].border)
             parts = []
@@ -131,19 +144,33 @@ class Detection:
                     lost.append(sources.reason)
                 else:
                     parts.append(self._owned(sources, cell, seams))
-                    doubtful += [sources.problem] if sources.problem else []
+                    outside += [sources.problem] if sources.problem else []
                 if isinstance(sources, Unusable) or not sources.usable_pixels:
                     self.unusable.append(cell)
                 progress(1)
             if parts:
                 found = _Rows.join(parts)
-                yield found._replace(blend=blends(found.position))
+                self._budget.add(table := self._table(found._replace(blend=blends(found.position))))
+                yield table
         jobs.close()
-        self._report(lost, doubtful)
+        with recorded_doubts(self._doubts):
+            self._report(lost, outside)
+
+    def whole(self) -> Table:
+        chunks = list(self.chunks())
+        names = chunks[0].colnames
+        columns = [np.concatenate([each[name].data for each in chunks]) for name in names]
+        self.check_response()
+        return Table(columns, names=names, meta=self.meta(), copy=False)
+
+    def check_response(self) -> None:
+        """Once ``chunks`` has run, for an image that is not just a part of a survey."""
+        if self._budget.response.count >= doubts.FEW_ROWS:
+            doubt(*self._budget.response.doubts())
 
     def meta(self) -> dict[str, Any]:
         """Once ``chunks`` has run."""
-        first, model = self._observations[0], self._model
+        first, model = self.observations[0], self._model
         noises = [band.noise for band in self._bands]
         meta = {
             FORMAT_KEY: FORMAT,
@@ -163,25 +190,28 @@ class Detection:
         }
         if len(self._bands) > 1:
             meta |= {f"weight_{i}": round(w, 6) for i, w in enumerate(self._measure.weights, 1)}
-        return meta
+        meta["n_defects"] = sum(each.defects.counts.total() for each in self.inspections)
+        meta |= self._budget.meta(self._turn) | self._colour.meta
+        return meta | doubts.as_meta(self._doubts)
 
     def _set_frame(self, frame: str | None) -> None:
         if frame not in (None, "sky", "pixels"):
             raise InputError(f"frame is {frame!r}; choose sky or pixels")
         self._projection = next(
-            (each.projection for each in self._observations if each.projection), None
+            (each.projection for each in self.observations if each.projection), None
         )
         if frame == "sky" and self._projection is None:
             raise InputError(
-                f"{self._observations[0].name} has no WCS to give the sky's axes; choose no frame"
+                f"{self.observations[0].name} has no WCS to give the sky's axes; choose no frame"
             )
         self._to_sky = self._projection is not None and frame != "pixels"
-        if self._to_sky and self._projection:
-            decompose(self._projection.central_jacobian(self._shape)[None])  # refuses a sheared WCS
+        self._turn = None
+        if self._to_sky and self._projection:  # a sheared WCS is refused here
+            self._turn = decompose(self._projection.central_jacobian(self._shape)[None])[1][0]
 
     def _seed_from_pixels(self) -> int:
         digest = hashlib.blake2b(digest_size=7)
-        for observation in self._observations:
+        for observation in self.observations:
             for cell in self.cells:
                 patch = observation.read(cell.rows, cell.columns)
                 digest.update(np.where(patch.bad, 0, patch.pixels).tobytes())
@@ -194,7 +224,9 @@ class Detection:
             for band in self._bands
             if band.observation.psf.constant
         ]
-        uniform = not any(each.has_variance for each in self._observations)
+        uniform = all(
+            each.variance_is_pattern or not each.has_variance for each in self.observations
+        )
         problem = self._measure.outside_range(
             [each for each in shared if isinstance(each, CellOptics)],
             [band.noise.sigma for band in self._bands] if uniform else None,
@@ -220,6 +252,8 @@ class Detection:
         position, sides, flags, fraction, psf, blend = found
         names = (*COLUMNS, *THINNING_COLUMNS, *with_responses(self._fluxes))
         table = as_table(sides.swapaxes(0, 1)[..., : len(names)], flags, psf, {}, names)
+        stars = self._budget.star_columns(position)
+        table.add_columns(list(stars.values()), names=list(stars), copy=False)
         x, y = position.T
         places = {"x": x, "y": y}
         if self._projection and self._projection.wcs:
@@ -236,31 +270,50 @@ class Detection:
         table.add_columns([fraction, blend], [after_flags] * 2, ["mask_fraction", BLEND_COLUMN])
         return table
 
-    def _report(self, lost: list[str], doubtful: list[str]) -> None:
+    def _report(self, lost: list[str], outside: list[str]) -> None:
+        """Of the cells that were ``lost``, and of those ``outside`` the trained range."""
+
         def some(cells: list[str]) -> str:
             return f"{len(cells)} of the {len(self.cells)} cells"
 
         if len(lost) == len(self.cells):
             raise InputError(f"no cell can be measured: {lost[0]}")
+        unmeasured = len(lost) + len(outside) * (not self._extrapolate)
+        tell = doubt if unmeasured > MANY_CELLS * len(self.cells) else note
         if lost:
-            note(f"{some(lost)} are left out, and have no rows: {lost[0]}")
-        if doubtful and self._extrapolate:
-            note(f"in {some(doubtful)} the bias is unchecked; in one, {doubtful[0]}")
-        elif doubtful:
-            note(f"{some(doubtful)} get flag {Flag.OUT_OF_RANGE}; in one, {doubtful[0]}; {REMEDY}")
+            tell(f"{some(lost)} are left out, and have no rows: {lost[0]}")
+        if outside and self._extrapolate:
+            doubt(
+                f"in {some(outside)} the bias is unchecked; in one, {outside[0]}; test it with "
+                "shearscore validate, or use --estimator fpfs-field"
+            )
+        elif outside:
+            tell(f"{some(outside)} get flag {Flag.OUT_OF_RANGE}; in one, {outside[0]}; {REMEDY}")
         elif not self._usable_pixels:
-            note(
+            (doubt if self._sources or self._shows_sources() else note)(
                 f"every pixel{self._blank_bands()} is masked, or too near a hole or the image's "
                 "edge, so nothing is measured; check which mask bits count as bad, or give a "
                 "larger image"
             )
         elif not self._sources:
-            note("no source stands out of the noise; check the noise and the image's units")
+            (doubt if self._shows_sources() else note)(
+                "no source stands out of the noise; check the noise and the image's units"
+            )
+        elif not self._budget.response.count:
+            doubt(
+                f"none of the {self._sources} sources is measured; see what their flags say, and "
+                "check the mask"
+            )
+        doubt(*self._budget.doubts())
+
+    def _shows_sources(self) -> bool:
+        """Whatever its mask and its stated noise say."""
+        return any(each.shows_sources() for each in self.observations)
 
     def _blank_bands(self) -> str:
         blank = [
             each.name
-            for each in self._observations
+            for each in self.observations
             if all(each.read(cell.rows, cell.columns).bad.all() for cell in self.cells)
         ]
         return f" of {' and '.join(blank)}" if blank else ""
@@ -268,12 +321,9 @@ class Detection:
 
 def _at_scale(model: Model, bands: list[Observation]) -> Model:
     """One scale serves the whole image, so that its fluxes can be compared."""
-    y, x = ((np.arange(PSF_SAMPLES) + 0.5) * side / PSF_SAMPLES - 0.5 for side in bands[0].shape)
-    places = list(itertools.product(x, y))
     samples = []
     for band in bands:
-        psfs = (band.psf.at(*place) for place in (places[:1] if band.psf.constant else places))
-        if present := [each for each in psfs if np.isfinite(each).all()]:
+        if present := sample_pictures(band.psf, band.shape, PSF_SAMPLES):
             side = max(max(each.shape) for each in present)
             padded = [np.pad(each, [(0, side - n) for n in each.shape]) for each in present]
             samples.append(torch.from_numpy(np.stack(padded)).float())

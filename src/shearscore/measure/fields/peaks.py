@@ -124,6 +124,10 @@ class PeakFinder:
         shape, photometric = self._kernel(KernelInputs(inputs, photometry, level, gate))
         return Peaks(shape, photometric, Measured.of_stack(self._kernel.photometry.area * m00))
 
+    def flux_noise(self, peaks: PeakInputs) -> NDArray:
+        """Of the flux in the bands' weighted sum."""
+        return self._kernel.photometry.area * peaks.noise_level[:, 0]
+
     def find(
         self,
         combined: Sides,

@@ -73,7 +73,7 @@ def tile(bands: Sequence[Observation], border: float) -> list[list[Cell]]:
     by_function = any(not (each.psf.constant or each.psf.cells) for each in bands)
     widest = min(MAX_CELL_SIDE, round((WIDEST_VARYING if by_function else WIDEST) / scale))
     rows, columns = (
-        _split(length, [each.psf.cells[axis] for each in bands if each.psf.cells], widest)
+        _split(length, [seam for each in bands for seam in each.psf.seams(axis)], widest)
         for axis, length in enumerate(shape)
     )
     pixels = math.ceil(border / scale)
@@ -82,8 +82,8 @@ def tile(bands: Sequence[Observation], border: float) -> list[list[Cell]]:
     return [[Cell(row, column, pixels, size) for column in columns] for row in rows]
 
 
-def _split(length: int, psf_cells: Sequence[int], widest: int) -> list[slice]:
-    seams = {i * length // cells for cells in (1, *psf_cells) for i in range(cells + 1)}
+def _split(length: int, of_psfs: Sequence[int], widest: int) -> list[slice]:
+    seams = {0, length, *(seam for seam in of_psfs if 0 < seam < length)}
     edges = [0]
     for start, stop in itertools.pairwise(sorted(seams)):
         parts = math.ceil((stop - start) / widest)

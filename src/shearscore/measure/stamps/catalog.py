@@ -9,10 +9,11 @@ from astropy.table import Table, vstack
 
 from shearscore.catalog.chunks import CHUNK_ROWS
 from shearscore.catalog.columns import BLEND_COLUMN, SIDES, THINNING_COLUMNS, Names
+from shearscore.catalog.doubts import as_meta
 from shearscore.catalog.frames import decompose, to_sky
 from shearscore.catalog.shards import TOTAL_KEY
 from shearscore.conventions import Flag
-from shearscore.errors import note
+from shearscore.errors import doubt, note, recorded_doubts
 from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
 from shearscore.images.stamp_set import StampSet
@@ -39,6 +40,7 @@ class StampCatalog:
         self._stamps = stamps
         self._measurement = Measurement(estimator, stamps.arrays, seed, extrapolate)
         self.meta: dict[str, Any] = {"stamps": stamps.name, TOTAL_KEY: len(stamps.arrays)}
+        self.meta |= stamps.meta
         self.flags = Counter[int]()
 
     def count(self, flag: Flag) -> int:
@@ -47,17 +49,20 @@ class StampCatalog:
     def whole(self) -> Table:
         chunks = list(self.chunks(range(len(self._stamps.arrays))))
         table = vstack(chunks, metadata_conflicts="silent")
-        table.meta = chunks[0].meta
+        table.meta = chunks[-1].meta
         return table
 
     def chunks(self, rows: range, progress: Callable[[int], Any] = int) -> Iterator[Table]:
+        """A later chunk may have more doubts in its metadata than the first."""
         stamps = self._stamps
         for part, carried in self._parts(rows):
             table, where = self._measurement.table(part, progress), slice(part.start, part.stop)
             if stamps.jacobian:
                 to_sky(table, stamps.jacobian(where), Photometry.NAMES)
             self.flags.update(table["flags"].tolist())
-            table.meta |= self.meta
+            if part.stop == rows.stop:
+                self._finish(len(rows))
+            table.meta |= self.meta | as_meta(self._measurement.doubts)
             table.add_column(np.arange(part.start, part.stop), name="row", index=0)
             # These would be read as the sides of our own columns, or as those of a detection.
             stems = (*table.colnames, *THINNING_COLUMNS)
@@ -70,17 +75,21 @@ class StampCatalog:
                 if not Names(table.colnames).first(name):
                     table[name] = values
             yield table
-        if not len(stamps.arrays):
+
+    def _finish(self, total: int) -> None:
+        if not len(self._stamps.arrays):
             note("nothing was measured, since there are no stamps or positions")
-        elif 2 * self.flags[0] < len(rows):
-            self._explain(len(rows))
+        elif 2 * self.flags[0] < total:
+            with recorded_doubts(self._measurement.doubts):
+                self._explain(total)
+        self._measurement.check_response()
 
     def _explain(self, total: int) -> None:
         causes = [f"{n} {ADVICE[flag]}" for flag in ADVICE if (n := self.count(flag))]
         if details := self._stamps.losses.describe():
             causes[0] += f", of which {', and '.join(details)}"
         share = "most stamps were not" if self.flags[0] else "nothing was"
-        note(f"{share} measured: of {total} stamps, {'; '.join(causes)}")
+        doubt(f"{share} measured: of {total} stamps, {'; '.join(causes)}")
 
     def _parts(self, rows: range) -> Iterator[tuple[range, Table]]:
         """Runs of ``rows``, at least one, each with its part of the user's table."""

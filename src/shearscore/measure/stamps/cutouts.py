@@ -1,21 +1,22 @@
 """Stamps cut from an observation, each with the PSF and the noise of its own place."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
-from shearscore.catalog.chunks import Catalog
+from shearscore.catalog.doubts import as_meta
+from shearscore.catalog.frames import decompose
 from shearscore.conventions import SIDE_RANGE
-from shearscore.errors import InputError, check_range, note
+from shearscore.errors import InputError, check_range, doubt, note, recorded_doubts
 from shearscore.images import no_data
+from shearscore.images.positions import as_positions, pixel_positions
 from shearscore.images.stamp_set import Losses, StampSet, on_sky, sigma_of, stacks
-from shearscore.images.stamps import StampArrays, numeric
-from shearscore.measure.stamps.positions import pixel_positions
+from shearscore.images.stamps import StampArrays
+from shearscore.observations.inspection import inspect
 from shearscore.observations.observation import Observation
+from shearscore.psf.check import psf_doubts, psf_meta
 
 STAMP_WIDTH, NARROW_WIDTH = 12.8, 6.4
 """A cut-out's default side in arcsec, and that in an image which is too small for it."""
@@ -30,14 +31,16 @@ def cut_stamps(
 ) -> StampSet:
     """``positions`` is a table, or (n, 2) of x and y."""
     turned = on_sky(frame, observation.projection is not None, observation.name)
-    table = _table(positions)
+    table = as_positions(positions, "positions")
     centres = pixel_positions(table, observation, origin)
     if len(unplaced := np.flatnonzero(~np.isfinite(centres).all(0))):
         note(
             f"{len(unplaced)} rows have no position, or one far from the image, and are flagged; "
             f"the first is row {unplaced[0]}, counted from 0"
         )
-    cutter = _Cutter(observation, centres, _size(observation, stamp_size))
+    size = _size(observation, stamp_size)
+    observation, meta = _inspected(observation, turned)
+    cutter = _Cutter(observation, centres, size)
     stamps, sigmas = stacks((table.length, cutter.size, cutter.size), cutter.read)
     # A stamp off the image is flagged, and neither the WCS nor the PSF may hold there.
     x, y = np.nan_to_num(centres).clip(0, np.array(observation.shape[::-1])[:, None] - 1)
@@ -63,23 +66,21 @@ def cut_stamps(
         return projection.jacobian(x[rows], y[rows])
 
     return StampSet(
-        observation.name, arrays, cutter.losses, table, jacobian if turned else None, places
+        observation.name, arrays, cutter.losses, table, jacobian if turned else None, places, meta
     )
 
 
-def _table(positions: Any) -> Catalog:
-    if positions is None or isinstance(positions, str | os.PathLike):
-        raise InputError(
-            f"positions is {positions!r}; give (n, 2) of x and y, or a table, such as "
-            "shearscore.read_catalog gives for a file"
-        )
-    is_array = isinstance(positions, np.ndarray) and not positions.dtype.names
-    if not (is_array or isinstance(positions, list | tuple | Tensor)):
-        return Catalog.of(positions)
-    pairs = np.ma.filled(np.atleast_2d(numeric("positions", positions)).astype(float), np.nan)
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise InputError(f"positions has shape {pairs.shape}; give (n, 2), with x and then y")
-    return Catalog.of({"x": pairs[:, 0], "y": pairs[:, 1]})
+def _inspected(observation: Observation, turned: bool) -> tuple[Observation, dict[str, Any]]:
+    """With the metadata that say what was found."""
+    turn, projection = None, observation.projection
+    if turned and projection:
+        turn = decompose(projection.central_jacobian(observation.shape)[None])[1][0]
+    with recorded_doubts([]) as doubts:
+        found = inspect(observation, adopt_noise=False)
+        checks, beta = ([(1.0, found.check)], found.check.usual_beta) if found.check else ([], 0.0)
+        doubt(*psf_doubts(checks, beta, math.inf))
+    meta = psf_meta([found.observation.psf], checks, beta, turn)
+    return found.observation, meta | as_meta(doubts)
 
 
 def _size(observation: Observation, given: int | None) -> int:

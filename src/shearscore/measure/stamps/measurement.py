@@ -17,9 +17,10 @@ from torch import Tensor
 from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.tangents import OF_CATALOGS
 from shearscore.catalog.columns import FORMAT, FORMAT_KEY, PSF_COLUMNS
+from shearscore.catalog.doubts import FEW_ROWS, ResponseCheck, as_meta
 from shearscore.catalog.frames import frame_meta
 from shearscore.conventions import Flag
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, doubt, note, recorded_doubts
 from shearscore.estimators.model import Model
 from shearscore.images.stamps import StampArrays, Stamps
 from shearscore.measure.devices import batch_pixels
@@ -29,6 +30,8 @@ from shearscore.measure.stamps.preparer import StampModes
 from shearscore.measure.table import COLUMNS, as_columns, as_table
 from shearscore.measure.threads import in_threads
 from shearscore.noise import pixel_noise
+from shearscore.psf.check import usual_beta
+from shearscore.psf.pictures import SAMPLES, picture_doubts
 
 MIN_SIDE = 17.0
 """The least side of a stamp, in smoothing widths. The edge does not shear, so it must lie clear."""
@@ -68,8 +71,10 @@ class Measurement:
         self._shared: tuple[Model, Optics] | None = None
         self._widest = min(arrays.images.shape[1:]) * arrays.pixel_scale / MIN_SIDE
         self._check_side(estimator.preparation.smoothing)
+        self.doubts, self._response = list[str](), ResponseCheck()
         if len(arrays):
-            self._check_first_batch()
+            with recorded_doubts(self.doubts):
+                self._check_first_batch()
 
     def table(self, rows: range, progress: Callable[[int], Any] = int) -> Table:
         two_sided = self.estimator.correction.two_sided
@@ -86,12 +91,19 @@ class Measurement:
             smoothing[into], psf[into] = result.smoothing[out_of], result.psf[out_of]
             for kind in result.problems.keys() - self._told:
                 self._told.add(kind)
-                note(result.problems[kind])
+                with recorded_doubts(self.doubts):
+                    (doubt if self.extrapolate and kind != "psf" else note)(result.problems[kind])
             progress(high - low)
         table = as_table(sides, flags, psf, self._meta())
         if self.estimator.scales and len(self.arrays.psf) > 1:
             table["smoothing"] = smoothing
+        self._response.add_rows(table)
         return table
+
+    def check_response(self) -> None:
+        """Of all the rows that ``table`` has given."""
+        if self._response.count >= FEW_ROWS:
+            doubt(*self._response.doubts())
 
     def _meta(self) -> dict[str, Any]:
         arrays, correction = self.arrays, self.estimator.correction
@@ -111,6 +123,7 @@ class Measurement:
             "smoothing": model.preparation.smoothing,
             "extrapolate": bool(self.extrapolate),
             **frame_meta("pixels"),
+            **as_meta(self.doubts),
         }
 
     def _check_side(self, smoothing: float) -> None:
@@ -144,6 +157,9 @@ class Measurement:
             )
         stated = None if arrays.noise_sigma is None else stamps.noise_sigma
         pixel_noise.check_against_edges(stamps.images, stated, arrays.correlation)
+        pictures = stamps.psf[:SAMPLES].double().cpu().numpy()
+        beta = usual_beta(group.model.preparation.smoothing)
+        doubt(*picture_doubts("the stamps", list(pictures), arrays.pixel_scale, beta))
 
     @property
     def _size_advice(self) -> str:
@@ -235,7 +251,9 @@ class Measurement:
             )
         for kind, (beyond, problem) in enumerate(self._outside(group)):
             if problem and self.extrapolate:
-                problems[str(kind)] = f"{problem}, so the bias there is unchecked"
+                problems[str(kind)] = (
+                    f"{problem}, so the bias there is unchecked; test it, or use --estimator fpfs"
+                )
             elif problem and (beyond := beyond & ~unusable).any():
                 flags |= Flag.OUT_OF_RANGE * beyond
                 problems[str(kind)] = f"some stamps get flag {Flag.OUT_OF_RANGE}; in one, {problem}"

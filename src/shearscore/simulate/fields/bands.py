@@ -12,7 +12,7 @@ LSST_DEPTH = dict(zip(FILTERS, (26.1, 27.4, 27.5, 26.8, 26.1, 24.9), strict=True
 LSST_SKY = dict(zip(FILTERS, (23.0, 22.3, 21.2, 20.5, 19.6, 18.6), strict=True))
 """The seeing in arcsec, a point source's magnitude at 5 sigma after ten years, and the dark sky's
 magnitude a square arcsec."""
-MAX_PSF_VARIATION, MAX_PSF_CELLS = 0.3, 100
+MAX_PSF_VARIATION, MAX_PSF_CELLS, MAX_SWELLING = 0.3, 100, 0.05
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,15 @@ class Band:
     noise_sigma: float = Survey.noise_sigma  # of the sky in one pixel, at a zero point of 30
     psf_variation: float = 0.0
     psf_cells: tuple[int, int] | None = None
+    brighter_fatter: float = 0.0  # the share by which a star that just saturates is larger
+    psf_colour_slope: float = 0.0  # the share by which the PSF grows, for a magnitude of r - i
 
     def __post_init__(self) -> None:
         _check_filter(self.name)
         check_range("noise_sigma", self.noise_sigma, 0)
         check_range("psf_variation", self.psf_variation, 0, MAX_PSF_VARIATION)
+        check_range("brighter_fatter", self.brighter_fatter, 0, MAX_SWELLING)
+        check_range("psf_colour_slope", self.psf_colour_slope, -MAX_SWELLING, MAX_SWELLING)
         for count in self.psf_cells or ():
             check_range("the number of PSF cells along a side", count, 1, MAX_PSF_CELLS)
 

@@ -59,6 +59,8 @@ class Square:
             noise_sigma=None if is_map else float(self.stated.sigma),
             variance=self.stated.sigma**2 if is_map else None,
             mask=self.bad,
+            find_defects=False,
+            stars=False,
         )
         observation.correlation = self.stated.correlation
         return observation

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from astropy.wcs import WCS
@@ -56,7 +57,7 @@ class Field:
     band: str
     truth: dict[str, NDArray]
 
-    def observation(self, noise_power: NDArray | None = None) -> Observation:
+    def observation(self, **more: Any) -> Observation:
         return Observation(
             self.image,
             self.psf,
@@ -67,9 +68,9 @@ class Field:
             mask=self.mask,
             mask_planes=None if self.mask is None else MASK_BITS,
             noise_image=self.noise_image,
-            noise_power=noise_power,
             wcs=self.wcs,
             band=self.band,
+            **more,
         )
 
 

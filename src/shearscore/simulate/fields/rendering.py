@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError
 from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.colours import FILTERS
 from shearscore.simulate.fields.halo import Halo
 from shearscore.simulate.fields.lensing import (
     check_shear,
@@ -30,6 +31,11 @@ from shearscore.simulate.population import Pictured
 
 POINTING = (150.0, 0.0)
 """The right ascension and declination of an image's centre, in degrees."""
+SATURATING_FLUX, PSF_COLOUR = 1.5e5, 0.5
+"""In counts, of a star of i = 17; and the r - i for which the band's own PSF holds."""
+MOMENT_PER_SHARE = 0.33
+"""In FWHM^2: a Moffat of index 2.5 that is larger by a share d gains this times d in each second
+moment, as a shape's weight sees it."""
 BLOCK_PIXELS = 2**17
 """Pixels of stamps drawn at a time, so that they stay in the cache."""
 
@@ -104,6 +110,9 @@ class Rendering:
             ):
                 spectra = psf.point_spectra(modes, positions[block], flux[block])
                 spectra *= renderer.spectra(self._shapes.take(block), modes)
+                if self._swelling.any():
+                    k2 = modes.kx**2 + modes.ky[:, None] ** 2
+                    spectra *= np.exp(-0.5 * self._swelling[block, None, None] * k2)
                 stamps = synthesise(spectra, modes, centres[block])
                 taper(stamps, centres[block])
                 for stamp, (x, y) in zip(stamps, corners[block].tolist(), strict=True):
@@ -173,6 +182,15 @@ class Rendering:
         magnitude = self.scene.sources.magnitudes[:, self.band.number]
         flux = 10 ** (0.4 * (ZERO_POINT - magnitude))
         return lensed_shapes(self.scene, flux, self._lensed.jacobian)
+
+    @cached_property
+    def _swelling(self) -> NDArray:
+        """What each source's PSF adds to the band's second moments, in square pixels."""
+        band, sources = self.band, self.scene.sources
+        r, i = (sources.magnitudes[:, FILTERS.index(name)] for name in "ri")
+        brightness = np.where(sources.row == STAR, self._flux / SATURATING_FLUX, 0).clip(max=1)
+        share = band.brighter_fatter * brightness + band.psf_colour_slope * (r - i - PSF_COLOUR)
+        return share * MOMENT_PER_SHARE * (band.psf.fwhm / self.scene.pixel_scale) ** 2
 
     @property
     def _flux(self) -> NDArray:

@@ -11,6 +11,7 @@ from shearscore.simulate.fields.lensing import MAX_SHEAR, image_centre
 from shearscore.simulate.fields.sources import (
     MAGNITUDES,
     Sources,
+    draw_companions,
     draw_galaxies,
     draw_stars,
     galaxy_density,
@@ -70,16 +71,18 @@ def field_scene(
     clustered: float = 0.0,
     max_shear: float = USUAL_SHEAR,
     density: float | None = None,
+    binaries: float = 0.0,
 ) -> Scene:
     """The reference field, which shears as a whole about the image's centre.
 
-    ``stars`` is their number to a square arcmin. The share ``clustered`` of the galaxies is moved
-    into clusters, and the others stay where they were. A ``density`` of galaxies, to a square
-    arcmin, replaces that which goes with the ``magnitudes``.
+    ``stars`` is their number to a square arcmin, and the share ``binaries`` of them has a companion.
+    The share ``clustered`` of the galaxies is moved into clusters, and the others stay where they
+    were. A ``density`` of galaxies, to a square arcmin, replaces that of the ``magnitudes``.
     """
     _check_grid(shape, pixel_scale)
     check_range("stars (to a square arcmin)", stars, 0, 1000)
     check_range("the clustered share", clustered, 0, 1)
+    check_range("the share of binaries", binaries, 0, 1)
     check_range("max_shear", max_shear, 0, MAX_SHEAR)
     # The box holds the unsheared place of every point of the image and its border.
     visible = np.array(shape[::-1]) / 2 + BORDER / pixel_scale
@@ -95,13 +98,18 @@ def field_scene(
 
     rng = generator(seed, Part.STARS)
     star_offset = rng.uniform(-half, half, (rng.poisson(area * stars), 2))
-    offset = np.concatenate([offset, star_offset])
+    singles = draw_stars(len(star_offset), rng)
+    primary, companions, apart = draw_companions(singles, binaries, generator(seed, Part.BINARIES))
+    offset = np.concatenate([offset, star_offset, star_offset[primary]])
+    # A companion has a pivot of its own, so that shear does not stretch the pair.
+    pivot = np.tile(image_centre(shape), (len(offset), 1))
+    pivot[len(pivot) - len(primary) :] += apart / pixel_scale
     return Scene(
         population=population,
-        sources=galaxies.joined(draw_stars(len(star_offset), rng)),
-        pivot=np.broadcast_to(image_centre(shape), offset.shape),
+        sources=galaxies.joined(singles).joined(companions),
+        pivot=pivot,
         offset=offset,
-        group=np.concatenate([group, np.full(len(star_offset), NO_GROUP)]),
+        group=np.concatenate([group, np.full(len(offset) - len(group), NO_GROUP)]),
         shape=(shape[0], shape[1]),
         pixel_scale=pixel_scale,
         seed=seed,

@@ -22,6 +22,8 @@ POPULATION_SIZE, POPULATION_LIMIT = 60_000, 25.2
 DENSITY_AT_25, GALAXY_SLOPE = 46.0, 0.31
 """A square arcmin has 46 x 10^(0.31 (i - 25)) galaxies brighter than i."""
 STAR_MAGNITUDES, STAR_SLOPE = (15.0, 25.0), 0.1
+BINARY_SEPARATIONS, COMPANION_DIMMING = (0.03, 1.5), (0.0, 3.0)
+"""In arcsec, evenly in the logarithm; and in magnitudes."""
 MATCH = 0.1
 """A galaxy is copied from one of the population that is within this many magnitudes."""
 COMPLETE, FAINT_POOL = 25.15, 0.45
@@ -95,6 +97,20 @@ def draw_stars(count: int, rng: np.random.Generator) -> Sources:
     """Point sources, with the colours of galaxies."""
     magnitudes = with_colours(_power_law(count, STAR_MAGNITUDES, STAR_SLOPE, rng), rng)
     return Sources(np.full(count, STAR), magnitudes, np.ones(count), np.zeros(count))
+
+
+def draw_companions(
+    stars: Sources, share: float, rng: np.random.Generator
+) -> tuple[NDArray, Sources, NDArray]:
+    """For a ``share`` of the stars: which they are, their companions, and the (x, y) in arcsec from
+    each to its companion."""
+    primary = np.flatnonzero(rng.random(len(stars)) < share)
+    count = len(primary)
+    magnitudes = stars.magnitudes[primary] + rng.uniform(*COMPANION_DIMMING, (count, 1))
+    distance = np.exp(rng.uniform(*np.log(BINARY_SEPARATIONS), count))
+    angle = rng.uniform(0, 2 * np.pi, count)
+    companions = Sources(np.full(count, STAR), magnitudes, np.ones(count), np.zeros(count))
+    return primary, companions, distance[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
 
 
 def _power_law(

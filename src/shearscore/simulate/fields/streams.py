@@ -21,6 +21,11 @@ class Part(IntEnum):
     PHOTON_NOISE = 10
     NOISE_IMAGE = 11
     FRESH_NOISE = 12
+    BINARIES = 13
+    HOT_PIXELS = 14
+    TRAILS = 15
+    DIFFUSE_LIGHT = 16
+    WILD_VARIANCE = 17
 
 
 def generator(seed: int, part: Part, *more: int) -> np.random.Generator:

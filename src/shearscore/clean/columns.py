@@ -1,0 +1,53 @@
+"""Columns and rows that are too high or too low, however faintly, along a good part of their length."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from shearscore.images.overview import robust_sigma
+
+SEGMENT = 64
+"""Pixels along a column, of which the median is taken to leave out the sources."""
+RUNS = (2, 4, 8)
+"""The numbers of segments that are added."""
+THRESHOLD, MOST_OF_ONE = 6.0, 4.6
+"""In sigma: of a run, and the most that one segment counts for. A single one may hold a galaxy."""
+NARROW, WIDE, SHARPNESS = 9, 31, 0.65
+"""A bad column stands out from the median of the nearest few by this share of what it does from that
+of many. The middle of a galaxy does not."""
+
+
+def find_columns(pixels: NDArray) -> NDArray:
+    """Which pixels lie in such a column or row. ``pixels`` are less the sky, and 0 where bad."""
+    return _along_rows(np.ascontiguousarray(pixels.T)).T | _along_rows(pixels)
+
+
+def _along_rows(pixels: NDArray) -> NDArray:
+    ny, nx = pixels.shape
+    count = nx // SEGMENT
+    if count < min(RUNS) or ny < WIDE:
+        return np.zeros(pixels.shape, bool)
+    segments = pixels[:, : count * SEGMENT].reshape(ny, count, SEGMENT)
+    middle = np.partition(segments, SEGMENT // 2)[..., SEGMENT // 2]
+    excess = middle - ndimage.median_filter(middle, (NARROW, 1), mode="mirror")
+    # Where a row is itself the median of its neighbours, its excess is 0, and so the scatter is
+    # taken from the differences between rows.
+    sigma = robust_sigma((middle[2:] - middle[:-2]).T) / 2**0.5
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pull = np.nan_to_num(excess / sigma, posinf=0, neginf=0).clip(-MOST_OF_ONE, MOST_OF_ONE)
+    found = np.zeros(pull.shape, bool)
+    if _runs(pull).any():
+        broad = middle - ndimage.median_filter(middle, (WIDE, 1), mode="mirror")
+        found = _runs(pull * (np.abs(excess) > SHARPNESS * np.abs(broad)))
+        # Its ends lie somewhere in the next segments.
+        found = ndimage.maximum_filter1d(found, 3, 1)
+    return found[:, np.minimum(np.arange(nx) // SEGMENT, count - 1)]
+
+
+def _runs(pull: NDArray) -> NDArray:
+    found, total = np.zeros(pull.shape, bool), np.pad(pull.cumsum(1), [(0, 0), (1, 0)])
+    for length in (each for each in RUNS if each <= pull.shape[1]):
+        passed = np.abs(total[:, length:] - total[:, :-length]) > THRESHOLD * length**0.5
+        for i in range(length):
+            found[:, i : i + passed.shape[1]] |= passed
+    return found

@@ -1,0 +1,151 @@
+"""Hot and cold pixels and cosmic rays, found by being sharper than anything under the PSF can be.
+
+High differences remove the waves that the PSF lets through. Of any light from the sky they leave at
+most a share of the brightest pixel nearby, the *leak*, which is that for a star. A pixel is a defect
+if what is left passes that, and the noise. The test has the symmetry of a square and almost never
+fires on a galaxy, so it has no response to shear.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from shearscore.clean.interpolation import interpolate, thick_part
+from shearscore.images.overview import BLOCK, filled, in_blocks, robust_sigma
+
+REACH = 4
+"""A filter reads this many pixels to each side, and pixels as near as that to a bad one are spared."""
+THRESHOLD = 6.5
+"""In sigma. Noise passes it in about one pixel of a billion."""
+SAFETY = 1.8
+"""On the leak, for a PSF that is a little sharper than it is thought to be."""
+DEVIATION, SEED_DEVIATION, SHARE = 3.0, 2.0, 0.1
+"""Near a defect, and on the pixel at which it was found, a pixel belongs to it if it is this many
+sigma from the median about it, and has this share of the defect's height."""
+ROUNDS = 3
+TRACKS = [(0, 0, 0, 0, 0), (-1, 0, 0, 0, 1), (1, 0, 0, 0, -1), (-2, -1, 0, 1, 2), (2, 1, 0, -1, -2)]
+"""A faint track is summed over five rows, at these offsets along them; and likewise over columns."""
+POINT, TRACK = range(2)
+
+
+def leaks(pictures: Iterable[NDArray]) -> NDArray:
+    """Of the filter for points and of those for tracks: the largest for any of these PSFs."""
+    largest = np.zeros(2)
+    for picture in pictures:
+        padded = np.pad(picture.astype(np.float32), REACH)
+        nearby = ndimage.maximum_filter(padded, 5)[REACH:-REACH, REACH:-REACH]
+        core = nearby > 0.1 * nearby.max()
+        for kind, response in _filtered(padded):
+            largest[kind] = max(largest[kind], (np.abs(response[core]) / nearby[core]).max())
+    return SAFETY * largest
+
+
+def find_sharp(pixels: NDArray, bad: NDArray, sigma: NDArray, leak: NDArray) -> NDArray:
+    """Which pixels are defects.
+
+    Args:
+        pixels: Less the sky, and 0 where ``bad``.
+        sigma: The noise of each pixel.
+    """
+    found = np.zeros_like(bad)
+    if min(pixels.shape) <= 2 * REACH:
+        return found
+    # Mirrored about the edge, a source's light has a kink there, and so the last pixels are spared.
+    spared = np.pad(_grown(bad, REACH - 1)[1:-1, 1:-1], 1, constant_values=True)
+    repaired, thresholds = pixels, None
+    for _ in range(ROUNDS):
+        padded = np.pad(repaired, REACH, "reflect")
+        responses = list(_filtered(padded))
+        thresholds = thresholds or _thresholds(responses, pixels, spared, sigma)
+        if not (seeds := _seeds(padded, responses, thresholds, leak) & ~spared).any():
+            break
+        new = _members(padded, seeds, sigma) & ~bad & ~found
+        found |= new if new.any() else _grown(seeds, 1) & ~bad
+        repaired = pixels.copy()
+        interpolate(repaired[None], found, thick_part(found))
+    return found
+
+
+def _filtered(padded: NDArray) -> Iterator[tuple[int, NDArray]]:
+    """Each filter's kind and response, which is 1 for a defect of height 1."""
+    point = padded[1:-1, 1:-1]
+    for _ in range(3):
+        around = point[2:, 1:-1] + point[:-2, 1:-1] + point[1:-1, 2:] + point[1:-1, :-2]
+        point = 4 * point[1:-1, 1:-1] - around
+    yield POINT, point / 112
+    for turned in (False, True):
+        image = padded.T if turned else padded
+        across = (6 * image[:, 2:-2] - 4 * (image[:, 1:-3] + image[:, 3:-1])) / 30
+        across += (image[:, :-4] + image[:, 4:]) / 30
+        ny, nx = (n - 2 * REACH for n in image.shape)
+        for track in TRACKS[: -2 if turned else None]:
+            rows = (across[2 + i : 2 + i + ny, 2 + j : 2 + j + nx] for i, j in enumerate(track))
+            total = next(rows) + next(rows)
+            for row in rows:
+                total += row
+            yield TRACK, total.T if turned else total
+
+
+def _thresholds(
+    responses: list[tuple[int, NDArray]], pixels: NDArray, spared: NDArray, sigma: NDArray
+) -> list[NDArray]:
+    """For each filter and pixel. The noise is that of the filtered image itself, since resampling
+    changes it, and it grows on a source as far as the sources' own photons are seen to raise it."""
+    scatter = []
+    for _, response in responses:
+        few = np.where(spared[::2, ::2], np.float32(np.nan), response[::2, ::2] / sigma[::2, ::2])
+        mesh = robust_sigma(in_blocks(few, BLOCK // 2))
+        scatter.append(float(np.quantile(filled(mesh, np.isfinite(mesh)), 0.6)) or np.inf)
+    height = ndimage.uniform_filter(pixels, 3) / sigma
+    lit = (height > 5) & (height < 100) & ~spared
+    noise = THRESHOLD * sigma
+    if np.count_nonzero(lit) > 200:
+        excess = robust_sigma(responses[POINT][1][lit] / sigma[lit] / scatter[POINT]) ** 2 - 1
+        noise = noise * np.sqrt(1 + max(excess, 0) / np.median(height[lit]) * height.clip(0))
+    return [np.float32(each) * noise for each in scatter]
+
+
+def _seeds(
+    padded: NDArray, responses: list[tuple[int, NDArray]], thresholds: list[NDArray], leak: NDArray
+) -> NDArray:
+    seeds = np.zeros(responses[POINT][1].shape, bool)
+    for (kind, response), threshold in zip(responses, thresholds, strict=True):
+        at = np.unravel_index(np.flatnonzero(np.abs(response) > threshold), seeds.shape)
+        nearby = _windows(padded, at, 3).max(1, initial=0)
+        passed = np.abs(response[at]) > threshold[at] + leak[kind] * nearby
+        seeds[at[0][passed], at[1][passed]] = True
+    return seeds
+
+
+def _members(padded: NDArray, seeds: NDArray, sigma: NDArray) -> NDArray:
+    """The pixels near ``seeds`` that stand out from their surroundings."""
+    at = np.nonzero(_grown(seeds, 2))
+    around = _windows(padded, at, 2)
+    deviation = np.zeros(seeds.shape, np.float32)
+    deviation[at] = np.abs(around[:, around.shape[1] // 2] - np.median(around, 1))
+    height = _windows(np.pad(deviation, REACH), at, 1).max(1)
+    least = np.maximum(np.where(seeds[at], SEED_DEVIATION, DEVIATION) * sigma[at], SHARE * height)
+    members = np.zeros_like(seeds)
+    members[at] = deviation[at] > least
+    return members
+
+
+def _windows(padded: NDArray, at: tuple[NDArray, ...], reach: int) -> NDArray:
+    """The pixels within ``reach`` of each place: (n, pixels)."""
+    side, start = 2 * reach + 1, REACH - reach
+    windows = sliding_window_view(padded[start:, start:], (side, side))
+    return windows[at].reshape(-1, side**2)
+
+
+def _grown(mask: NDArray, reach: int) -> NDArray:
+    if not mask.any():
+        return mask
+    grown = mask.copy()
+    for view in (grown, grown.T):
+        for _ in range(reach):
+            view[1:] |= view[:-1]
+            view[:-1] |= view[1:]
+    return grown

@@ -1,0 +1,112 @@
+"""How each star differs from a PSF model, in the terms in which that biases the shear.
+
+Let the model's second moments be too large by t + q1 along x and t - q1 along y, and its cross moment
+by q2, in square arcsec. Deconvolved by it, a star has the transform
+
+    exp[(t k^2 + q1 (kx^2 - ky^2) + 2 q2 kx ky) / 2]
+
+so t, q1 and q2 follow from a fit of that form, under the Gaussian weight that a shape is measured
+with. The star's ``size`` in a catalogue is -2 t.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import NDArray
+
+from shearscore.calibrate.taper import SMOOTHING_PIXELS, taper_end
+from shearscore.images.image import Image
+from shearscore.images.overview import Overview
+from shearscore.psf.compact_sources import FWHM_PER_SIGMA, LOG_SIZE, moments_of_pictures
+from shearscore.psf.forms import Psf
+from shearscore.psf.locus import MIN_STARS
+from shearscore.psf.profile import FourierSquare, dilation
+from shearscore.psf.star_images import StarImages
+from shearscore.psf.stars import NOISE_FACTOR, Stars
+from shearscore.psf.surface import Samples
+
+SMOOTHING_SIGMAS = 0.95
+"""The estimators' usual smoothing, over the stars' width."""
+RESIDUAL_COLUMNS = ("size_residual", "e1_residual", "e2_residual")
+
+
+@dataclass(frozen=True)
+class Residuals:
+    stars: Stars
+    errors: NDArray  # (n, 3): the model's t, q1 and q2 at each star
+    unit: float  # the t of a model that is too large by a share d, over d. That of q is the same
+    flux: NDArray  # the whole of each star's, in counts
+
+    @classmethod
+    def of(cls, image: Image, stars: Stars, images: StarImages, transfer: NDArray) -> Self:
+        """``transfer`` is the model's at each star."""
+        left = images.compared(transfer, rounds=2).reshape(len(transfer), -1)
+        moments, transfer = MomentFit(images.square, stars.sigma), transfer.reshape(left.shape)
+        errors, unit = moments.errors(left, transfer), moments.of_dilation(np.abs(transfer).mean(0))
+        return cls(stars, errors * image.pixel_scale**2, unit * image.pixel_scale**2, images.flux)
+
+    @classmethod
+    def against(cls, psf: Psf, image: Image, overview: Overview, stars: Stars) -> Self | None:
+        """Of a PSF that was not fitted here. None if it is missing at nearly all the stars."""
+        square = FourierSquare.for_fwhm(FWHM_PER_SIGMA * stars.sigma)
+        places = list(zip(stars.sources.x, stars.sources.y, strict=True))
+        transfer = np.array(
+            [square.transfer(psf.at(*each)) for each in places[: 1 if psf.constant else None]],
+            np.complex64,
+        ).repeat(len(places) if psf.constant else 1, 0)
+        known = np.isfinite(transfer).all((1, 2))
+        if (stars := stars.take(known)).count < MIN_STARS:
+            return None
+        images = StarImages(image, overview, stars, square)
+        images.compared(transfer[known], rounds=2, find_neighbours=False)
+        return cls.of(image, stars, images, transfer[known])
+
+    @property
+    def relative(self) -> NDArray:
+        """Each star less the model: its size as a share, and its ellipticity as a shear."""
+        return -self.errors / self.unit
+
+    def samples(self) -> Samples:
+        return self.stars.samples(self.relative, (NOISE_FACTOR / self.stars.sources.snr) ** 2)
+
+    def less(self, errors: NDArray) -> Self:
+        return replace(self, errors=self.errors - errors)
+
+    def table(self) -> Table:
+        sources = self.stars.sources
+        columns = {"x": sources.x, "y": sources.y, "flux": self.flux, "snr": sources.snr}
+        residuals = dict(zip(RESIDUAL_COLUMNS, self.relative.T, strict=True))
+        return Table(columns | {"weight": self.stars.chance} | residuals)
+
+
+def unit_of(picture: NDArray, pixel_scale: float) -> float:
+    """``Residuals.unit``, for a PSF's picture."""
+    sigma = float(np.exp(moments_of_pictures([picture])[0, LOG_SIZE]))
+    square = FourierSquare.for_fwhm(FWHM_PER_SIGMA * sigma)
+    size = np.abs(square.transfer(picture)).ravel()
+    return MomentFit(square, sigma).of_dilation(size) * pixel_scale**2
+
+
+class MomentFit:
+    """The fit of t, q1 and q2, in square pixels, for stars of width ``sigma``."""
+
+    def __init__(self, square: FourierSquare, sigma: float) -> None:
+        smoothing, k = max(SMOOTHING_SIGMAS * sigma, SMOOTHING_PIXELS), square.k.ravel()
+        self._k, self.gaussian = np.abs(k), np.exp(-((smoothing * np.abs(k)) ** 2))
+        inside = self._k < taper_end(smoothing, 1)
+        self._weight = square.multiplicity.ravel() * self.gaussian * inside
+        terms = np.array([self._k**0, self._k**2 / 2, (k**2).real / 2, (k**2).imag / 2])
+        self.solve = np.linalg.solve((terms * self._weight) @ terms.T, terms * self._weight)[1:]
+        """From the deconvolved transform at each mode."""
+
+    def errors(self, left: NDArray, transfer: NDArray) -> NDArray:
+        """From the true transform less the model's, and the model's: (..., modes) -> (..., 3)."""
+        # Dividing by a model that has a zero would make one mode's noise the whole answer.
+        excess = (left * transfer.conj()).real / (np.abs(transfer) ** 2 + 1e-3 * self.gaussian)
+        return excess @ self.solve.T
+
+    def of_dilation(self, size: NDArray) -> float:
+        """The t of a model with |T| = ``size``, for each share by which it is too large."""
+        return float(-self.solve[0] @ dilation(self._k, size, self._weight))
