@@ -32,7 +32,15 @@ def run(given: Namespace) -> None:
             photon_noise=given.photon_noise,
             bad_columns=given.bad_columns,
             cosmic_rays=given.cosmic_rays,
-        )
+            hot_pixels=given.hot_pixels,
+            trails=given.trails,
+            defect_height=given.defect_height,
+            bleeds=given.bleeds,
+            wild_variance=given.wild_variance,
+            sky=given.sky,
+            diffuse_light=given.diffuse_light,
+        ),
+        masked=not given.no_mask,
     )
     images, psfs = (_names(path, bands) for path in (given.output, given.psf))
     for image, psf in zip(images, psfs, strict=True):
@@ -62,7 +70,12 @@ def _scene(given: Namespace) -> Scene:
         _rows_and_columns("--size", given.size or [FIELD_SIDE]),
         given.seed,
         max_shear=max(USUAL_SHEAR, math.hypot(given.g1, given.g2)),
-        **_set(magnitudes=given.magnitudes, stars=given.stars, clustered=given.clustered),
+        **_set(
+            magnitudes=given.magnitudes,
+            stars=given.stars,
+            clustered=given.clustered,
+            binaries=given.binaries,
+        ),
     )
 
 
@@ -76,7 +89,12 @@ def _bands(given: Namespace) -> list[Band]:
     g1, g2 = given.psf_ellipticity or (0.0, 0.0)
     psf = PSF(fwhm=given.psf_fwhm, g1=g1, g2=g2)
     cells = given.psf_cells and _rows_and_columns("--psf-cells", given.psf_cells)
-    varying = _set(psf_variation=given.psf_variation, psf_cells=cells)
+    varying = _set(
+        psf_variation=given.psf_variation,
+        psf_cells=cells,
+        brighter_fatter=given.brighter_fatter,
+        psf_colour_slope=given.psf_colour_slope,
+    )
     return [replace(Band.lsst(name, psf, given.noise_sigma), **varying) for name in names]
 
 

@@ -100,8 +100,8 @@ def binned(pixels: NDArray, step: int) -> NDArray:
     """The mean of the values that are not NaN, in each square of ``step`` pixels."""
 
     def sums(values: NDArray) -> NDArray:
-        rows = sum(values[i::step] for i in range(step))
-        return sum(rows[:, i::step] for i in range(step))  # type: ignore[index,return-value]
+        rows = reduce(np.add, (values[i::step] for i in range(step)))
+        return reduce(np.add, (rows[:, i::step] for i in range(step)))
 
     whole = _with_nan(pixels, tuple(step * math.ceil(n / step) for n in pixels.shape))
     if not (missing := np.isnan(whole)).any():

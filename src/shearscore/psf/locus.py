@@ -35,6 +35,8 @@ ROUNDS, RESTARTS = 7, 3
 NEIGHBOURS, FAR_OFF, CLOSE = 8, 0.03, 0.015
 """A source is *stranded* if it is far off the surface, but close to two of its neighbours that are
 off it too. Those are stars under a PSF that the surface has missed."""
+SURELY_STARS, BEYOND_LARGEST = 4, 0.15
+"""If there are this many, the surface is made to follow them. None is much larger than every star."""
 TRIMMED, TRIMS, FEW_STARS = 0.1, 5, 60
 """A new start leaves out this share of the stars, and where they are few it does so several times."""
 
@@ -50,8 +52,9 @@ class Locus:
         # A kind that differs from a star by less than the noise cannot be told from one.
         noise = np.sqrt(self._variance[:, LOG_SIZE]).clip(max=POINT_LIKE)
         self._is_star = excess < noise[:, None]
-        self.samples = samples._replace(chance=(share * self._is_star).sum(1))
-        self.point_like = share[:, excess < POINT_LIKE].sum(1) > 0.3
+        chance = np.maximum((share * self._is_star).sum(1), samples.certain)
+        self.samples = samples._replace(chance=chance)
+        self.point_like = (share[:, excess < POINT_LIKE].sum(1) > 0.3) | samples.certain
 
     @classmethod
     def find(cls, first: Samples, terms: SurfaceTerms) -> "Locus | None":
@@ -61,6 +64,9 @@ class Locus:
         for _ in range(RESTARTS):
             if best is None:
                 return None
+            if np.count_nonzero(stranded := best.stranded()) >= SURELY_STARS:
+                best = best._taking_in(stranded) or best
+                continue
             trials = (_converged(*each) for each in best._other_starts())
             better = next((each for each in trials if each and each._explains(best)), None)
             if better is None:
@@ -90,7 +96,16 @@ class Locus:
         around = KDTree(places).query(places, min(1 + NEIGHBOURS, len(places)))[1][:, 1:]
         scale = np.hypot(CLOSE, 2 * self.surface.floor[SIZE_AND_SHAPE])
         close = np.linalg.norm((values[around] - values[:, None]) / scale, axis=2) < 1.5
-        return off & ((close & off[around]).sum(1) >= 2)
+        largest = values[samples.chance > 0.5, LOG_SIZE].max(initial=-np.inf)
+        plausible = values[:, LOG_SIZE] < largest + BEYOND_LARGEST
+        return off & plausible & ((close & off[around]).sum(1) >= 2)
+
+    def _taking_in(self, stars: NDArray) -> "Locus | None":
+        samples = self.samples
+        chance, certain = np.maximum(samples.chance, stars), samples.certain | stars
+        return _converged(
+            samples._replace(chance=chance, certain=certain), self.surface.terms, False
+        )
 
     def _other_starts(self) -> Iterator[tuple[Samples, SurfaceTerms, bool]]:
         """With the stranded stars, without the stars that fit worst, and with the steps found anew."""

@@ -58,7 +58,15 @@ class Stars:
 
     def samples(self, values: NDArray, variance: NDArray) -> Samples:
         flux = self.sources.flux / self.sources.flux[self.chance > 0.5].max()
-        return Samples(self.sources.x, self.sources.y, flux, values, variance, self.chance)
+        return Samples(
+            self.sources.x,
+            self.sources.y,
+            flux,
+            values,
+            variance,
+            self.chance,
+            np.zeros(len(flux), bool),
+        )
 
 
 def find_stars(
@@ -90,13 +98,18 @@ def find_stars(
             continue
         flux = sources.flux / sources.flux[chance > 0].max()
         variance = (NOISE_FACTOR / sources.snr) ** 2
-        every = Samples(sources.x, sources.y, flux, values, variance, chance)
+        every = Samples(
+            sources.x, sources.y, flux, values, variance, chance, np.zeros(len(flux), bool)
+        )
         if not (listed or _alike(every.take(chance > 0))):
             continue
         locus = Locus.find(every.take(bright), SurfaceTerms(shape, 1))
         if locus and (listed or locus.contrast() > CONTRAST):
             stranded = sources.take(bright).take(locus.stranded())
-            every.chance[bright] = locus.samples.chance
+            every.chance[bright], every.certain[bright] = (
+                locus.samples.chance,
+                locus.samples.certain,
+            )
             wanted = sources.snr > sources.snr[bright].min() / FAINTER
             locus = _with_fainter(locus, every, wanted)
             stars = Stars(sources, locus.samples.chance * wanted, locus.surface.terms, stranded)
@@ -113,7 +126,10 @@ def _with_fainter(of_bright: Locus, every: Samples, wanted: NDArray) -> Locus:
         # Faint galaxies would show by a wider scatter.
         if again and again.surface.floor[LOG_SIZE] < 1.5 * of_bright.surface.floor[LOG_SIZE]:
             every = every._replace(chance=np.zeros(len(wanted)))
-            every.chance[wanted] = again.samples.chance
+            every.chance[wanted], every.certain[wanted] = (
+                again.samples.chance,
+                again.samples.certain,
+            )
             return Locus(every, again.surface.for_all(every))
     return locus
 

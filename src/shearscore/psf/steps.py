@@ -20,6 +20,8 @@ LEAST_STARS = 4
 LEAST_CHI2, LEAST_EVIDENCE = 14.0, 9.0
 """The gain at which a step is tried, and the gain in the evidence's logarithm at which it stays."""
 MAX_STEPS = 12
+STRIPE_EDGES = 120
+"""A stripe is tried between any two of at most this many places."""
 
 
 def with_another_step(
@@ -33,13 +35,15 @@ def with_another_step(
     terms = surface.terms
     if len(terms.steps) >= MAX_STEPS:
         return None
-    trials = [
-        Surface.fit(terms.with_steps(*terms.steps, step), stars)
-        for chi2, step in _proposals(surface, stars.take(stars.chance > 0.05))
-        if chi2 > LEAST_CHI2 + SLANT_COST * step.slanted and (slanted or not step.slanted)
-    ]
-    best = max(trials, key=lambda trial: _gain(trial, surface, -1), default=None)
-    return best if best and _gain(best, surface, -1) > LEAST_EVIDENCE * (1 + unsorted) else None
+    angles = ANGLES.tolist() if slanted else [0, math.pi / 2]
+    least, best, most = LEAST_EVIDENCE * (1 + unsorted), None, 0.0
+    for chi2, steps in _proposals(surface, stars.take(stars.chance > 0.05), angles):
+        cost = len(steps) * LEAST_CHI2 + SLANT_COST * steps[0].slanted
+        if chi2 > cost:
+            trial = Surface.fit(terms.with_steps(*terms.steps, *steps), stars)
+            if (gain := _gain(trial, surface, -1) - len(steps) * least) > most:
+                best, most = trial, gain
+    return best
 
 
 def without_idle_steps(surface: Surface, stars: Samples) -> Surface:
@@ -89,8 +93,11 @@ def placed_steps(
     return tuple(steps)
 
 
-def _proposals(surface: Surface, stars: Samples) -> list[tuple[float, Step]]:
-    """The best step along an axis and the best slanted one, each with its gain in chi-squared.
+def _proposals(
+    surface: Surface, stars: Samples, angles: list[float]
+) -> list[tuple[float, tuple[Step, ...]]]:
+    """The best step along an axis, the best slanted one, and the best two that bound a stripe, as
+    a gap between chips leaves it. Each comes with its gain in chi-squared.
 
     For a new term h, that is (h W r)^2 / (h W h - h W A C A^T W h), with the residuals r, the
     weights W, the old terms A and their covariance C. The sums accumulate as the edge moves.
@@ -101,16 +108,35 @@ def _proposals(surface: Surface, stars: Samples) -> list[tuple[float, Step]]:
     pulls = weight * (stars.values.T - surface.coefficients @ design.T)[SIZE_AND_SHAPE]
     sizes, axes = np.linalg.eigh(surface.covariance[SIZE_AND_SHAPE])
     absorbed = weight[..., None] * (design @ (axes * np.sqrt(sizes.clip(0))[:, None]))
-    best = dict.fromkeys((True, False), (0.0, Step(0, 0)))
+    best: dict[str, tuple[float, tuple[Step, ...]]] = {}
+
+    def offer(kind: str, chi2: float, *steps: Step) -> None:
+        best[kind] = max(best.get(kind, (0.0, steps)), (float(chi2), steps))
+
     regions = [(-1, True), *itertools.product(range(len(terms.steps)), (True, False))]
     for within, beyond in regions:
         inside = np.flatnonzero(terms.region(within, beyond, stars.x, stars.y))
-        for angle in ANGLES.tolist() if len(inside) >= 2 * LEAST_STARS else ():
+        for angle in angles if len(inside) >= 2 * LEAST_STARS else ():
             across = Step(angle, 0).across(stars.x, stars.y)
             order = inside[np.argsort(-across[inside])]
-            pull, total, taken = (each[:, order].cumsum(1) for each in (pulls, weight, absorbed))
-            chi2 = (pull**2 / (total - (taken**2).sum(2)).clip(1e-6 * total)).sum(0)
-            last = LEAST_STARS - 1 + int(chi2[LEAST_STARS - 1 : -LEAST_STARS].argmax())
-            step = Step(angle, float(across[order[last : last + 2]].mean()), within, beyond)
-            best[step.slanted] = max(best[step.slanted], (float(chi2[last]), step))
+            cuts = np.arange(LEAST_STARS - 1, len(order) - LEAST_STARS)
+            offsets = (across[order[cuts]] + across[order[cuts + 1]]) / 2
+            step = Step(angle, 0, within, beyond)
+            pull, total, taken = (
+                each[:, order].cumsum(1)[:, cuts] for each in (pulls, weight, absorbed)
+            )
+            squares = (taken**2).sum(2)
+            chi2 = (pull**2 / (total - squares).clip(1e-6 * total)).sum(0)
+            kind = "slanted" if step.slanted else "straight"
+            offer(kind, chi2.max(), step._replace(offset=float(offsets[chi2.argmax()])))
+            if step.slanted:
+                continue
+            few = slice(None, None, 1 + len(cuts) // STRIPE_EDGES)
+            pull, total, taken, squares = (each[:, few] for each in (pull, total, taken, squares))
+            pull, total = (each[:, None] - each[..., None] for each in (pull, total))
+            squares = squares[:, None] + squares[..., None] - 2 * taken @ taken.swapaxes(1, 2)
+            wide = cuts[few] - cuts[few, None] >= LEAST_STARS
+            chi2 = wide * (pull**2 / (total - squares).clip(1e-6 * np.abs(total) + 1e-30)).sum(0)
+            ends = offsets[few][list(np.unravel_index(chi2.argmax(), chi2.shape))].tolist()
+            offer("stripe", chi2.max(), *(step._replace(offset=each) for each in ends))
     return list(best.values())

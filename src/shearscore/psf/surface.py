@@ -125,6 +125,7 @@ class Samples(NamedTuple):
     values: NDArray  # (n, c)
     variance: NDArray  # (n,)
     chance: NDArray  # (n,), that it is a star and is sound
+    certain: NDArray  # (n,), whether it is taken for one however poorly it fits
 
     def take(self, which: NDArray) -> "Samples":
         return Samples(*(each[which] for each in self))

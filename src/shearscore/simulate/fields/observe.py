@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from shearscore.conventions import ZERO_POINT
 from shearscore.errors import InputError, check_range
 from shearscore.observations.observation import Observation
+from shearscore.simulate.fields import defects
 from shearscore.simulate.fields.bands import LSST_SKY
-from shearscore.simulate.fields.defects import MASK_BITS, add_bad_columns, add_cosmic_rays, saturate
+from shearscore.simulate.fields.defects import MASK_BITS
 from shearscore.simulate.fields.noise import MAX_CORRELATION, correlate, follow_shear, white_noise
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.streams import Part, generator
@@ -20,6 +21,8 @@ from shearscore.simulate.fields.streams import Part, generator
 DEPTH_PERIOD = 1000
 """The depth's pattern repeats over this many pixels, or over the image if that is smaller."""
 MAX_DEFECTS = 0.2
+TRAIL_HEIGHT = 3.0
+"""In sigma, by default."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,16 @@ class Effects:
     bad_columns: float = 0.0  # the share of the pixels that they take
     cosmic_rays: float = 0.0  # likewise
     saturation: float = 5000.0  # counts, where the scene has stars; they reach it at about i = 17
+    bleeds: bool = False  # of the saturated stars
+    hot_pixels: float = 0.0  # the share of the pixels that they take
+    trails: int = 0
+    defect_height: float | None = (
+        None  # of those, the rays and the columns, in sigma. It may be < 0
+    )
+    wild_variance: int = 0  # the number of squares of 3 x 3 pixels
+    sky: float = 0.0  # in sigma of a pixel
+    diffuse_light: float = 0.0  # its mean and its rms, likewise
+    masked: bool = True  # whether a mask lists the defects
 
     def __post_init__(self) -> None:
         check_range("depth_ratio", self.depth_ratio, 1, 100)
@@ -39,6 +52,11 @@ class Effects:
         check_range("the share of bad columns", self.bad_columns, 0, MAX_DEFECTS)
         check_range("the share of cosmic rays", self.cosmic_rays, 0, MAX_DEFECTS)
         check_range("saturation", self.saturation, 0, above=True)
+        check_range("the share of hot pixels", self.hot_pixels, 0, MAX_DEFECTS)
+        check_range("the number of trails", self.trails, 0, 100)
+        check_range("the number of squares with a wild variance", self.wild_variance, 0, 10_000)
+        for name in ("defect_height", "sky", "diffuse_light"):
+            check_range(name, getattr(self, name) or 0, -1e6, 1e6)
 
 
 @dataclass(frozen=True)
@@ -56,6 +74,7 @@ class Field:
     wcs: WCS
     band: str
     truth: dict[str, NDArray]
+    saturation: float | None = None  # stated only where no mask lists the saturated pixels
 
     def observation(self, **more: Any) -> Observation:
         return Observation(
@@ -70,7 +89,7 @@ class Field:
             noise_image=self.noise_image,
             wcs=self.wcs,
             band=self.band,
-            **more,
+            **{"saturation": self.saturation} | more,
         )
 
 
@@ -91,7 +110,7 @@ def observe(
     height, width = scene.shape
     if follow and (rows is not None or scene.centres is not None):
         raise InputError("noise follows the shear only over the whole of a field; leave follow out")
-    signal = rendering.image if rows is None else rendering.draw(rows)
+    signal = _signal(rendering, rows, effects)
     rows = range(height) if rows is None else rows
     key = (seed, band.number)
 
@@ -118,15 +137,16 @@ def observe(
     noise_image = np.sqrt(variance) * unit_noise(Part.NOISE_IMAGE) if effects.correlation else None
 
     has_stars = rendering.truth["is_star"].any()
-    mask = np.zeros(image.shape, np.int16)
-    if has_stars:
-        saturate(image, mask, effects.saturation)
-    if effects.cosmic_rays:
-        rng = generator(scene.seed, Part.COSMIC_RAYS, *key)
-        add_cosmic_rays(image, mask, rows, height, effects.cosmic_rays, rng)
-    if effects.bad_columns:
-        rng = generator(scene.seed, Part.BAD_COLUMNS, *key)
-        add_bad_columns(image, mask, effects.bad_columns, rng)
+    if effects.diffuse_light:
+        rng = generator(scene.seed, Part.DIFFUSE_LIGHT, *key)
+        light = defects.diffuse_light(rows, scene.shape, scene.pixel_scale, rng)
+        image += effects.diffuse_light * band.noise_sigma * light
+    image += effects.sky * band.noise_sigma
+    mask = _with_defects(image, rows, rendering, effects, key)
+    if effects.wild_variance:
+        variance = np.broadcast_to(variance, image.shape).copy()
+        rng = generator(scene.seed, Part.WILD_VARIANCE, *key)
+        defects.spoil_variance(variance, rows, height, effects.wild_variance, rng)
     return Field(
         image=image,
         psf=rendering.psf.given,
@@ -134,12 +154,51 @@ def observe(
         zero_point=ZERO_POINT,
         noise_sigma=None if variance.ndim else band.noise_sigma,
         variance=variance if variance.ndim else None,
-        mask=mask if has_stars or effects.cosmic_rays or effects.bad_columns else None,
+        mask=mask if effects.masked else None,
         noise_image=noise_image,
         wcs=rendering.wcs,
         band=band.name,
         truth=rendering.truth,
+        saturation=effects.saturation if has_stars and not effects.masked else None,
     )
+
+
+def _signal(rendering: Rendering, rows: range | None, effects: Effects) -> NDArray:
+    if not effects.bleeds:
+        return rendering.image if rows is None else rendering.draw(rows)
+    if rows is None:
+        return defects.with_bleeds(rendering.image, effects.saturation)
+    spare = 2 * defects.LONGEST_BLEED
+    wider = range(max(rows.start - spare, 0), min(rows.stop + spare, rendering.scene.shape[0]))
+    bled = defects.with_bleeds(rendering.draw(wider), effects.saturation)
+    return bled[rows.start - wider.start :][: len(rows)]
+
+
+def _with_defects(
+    image: NDArray, rows: range, rendering: Rendering, effects: Effects, key: tuple[int, int]
+) -> NDArray | None:
+    """Adds them to these ``rows`` of the image. Gives their mask, unless there can be none."""
+    scene, sigma = rendering.scene, rendering.band.noise_sigma
+    mask, has_stars = np.zeros(image.shape, np.int16), rendering.truth["is_star"].any()
+    counts = None if effects.defect_height is None else effects.defect_height * sigma
+    strip = image, mask, rows, scene.shape[0]
+
+    def stream(part: Part) -> np.random.Generator:
+        return generator(scene.seed, part, *key)
+
+    if has_stars:
+        defects.saturate(image, mask, effects.saturation)
+    if effects.cosmic_rays:
+        defects.add_cosmic_rays(*strip, effects.cosmic_rays, stream(Part.COSMIC_RAYS), counts)
+    if effects.hot_pixels:
+        defects.add_cosmic_rays(*strip, effects.hot_pixels, stream(Part.HOT_PIXELS), counts, 1)
+    if effects.trails:
+        peak = TRAIL_HEIGHT * sigma if counts is None else counts
+        defects.add_trails(*strip, effects.trails, stream(Part.TRAILS), peak)
+    if effects.bad_columns:
+        defects.add_bad_columns(image, mask, effects.bad_columns, stream(Part.BAD_COLUMNS), counts)
+    kinds = effects.cosmic_rays, effects.hot_pixels, effects.trails, effects.bad_columns
+    return mask if has_stars or any(kinds) else None
 
 
 def _depth_pattern(rows: range, shape: tuple[int, int], rng: np.random.Generator) -> NDArray:

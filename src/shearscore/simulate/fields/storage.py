@@ -97,6 +97,8 @@ def _cards(field: Field, rendering: Rendering) -> list[tuple[str, object, str]]:
     ]
     if field.noise_sigma is not None:
         cards.append(("NOISE", field.noise_sigma, "standard deviation of a pixel"))
+    if field.saturation is not None:
+        cards.append(("SATURATE", field.saturation, "counts"))
     if halo := rendering.halo:
         cards += [
             ("HALOMASS", halo.mass, "M200 in solar masses / h, at CRVAL1, CRVAL2"),
