@@ -8,10 +8,9 @@ from shearscore.images.overview import robust_sigma
 
 SEGMENT = 64
 """Pixels along a column, of which the median is taken to leave out the sources."""
-RUNS = (2, 4, 8)
-"""The numbers of segments that are added."""
-THRESHOLD, MOST_OF_ONE = 6.0, 4.6
-"""In sigma: of a run, and the most that one segment counts for. A single one may hold a galaxy."""
+RUNS = {2: (9.0, 12.0), 4: (3.8, 6.0), 8: (3.0, 6.0)}
+"""For each number of segments that are added, in sigma: the most that one counts for, since it may
+hold a galaxy, and the threshold of their sum."""
 NARROW, WIDE, SHARPNESS = 9, 31, 0.65
 """A bad column stands out from the median of the nearest few by this share of what it does from that
 of many. The middle of a galaxy does not."""
@@ -34,7 +33,7 @@ def _along_rows(pixels: NDArray) -> NDArray:
     # taken from the differences between rows.
     sigma = robust_sigma((middle[2:] - middle[:-2]).T) / 2**0.5
     with np.errstate(divide="ignore", invalid="ignore"):
-        pull = np.nan_to_num(excess / sigma, posinf=0, neginf=0).clip(-MOST_OF_ONE, MOST_OF_ONE)
+        pull = np.nan_to_num(excess / sigma, posinf=0, neginf=0)
     found = np.zeros(pull.shape, bool)
     if _runs(pull).any():
         broad = middle - ndimage.median_filter(middle, (WIDE, 1), mode="mirror")
@@ -45,9 +44,11 @@ def _along_rows(pixels: NDArray) -> NDArray:
 
 
 def _runs(pull: NDArray) -> NDArray:
-    found, total = np.zeros(pull.shape, bool), np.pad(pull.cumsum(1), [(0, 0), (1, 0)])
-    for length in (each for each in RUNS if each <= pull.shape[1]):
-        passed = np.abs(total[:, length:] - total[:, :-length]) > THRESHOLD * length**0.5
-        for i in range(length):
-            found[:, i : i + passed.shape[1]] |= passed
+    found = np.zeros(pull.shape, bool)
+    for length, (most, threshold) in RUNS.items():
+        if length <= pull.shape[1]:
+            total = np.pad(pull.clip(-most, most).cumsum(1), [(0, 0), (1, 0)])
+            passed = np.abs(total[:, length:] - total[:, :-length]) > threshold * length**0.5
+            for i in range(length):
+                found[:, i : i + passed.shape[1]] |= passed
     return found

@@ -22,6 +22,8 @@ THRESHOLD = 6.5
 """In sigma. Noise passes it in about one pixel of a billion."""
 SAFETY = 1.8
 """On the leak, for a PSF that is a little sharper than it is thought to be."""
+EDGE_LEAK = 0.4
+"""Mirrored about the image's edge, a source's light has a kink there, which leaks up to this."""
 DEVIATION, SEED_DEVIATION, SHARE = 3.0, 2.0, 0.1
 """Near a defect, and on the pixel at which it was found, a pixel belongs to it if it is this many
 sigma from the median about it, and has this share of the defect's height."""
@@ -53,9 +55,7 @@ def find_sharp(pixels: NDArray, bad: NDArray, sigma: NDArray, leak: NDArray) -> 
     found = np.zeros_like(bad)
     if min(pixels.shape) <= 2 * REACH:
         return found
-    # Mirrored about the edge, a source's light has a kink there, and so the last pixels are spared.
-    spared = np.pad(_grown(bad, REACH - 1)[1:-1, 1:-1], 1, constant_values=True)
-    repaired, thresholds = pixels, None
+    spared, repaired, thresholds = _grown(bad, REACH), pixels, None
     for _ in range(ROUNDS):
         padded = np.pad(repaired, REACH, "reflect")
         responses = list(_filtered(padded))
@@ -115,7 +115,9 @@ def _seeds(
     for (kind, response), threshold in zip(responses, thresholds, strict=True):
         at = np.unravel_index(np.flatnonzero(np.abs(response) > threshold), seeds.shape)
         nearby = _windows(padded, at, 3).max(1, initial=0)
-        passed = np.abs(response[at]) > threshold[at] + leak[kind] * nearby
+        to_edge = np.min([*at, *(n - 1 - each for n, each in zip(seeds.shape, at, strict=True))], 0)
+        allowed = np.where(to_edge < REACH, max(leak[kind], EDGE_LEAK), leak[kind])
+        passed = np.abs(response[at]) > threshold[at] + allowed * nearby
         seeds[at[0][passed], at[1][passed]] = True
     return seeds
 
@@ -126,7 +128,7 @@ def _members(padded: NDArray, seeds: NDArray, sigma: NDArray) -> NDArray:
     around = _windows(padded, at, 2)
     deviation = np.zeros(seeds.shape, np.float32)
     deviation[at] = np.abs(around[:, around.shape[1] // 2] - np.median(around, 1))
-    height = _windows(np.pad(deviation, REACH), at, 1).max(1)
+    height = _windows(np.pad(deviation, REACH), at, REACH).max(1)
     least = np.maximum(np.where(seeds[at], SEED_DEVIATION, DEVIATION) * sigma[at], SHARE * height)
     members = np.zeros_like(seeds)
     members[at] = deviation[at] > least

@@ -26,6 +26,7 @@ from shearscore.psf.profile import sharp_picture
 from shearscore.psf.residuals import Residuals
 from shearscore.psf.stars import Stars
 
+MAX_IMAGE_SIDE = 100_000
 MANY_DEFECTS = 0.25
 """A larger share of the pixels is more likely a fault of the search than of the image."""
 
@@ -77,6 +78,11 @@ def inspect(
     Without ``adopt_noise``, noise that is not stated stays so.
     """
     image, must_fit = copy.copy(observation), isinstance(observation.psf, UnknownPsf)
+    if max(image.shape) > MAX_IMAGE_SIDE:
+        raise InputError(
+            f"{image.name} has shape {image.shape}, and the limit is {MAX_IMAGE_SIDE} pixels on a "
+            "side; cut it into tiles that overlap"
+        )
     if must_fit and not image.checks_psf:
         raise InputError(f"{image.name} has no PSF, and its stars are switched off; give either")
     level = None if image.sky_subtracted else image.statistics.sky()

@@ -137,7 +137,9 @@ def _in_tile(image: Image, overview: Overview, noise: NDArray, box: Box) -> Comp
     with np.errstate(divide="ignore", invalid="ignore"):
         snr = height / overview.at(noise, x, y)
     flux = 2 * math.sqrt(math.pi) * sigma * height
-    flatness = np.where(top > 8, top / upper.clip(1), 0)
+    # A cosmic ray may be flat too, and is narrow.
+    broad = cutouts[:, HALF - 1 : HALF + 2, HALF - 1 : HALF + 2].mean((1, 2)) > 0.8 * peak
+    flatness = np.where((top > 8) & broad, top / upper.clip(1), 0)
     found = CompactSources(x, y, moments, flux, snr, peak, flatness)
     sound = np.isfinite(snr) & (snr > 0) & (np.abs(centre).max(1, initial=0) < 2)
     # A bleed keeps the moments from settling, and its flat top is still wanted.

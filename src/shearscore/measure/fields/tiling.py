@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 
-from shearscore.errors import InputError
 from shearscore.images.planes import Box
 from shearscore.observations.observation import Observation
 
-MAX_IMAGE_SIDE = 100_000
 WIDEST, WIDEST_VARYING = 90.0, 30.0
 """A cell's side in arcsec, and that where the PSF is a function. It is taken at the cell's
 centre."""
@@ -65,11 +63,6 @@ def tile(bands: Sequence[Observation], border: float) -> list[list[Cell]]:
     """Rows of cells, by rising y. None straddles a seam of any band's PSF. ``border`` is in
     arcsec."""
     shape, scale = bands[0].shape, bands[0].pixel_scale
-    if max(shape) > MAX_IMAGE_SIDE:
-        raise InputError(
-            f"{bands[0].name} has shape {shape}, and the limit is {MAX_IMAGE_SIDE} pixels on a "
-            "side; cut it into tiles that overlap"
-        )
     by_function = any(not (each.psf.constant or each.psf.cells) for each in bands)
     widest = min(MAX_CELL_SIDE, round((WIDEST_VARYING if by_function else WIDEST) / scale))
     rows, columns = (
