@@ -3,7 +3,6 @@
 Two processes that are given one folder share the scenes between them.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,7 +12,7 @@ from astropy.table import Table
 from differences import at_both_shears, compare, detect, means, part
 from scene_study import SceneStudy
 
-from shearscore.errors import InputWarning
+from shearscore.errors import unremarked
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects, Field, observe
 from shearscore.simulate.fields.rendering import Rendering
@@ -54,7 +53,7 @@ CLEAN = {
 
 
 def measured(field: Field, seed: int, **options: Any) -> Table:
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
+    with unremarked():
         return detect(field.observation(**options), seed)
 
 

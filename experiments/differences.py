@@ -6,7 +6,6 @@ difference of the two estimates at a true shear g,
     m = (d(+g) - d(-g)) / 2 g        c = (d(+g) + d(-g)) / 2
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from scipy.spatial import KDTree
 
 import shearscore
 from shearscore.catalog.doubts import stored_doubts
-from shearscore.errors import InputWarning
+from shearscore.errors import unremarked
 from shearscore.evaluate.fields import Sums
 
 SHEAR = 0.05
@@ -28,7 +27,7 @@ ESTIMATOR = shearscore.load("lsst-field")
 
 
 def detect(observation: Any, seed: int, **options: Any) -> Table:
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
+    with unremarked():
         return ESTIMATOR.detect(observation, seed=seed, frame="pixels", **options)
 
 
@@ -82,7 +81,7 @@ def at_both_shears(
 
 
 def _shear(catalog: Table) -> Any:
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
+    with unremarked():
         return shearscore.mean_shear(catalog)
 
 

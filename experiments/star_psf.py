@@ -5,7 +5,6 @@ of the bias from a PSF that depends on colour. Two processes that are given one 
 scenes between them.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -20,7 +19,7 @@ from scene_study import SceneStudy
 from scipy.spatial import KDTree
 
 import shearscore
-from shearscore.errors import InputWarning
+from shearscore.errors import unremarked
 from shearscore.observations.inspection import inspect
 from shearscore.psf.check import psf_doubts
 from shearscore.simulate.fields.bands import Band
@@ -184,7 +183,7 @@ def record_fit(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     study = SceneStudy("star_psf", __doc__, arguments)
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
+    with unremarked():
         for kind in KINDS:
             scenes = study.scenes(kind, IMAGES, partial(fitted, study, kind))
             record_fit(study, "fitted", kind, scenes, "m_stated", "c_stated", "stars", "doubted")

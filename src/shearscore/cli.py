@@ -11,7 +11,7 @@ from importlib import import_module
 
 from shearscore.commands.arguments import HYDRA_COMMANDS, parser
 from shearscore.errors import InputError, recorded_doubts
-from shearscore.notes import collected_notes
+from shearscore.notes import collected_notes, show
 
 INSTALL = "`pip install '.[train]' && pip install --no-deps escnn==1.0.11`"
 INSTALL_SURVEY = "`pip install '.[survey]'`"
@@ -32,14 +32,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with (
             _plain_errors(given.command),
-            collected_notes(partial(_print, "note"), partial(_print, "doubt")),
+            collected_notes(partial(show, "note"), partial(show, "doubt")),
             recorded_doubts([]) as doubts,
         ):
             import_module(f"shearscore.commands.{given.command}").run(given)
     except KeyboardInterrupt:
         sys.exit(130)
     if doubts and getattr(given, "strict", False):
-        _print("error", "--strict is given, and the result is in doubt")
+        show("error", "--strict is given, and the result is in doubt")
         sys.exit(DOUBTED)
 
 
@@ -57,10 +57,6 @@ def run(command: str, arguments: Sequence[str]) -> None:
     except KeyboardInterrupt:
         log.info("Stopped. Give this run's folder as hydra.run.dir to go on from its checkpoint.")
         sys.exit(130)
-
-
-def _print(kind: str, text: str) -> None:
-    print(f"{kind}: {text}", file=sys.stderr)
 
 
 @contextmanager

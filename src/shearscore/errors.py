@@ -46,6 +46,17 @@ def recorded_doubts(record: list[str]) -> Iterator[list[str]]:
         _RECORDS.reset(token)
 
 
+@contextmanager
+def unremarked() -> Iterator[None]:
+    """For work whose notes and doubts are not about the user's result."""
+    token = _RECORDS.set(())
+    try:
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            yield
+    finally:
+        _RECORDS.reset(token)
+
+
 def check_range(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:

@@ -1,6 +1,7 @@
 """Catch the notes and doubts that a piece of work gives, to print them or to keep them."""
 
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ def collected_notes(
     """Gather the notes in place of showing them. Each note and doubt is handed on only once."""
     notes, seen, show_other = list[str](), set[str](), warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+    def handle(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
         if not issubclass(category, InputWarning):
             show_other(message, category, *details, **more)
         elif (text := str(message)) not in seen:
@@ -29,10 +30,14 @@ def collected_notes(
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show
+        warnings.showwarning = handle
         yield notes
 
 
 def kind_of(text: str) -> str:
     """What is left of a note or a doubt without its files' names and its numbers."""
     return re.sub(r"\S*[\d./]\S*", "", text)
+
+
+def show(kind: str, text: str) -> None:
+    print(f"{kind}: {text}", file=sys.stderr)

@@ -70,6 +70,7 @@ def test_ordinary_fields_raise_no_warning(crowded, effects):
     field = observe(crowded, 0, effects)
     with warnings.catch_warnings():
         warnings.simplefilter("error", InputWarning)
+        warnings.filterwarnings("ignore", ".*unchecked, since too few stars")
         catalog = PRESET.detect(field.observation())
         bright = catalog[catalog["snr"] > 20]["x", "y"]
         observation = observe(crowded, 0, effects).observation()

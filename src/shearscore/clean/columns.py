@@ -1,13 +1,15 @@
 """Columns and rows that are too high or too low, however faintly, along a good part of their length."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from shearscore.images.overview import robust_sigma
 
-SEGMENT = 64
-"""Pixels along a column, of which the median is taken to leave out the sources."""
+SEGMENT, ADDED = 64, 4
+"""Pixels along a column. They are added in fours, and the median of those leaves out the sources."""
 RUNS = {2: (9.0, 12.0), 4: (3.8, 6.0), 8: (3.0, 6.0)}
 """For each number of segments that are added, in sigma: the most that one counts for, since it may
 hold a galaxy, and the threshold of their sum."""
@@ -18,7 +20,7 @@ of many. The middle of a galaxy does not."""
 
 def find_columns(pixels: NDArray) -> NDArray:
     """Which pixels lie in such a column or row. ``pixels`` are less the sky, and 0 where bad."""
-    return _along_rows(np.ascontiguousarray(pixels.T)).T | _along_rows(pixels)
+    return _along_rows(pixels.T).T | _along_rows(pixels)
 
 
 def _along_rows(pixels: NDArray) -> NDArray:
@@ -26,8 +28,8 @@ def _along_rows(pixels: NDArray) -> NDArray:
     count = nx // SEGMENT
     if count < min(RUNS) or ny < WIDE:
         return np.zeros(pixels.shape, bool)
-    segments = pixels[:, : count * SEGMENT].reshape(ny, count, SEGMENT)
-    middle = np.partition(segments, SEGMENT // 2)[..., SEGMENT // 2]
+    sums = reduce(np.add, (pixels[:, i : count * SEGMENT : ADDED] for i in range(ADDED)))
+    middle = np.partition(sums.reshape(ny, count, -1), half := SEGMENT // ADDED // 2)[..., half]
     excess = middle - ndimage.median_filter(middle, (NARROW, 1), mode="mirror")
     # Where a row is itself the median of its neighbours, its excess is 0, and so the scatter is
     # taken from the differences between rows.

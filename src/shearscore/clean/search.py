@@ -41,9 +41,10 @@ class Search(NamedTuple):
             for kind, where in self._in_tile(image, overview, outer, patch, level, bad):
                 defects.add(tile, kind, (where & ~patch.bad)[inner])
                 bad |= where
-            left = np.where(bad, np.float32(np.nan), patch.pixels - level)[inner]
-            left /= under(overview.sigma, tile)
-            thumbnail[scaled(tile, overview.step)] = binned(left, overview.step)
+            if self.leak is not None:
+                left = np.where(bad, np.float32(np.nan), patch.pixels - level)[inner]
+                left /= _sigma(overview, tile)
+                thumbnail[scaled(tile, overview.step)] = binned(left, overview.step)
         for trail in [] if self.leak is None else find_trails(thumbnail, overview.step):
             for tile in tiles(image.shape, TILE):
                 wider = trail._replace(half_width=trail.half_width + BLOCK)
@@ -69,7 +70,7 @@ class Search(NamedTuple):
             yield Defect.SAT, ndimage.maximum_filter(full & ~bad, 3)
         if self.leak is None:
             return
-        sigma = under(overview.sigma, box).clip(1e-3 * np.median(overview.sigma))
+        sigma = _sigma(overview, box)
         if patch.variance is not None:
             ratio = patch.variance / (overview.stated_over_seen * sigma) ** 2
             height = np.nan_to_num(np.abs(pixels) / sigma)
@@ -79,3 +80,8 @@ class Search(NamedTuple):
         yield Defect.CR, ~(np.abs(pixels) < MAX_COUNTS)
         yield Defect.COLUMN, find_columns(np.where(bad, np.float32(0), pixels))
         yield Defect.CR, find_sharp(np.where(bad, np.float32(0), pixels), bad, sigma, self.leak)
+
+
+def _sigma(overview: Overview, box: Box) -> NDArray:
+    """It is never 0, as it would be where the image is filled with one value."""
+    return under(overview.sigma, box).clip(1e-3 * overview.sigma.max() or 1)

@@ -7,6 +7,7 @@ fires on a galaxy, so it has no response to shear.
 """
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from shearscore.clean.interpolation import interpolate, thick_part
-from shearscore.images.overview import BLOCK, filled, in_blocks, robust_sigma
+from shearscore.images.overview import BLOCK, in_blocks, robust_sigma
 
 REACH = 4
 """A filter reads this many pixels to each side, and pixels as near as that to a bad one are spared."""
@@ -27,7 +28,7 @@ EDGE_LEAK = 0.4
 DEVIATION, SEED_DEVIATION, SHARE = 3.0, 2.0, 0.1
 """Near a defect, and on the pixel at which it was found, a pixel belongs to it if it is this many
 sigma from the median about it, and has this share of the defect's height."""
-ROUNDS = 3
+ROUNDS, SAMPLING = 3, 4
 TRACKS = [(0, 0, 0, 0, 0), (-1, 0, 0, 0, 1), (1, 0, 0, 0, -1), (-2, -1, 0, 1, 2), (2, 1, 0, -1, -2)]
 """A faint track is summed over five rows, at these offsets along them; and likewise over columns."""
 POINT, TRACK = range(2)
@@ -36,13 +37,13 @@ POINT, TRACK = range(2)
 def leaks(pictures: Iterable[NDArray]) -> NDArray:
     """Of the filter for points and of those for tracks: the largest for any of these PSFs."""
     largest = np.zeros(2)
-    for picture in pictures:
+    for picture in (each for each in pictures if np.isfinite(each).all() and each.max() > 0):
         padded = np.pad(picture.astype(np.float32), REACH)
         nearby = ndimage.maximum_filter(padded, 5)[REACH:-REACH, REACH:-REACH]
         core = nearby > 0.1 * nearby.max()
         for kind, response in _filtered(padded):
             largest[kind] = max(largest[kind], (np.abs(response[core]) / nearby[core]).max())
-    return SAFETY * largest
+    return SAFETY * largest if largest.any() else np.ones(2)
 
 
 def find_sharp(pixels: NDArray, bad: NDArray, sigma: NDArray, leak: NDArray) -> NDArray:
@@ -89,37 +90,55 @@ def _filtered(padded: NDArray) -> Iterator[tuple[int, NDArray]]:
             yield TRACK, total.T if turned else total
 
 
+class _Thresholds(NamedTuple):
+    """That of a filter at a pixel is the product of these."""
+
+    of_filters: list[float]
+    of_pixels: NDArray
+
+
 def _thresholds(
     responses: list[tuple[int, NDArray]], pixels: NDArray, spared: NDArray, sigma: NDArray
-) -> list[NDArray]:
-    """For each filter and pixel. The noise is that of the filtered image itself, since resampling
-    changes it, and it grows on a source as far as the sources' own photons are seen to raise it."""
-    scatter = []
+) -> _Thresholds:
+    """The noise is that of the filtered image itself, since resampling changes it, and it grows on
+    a source as far as the sources' own photons are seen to raise it."""
+    few, scatter = (slice(None, None, SAMPLING),) * 2, []
+    unit = np.where(spared[few], np.float32(np.nan), 1 / sigma[few])
     for _, response in responses:
-        few = np.where(spared[::2, ::2], np.float32(np.nan), response[::2, ::2] / sigma[::2, ::2])
-        mesh = robust_sigma(in_blocks(few, BLOCK // 2))
-        scatter.append(float(np.quantile(filled(mesh, np.isfinite(mesh)), 0.6)) or np.inf)
-    height = ndimage.uniform_filter(pixels, 3) / sigma
+        mesh = robust_sigma(in_blocks(response[few] * unit, 2 * BLOCK // SAMPLING))
+        known = np.sort(mesh[np.isfinite(mesh)])
+        scatter.append(float(known[len(known) * 3 // 5] or np.inf) if len(known) else np.inf)
+    height = _box_mean(pixels) / sigma
     lit = (height > 5) & (height < 100) & ~spared
     noise = THRESHOLD * sigma
     if np.count_nonzero(lit) > 200:
         excess = robust_sigma(responses[POINT][1][lit] / sigma[lit] / scatter[POINT]) ** 2 - 1
-        noise = noise * np.sqrt(1 + max(excess, 0) / np.median(height[lit]) * height.clip(0))
-    return [np.float32(each) * noise for each in scatter]
+        if excess > 0:
+            noise *= np.sqrt(1 + np.float32(excess / np.median(height[lit])) * height.clip(0))
+    return _Thresholds(scatter, noise)
 
 
 def _seeds(
-    padded: NDArray, responses: list[tuple[int, NDArray]], thresholds: list[NDArray], leak: NDArray
+    padded: NDArray, responses: list[tuple[int, NDArray]], thresholds: _Thresholds, leak: NDArray
 ) -> NDArray:
-    seeds = np.zeros(responses[POINT][1].shape, bool)
-    for (kind, response), threshold in zip(responses, thresholds, strict=True):
-        at = np.unravel_index(np.flatnonzero(np.abs(response) > threshold), seeds.shape)
-        nearby = _windows(padded, at, 3).max(1, initial=0)
+    seeds, noise = np.zeros(responses[POINT][1].shape, bool), thresholds.of_pixels
+    least = noise.min()
+    for (kind, response), scatter in zip(responses, thresholds.of_filters, strict=True):
+        at = np.unravel_index(np.flatnonzero(np.abs(response) > scatter * least), seeds.shape)
+        excess = np.abs(response[at]) - scatter * noise[at]
+        at, excess = (at[0][excess > 0], at[1][excess > 0]), excess[excess > 0]
         to_edge = np.min([*at, *(n - 1 - each for n, each in zip(seeds.shape, at, strict=True))], 0)
         allowed = np.where(to_edge < REACH, max(leak[kind], EDGE_LEAK), leak[kind])
-        passed = np.abs(response[at]) > threshold[at] + allowed * nearby
+        passed = excess > allowed * _windows(padded, at, 3).max(1, initial=0)
         seeds[at[0][passed], at[1][passed]] = True
     return seeds
+
+
+def _box_mean(pixels: NDArray) -> NDArray:
+    """Over 3 x 3 pixels."""
+    padded = np.pad(pixels, 1, "edge")
+    rows = padded[2:] + padded[1:-1] + padded[:-2]
+    return (rows[:, 2:] + rows[:, 1:-1] + rows[:, :-2]) / 9
 
 
 def _members(padded: NDArray, seeds: NDArray, sigma: NDArray) -> NDArray:

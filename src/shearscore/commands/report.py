@@ -1,17 +1,16 @@
 """``shearscore report``."""
 
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from astropy.coordinates import Angle
 
 from shearscore.catalog.chunks import CHUNK_ROWS, Catalog
 from shearscore.commands.selection_flags import chosen
-from shearscore.errors import InputError, InputWarning, check_range
+from shearscore.errors import InputError, check_range
 from shearscore.files import check_output, write_text
+from shearscore.notes import collected_notes, show
 from shearscore.report.catalog.findings import Request, examine
 from shearscore.report.catalog.page import headline, remark, render_catalog_page
 from shearscore.report.catalog.plane import Plane
@@ -22,7 +21,8 @@ def run(given: Namespace) -> None:
     check_output(given.output, given.catalog, Path(given.image) if given.image else None)
     if given.output.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the output {given.output} is a web page; end its name in .html")
-    with _kept_notes() as notes:
+    # They are kept for the page, and shown as well.
+    with collected_notes(partial(show, "note"), partial(show, "doubt")) as notes:
         catalog, layout, select, _ = chosen(given)
         if catalog.length <= CHUNK_ROWS:  # it is passed over many times, so read it once
             catalog = Catalog.of(catalog.whole())
@@ -44,21 +44,6 @@ def run(given: Namespace) -> None:
         if (verdict := findings.verdict(outcome)) in ("failed", "unsettled"):
             print(f"  {verdict}: {outcome.title}, {remark(findings, outcome)}")
     print(f"wrote {given.output}")
-
-
-@contextmanager
-def _kept_notes() -> Iterator[list[str]]:
-    """For the page. They are shown as well."""
-    notes: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            yield notes
-    finally:
-        for each in caught:
-            warnings.warn(each.message, stacklevel=1)
-        notes += dict.fromkeys(
-            str(each.message) for each in caught if each.category is InputWarning
-        )
 
 
 def _request(given: Namespace, plane: Plane | None) -> Request:

@@ -4,7 +4,6 @@ Every number is one that a user would get: ``detect`` is given noisy pixels, and
 of their noise. So a noise that is stated wrongly shows as a bias.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 
 from shearscore.catalog.columns import AREA_KEY, BLEND_COLUMN, RESPONSE_COLUMNS, SHAPE_COLUMNS
 from shearscore.conventions import REFERENCE_SHEAR
-from shearscore.errors import InputWarning
+from shearscore.errors import unremarked
 from shearscore.measure.estimator import Estimator
 from shearscore.measure.fields.band import draw_keys
 from shearscore.measure.fields.detection import Detection
@@ -52,7 +51,7 @@ class Trial:
     def check(self) -> None:
         """Raise an ``InputError`` if ``detect`` would refuse the square's PSF or its noise."""
         blank = [np.zeros(each.bad.shape, np.float32) for each in self.squares]
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
+        with unremarked():
             observations = self._observations(blank, self._white(0))
             Detection(self.estimator, observations, 0, None, self.extrapolate, False)
 
@@ -111,7 +110,7 @@ class Trial:
     def _detect(self, signals: Sequence[NDArray], white: NDArray, seed: int) -> Table:
         """The unflagged rows."""
         # The real image has had its notes.
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
+        with unremarked():
             observations = self._observations(signals, white)
             catalog = self.estimator.detect(observations, seed=seed, extrapolate=self.extrapolate)
         return catalog[catalog["flags"] == 0]

@@ -23,6 +23,8 @@ on."""
 ROUNDING = 0.995
 WIDER = 0.9
 """The quantile of an image's PSFs that must be served. A broken few cost only their cells."""
+BROKEN = 0.05
+"""The share of them that may be refused at one scale, and yet not at the next."""
 
 
 def wanted_smoothing(fwhm: Tensor, pixel_scale: float) -> Tensor:
@@ -72,10 +74,25 @@ def for_all(
 ) -> Model:
     """The model at one scale for all the PSFs, (n, py, px) in each band.
 
-    It is that of the middle PSF, and at least the one below that of any band's wider PSFs.
+    It is that of the middle PSF, and at least the one below that of any band's wider PSFs. It is
+    wider still if that would refuse the sharper PSFs as too coarsely sampled.
     """
     if not model.scales:
         return model
     chosen = [places(model, psf, pixel_scale, widest).float() for psf in bands]
     wider = max(each.quantile(WIDER, interpolation="lower") for each in chosen)
-    return at_place(model, int(max(torch.cat(chosen).median(), wider - 1)))
+    place = int(max(torch.cat(chosen).median(), wider - 1))
+
+    def refused(place: int) -> float:
+        preparation, ranged = model.preparation.at(model.scales[place]), model.trained_range
+        optics = (
+            Optics(preparation, psf, pixel_scale, psf.shape[1:], None, bool(ranged))
+            for psf in bands
+        )
+        return max(each.bad.float().mean().item() for each in optics)
+
+    while place < max(each.max() for each in chosen) and refused(place) > max(
+        refused(place + 1), BROKEN
+    ):
+        place += 1
+    return at_place(model, place)

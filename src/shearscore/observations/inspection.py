@@ -27,6 +27,8 @@ from shearscore.psf.residuals import Residuals
 from shearscore.psf.stars import Stars
 
 MAX_IMAGE_SIDE = 100_000
+LISTED_PSFS = 64
+"""Of a list with one for each position, this many are looked at."""
 MANY_DEFECTS = 0.25
 """A larger share of the pixels is more likely a fault of the search than of the image."""
 
@@ -85,6 +87,7 @@ def inspect(
         )
     if must_fit and not image.checks_psf:
         raise InputError(f"{image.name} has no PSF, and its stars are switched off; give either")
+    image.checks_psf &= not image.psf.listed  # which has no PSF at a star's place
     level = None if image.sky_subtracted else image.statistics.sky()
     if level is not None and not image.is_searched:
         doubt(sky.sky_left_in(image.name, level / image.to_counts))
@@ -160,7 +163,11 @@ def _stated_saturation(image: Observation, overview: Overview) -> float | None:
 
 def _sharpest(image: Observation, stars: Stars | None) -> list[np.ndarray]:
     """Pictures of the sharpest things on the sky. The stars count too, in case the PSF is wrong."""
-    pictures = [] if isinstance(image.psf, UnknownPsf) else sample_pictures(image.psf, image.shape)
+    pictures = []
+    if image.psf.listed:
+        pictures = list(image.psf.stack(np.zeros(1), np.zeros(1))[:LISTED_PSFS])
+    elif not isinstance(image.psf, UnknownPsf):
+        pictures = sample_pictures(image.psf, image.shape)
     return pictures + ([sharp_picture(stars.least_sigma)] if stars else [])
 
 

@@ -30,6 +30,8 @@ def choose(image: Observation, sources: CompactSources, saturation: float) -> St
     sources = sources.take((sources.peak < LINEAR * saturation) & (sources.flatness <= FLAT_TOP))
     if listed := image.listed_stars is not None:
         sources = _listed(image, sources)
+    elif not isinstance(image.psf, UnknownPsf) and not _may_hold_stars(image, sources):
+        return None
     stars = find_stars(sources, image.shape, listed)
     if isinstance(image.psf, UnknownPsf):
         if stars is None:
@@ -88,11 +90,26 @@ def _model_at(image: Observation, sources: CompactSources) -> NDArray:
     return moments_of_pictures([image.psf.at(*place) for place in places])
 
 
+def _may_hold_stars(image: Observation, sources: CompactSources) -> bool:
+    """A quick form of ``_are_stars``, for the smallest sources."""
+    bright = sources.take(sources.round_and_resolved & (sources.snr > MIN_SNR))
+    if len(bright.x) < MIN_STARS:
+        return False
+    if bright.flux.max() > FLUX_RANGE * bright.flux.min():
+        return True
+    return _larger(image, bright.take(np.argsort(bright.moments[:, LOG_SIZE])[:MIN_STARS])) < LARGER
+
+
+def _larger(image: Observation, sources: CompactSources) -> float:
+    """The share by which they are typically larger than the PSF."""
+    few = sources.take(np.arange(len(sources.x))[:: 1 + len(sources.x) // 16])
+    excess = (few.moments - _model_at(image, few))[:, LOG_SIZE]
+    return float(np.nanmedian(excess)) if np.isfinite(excess).any() else 0.0
+
+
 def _are_stars(image: Observation, stars: Stars, sources: CompactSources) -> bool:
     sound = stars.sources.take(stars.chance > 0.5)
-    few = sound.take(np.arange(len(sound.x))[:: 1 + len(sound.x) // 16])
-    excess = (few.moments - _model_at(image, few))[:, LOG_SIZE]
-    if not np.isfinite(excess).any() or (larger := np.nanmedian(excess)) < LARGER:
+    if (larger := _larger(image, sound)) < LARGER:
         return True
     share = len(stars.chance) / np.count_nonzero(sources.snr > MIN_SNR)
     return sound.flux.max() > FLUX_RANGE * sound.flux.min() and (

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from shearscore.psf.compact_sources import SIZE_AND_SHAPE
 from shearscore.psf.surface import Samples, Step, Surface
 
-ANGLES = np.arange(60) * math.pi / 60
+ANGLES = np.arange(36) * math.pi / 36
 SLANT_COST = 14.0
 """In the evidence's logarithm. Most edges lie along an axis, and among the many that do not, one can
 be found to cut off any few odd stars."""
@@ -19,7 +19,8 @@ LEAST_STARS = 4
 """On each side."""
 LEAST_CHI2, LEAST_EVIDENCE = 14.0, 9.0
 """The gain at which a step is tried, and the gain in the evidence's logarithm at which it stays."""
-MAX_STEPS = 12
+MAX_STEPS, STARS_PER_STEP = 12, 12
+"""With more steps than that, any few kinds of galaxy could pass for stars."""
 STRIPE_EDGES = 120
 """A stripe is tried between any two of at most this many places."""
 
@@ -33,7 +34,7 @@ def with_another_step(
     ``slanted``, it must lie along an axis.
     """
     terms = surface.terms
-    if len(terms.steps) >= MAX_STEPS:
+    if len(terms.steps) >= min(MAX_STEPS, stars.chance.sum() // STARS_PER_STEP):
         return None
     angles = ANGLES.tolist() if slanted else [0, math.pi / 2]
     least, best, most = LEAST_EVIDENCE * (1 + unsorted), None, 0.0

@@ -173,6 +173,6 @@ def test_a_psf_that_needs_the_rubin_stack_says_how_to_export_it():
     assert_shear(measure("exposure.fits"))
 
 
-def test_a_missing_psf_is_asked_for():
-    with pytest.raises(SystemExit, match="holds no PSF.*give --psf"):
+def test_a_missing_psf_is_asked_for_and_galaxies_of_one_size_are_not_taken_for_stars():
+    with pytest.raises(SystemExit, match="has no PSF, and too few stars.*give --psf"):
         measure(psf=None)

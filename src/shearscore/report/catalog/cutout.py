@@ -15,6 +15,7 @@ from shearscore.images.planes import Box, Plane, central_box
 from shearscore.images.projection import of_header
 from shearscore.io.images.layers import Layers
 from shearscore.io.images.options import Options
+from shearscore.report.catalog.defect_view import DefectView
 from shearscore.report.catalog.sums import Terms
 
 SIDE = 480
@@ -25,6 +26,7 @@ class Cutout(NamedTuple):
     box: Box
     places: NDArray  # (2, n): x and y in the whole image
     response: NDArray  # (n,), NaN for a row that is not usable
+    defects: DefectView | None
 
     @classmethod
     def of(cls, path: str, band: str | None, catalog: Catalog, layout: Layout) -> "Cutout":
@@ -56,4 +58,10 @@ class Cutout(NamedTuple):
         x, y, response = np.hstack(kept)
         if catalog.length and not len(x):
             note(f"no row lies on the middle of {path}; check that it is the catalogue's image")
-        return cls(Plane("the image", image).read(box), box, np.stack([x, y]), response)
+        return cls(
+            Plane("the image", image).read(box),
+            box,
+            np.stack([x, y]),
+            response,
+            DefectView.of(path, band, catalog),
+        )

@@ -3,22 +3,34 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
 from numpy.typing import NDArray
+from scipy import ndimage
 
+from shearscore.report.catalog.axes import WIDTH, MapAxes
 from shearscore.report.catalog.binned import RESPONDING
 from shearscore.report.catalog.findings import Findings
-from shearscore.report.catalog.plane import Plane
 from shearscore.report.catalog.profile import Profile
+from shearscore.report.catalog.star_figures import star_figures
 from shearscore.report.catalog.trends import Trend
-from shearscore.report.style import BLUE, GREY, ORANGE, new_axes
+from shearscore.report.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    legend_above,
+    new_axes,
+    plain_log_ticks,
+)
 
 if TYPE_CHECKING:
     from shearscore.report.catalog.cutout import Cutout
+    from shearscore.report.catalog.defect_view import DefectView
 
-WIDTH = 4.4
+CONTOURS = (-7, -5, -4, -3, -2, 2, 3, 4, 5, 7, 10, 15, 20)
+"""In sigma of the shape noise."""
+DEFECT_COLOURS = (ORANGE, BLUE, GREEN, "#cc79a7")
 UNITS = {"psf_fwhm": "arcsec"}
 
 
@@ -28,22 +40,28 @@ def all_figures(findings: Findings, cutout: "Cutout | None") -> dict[str, Figure
     figures = {each.key: _trend(each, units.get(each.key)) for each in findings.trends}
     if cutout:
         figures["cutout"] = _cutout(cutout)
+    if cutout and cutout.defects:
+        figures["defects"] = _defects(cutout.defects)
     if plane and findings.profile:
         figures["profile"] = _profile(findings.profile, plane.unit)
-    if plane and (maps := findings.maps):
+    if plane and findings.middle is not None and (maps := findings.maps):
+        frame = MapAxes(plane, findings.middle, maps.extent)
+        if findings.stars:
+            figures |= star_figures(findings.stars, frame)
         area = f"square {plane.unit.removesuffix('s')}"
         top = max(np.nanmax(maps.response), 1e-30)
-        shown = {"response": (maps.response, f"response per {area}", "viridis", 0.0, top)}
+        shown: dict[str, tuple] = {}
+        shown |= {"response": (maps.response, f"response per {area}", "viridis", 0.0, top)}
         if maps.masked is not None:
             top = max(np.nanmax(maps.masked), 0.01)
             shown["masked"] = (maps.masked, "masked fraction", "magma_r", 0, top)
         if findings.has_modes:
             e, b = maps.convergence.real, maps.convergence.imag
             top = max(np.nanmax(np.abs([e, b])), 1e-9)
-            shown["e_mode"] = (e, "convergence, E", "RdBu_r", -top, top)
-            shown["b_mode"] = (b, "convergence, B", "RdBu_r", -top, top)
+            shown["e_mode"] = (e, "convergence, E", "RdBu_r", -top, top, maps.noise)
+            shown["b_mode"] = (b, "convergence, B", "RdBu_r", -top, top, maps.noise)
         for name, settings in shown.items():
-            figures[name] = _map(plane, maps.extent, findings.centre_point, *settings)
+            figures[name] = _map(frame, findings.centre_point, *settings)
     return figures
 
 
@@ -61,7 +79,7 @@ def _trend(trend: Trend, unit: str | None) -> Figure:
     else:
         axes.locator_params("x", nbins=5)
     axes.set(xlabel=trend.label + (f" ({unit})" if unit else ""), ylabel="mean shear")
-    _legend_above(axes)
+    legend_above(axes)
     return figure
 
 
@@ -73,52 +91,74 @@ def _profile(profile: Profile, unit: str) -> Figure:
         g, errors = profile.g[:, i], profile.errors[:, i]
         axes.errorbar(profile.radii * 1.04**i, g, errors, fmt=marker, color=colour, label=label)
     axes.set(xscale="log", xlim=profile.edges[[0, -1]], xlabel=f"radius ({unit})", ylabel="shear")
-    decades = np.log10(profile.edges[-1] / profile.edges[0])
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.minorticks_off()
-    _legend_above(axes)
+    plain_log_ticks(axes)
+    legend_above(axes)
     return figure
 
 
-def _legend_above(axes: Axes) -> None:
-    axes.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1), borderpad=0)
-
-
 def _map(
-    plane: Plane,
-    extent: tuple[float, float, float, float],
+    frame: MapAxes,
     centre: complex | None,
     values: NDArray,
     label: str,
     colours: str,
     low: float,
     high: float,
+    noise: NDArray | None = None,
 ) -> Figure:
-    ny, nx = values.shape
-    figure, axes = new_axes(WIDTH, float(np.clip(0.6 + 2.8 * ny / nx, 2, 5)))
-    figure.set_layout_engine("compressed")  # which allows for square pixels
+    """With ``noise``, it gets contours of significance."""
+    figure, axes = frame.new()
     axes.set_facecolor("#cccccc")
-    image = axes.imshow(values, colours, origin="lower", extent=extent, vmin=low, vmax=high)
+    image = axes.imshow(values, colours, origin="lower", extent=frame.extent, vmin=low, vmax=high)
     figure.colorbar(image, label=label, shrink=0.9)
+    if noise is not None and min(values.shape) > 1:
+        sigmas = np.nan_to_num(values / noise)
+        if levels := [each for each in CONTOURS if sigmas.min() < each < sigmas.max()]:
+            style = {"colors": "black", "linewidths": 0.7, "negative_linestyles": "dashed"}
+            axes.contour(sigmas, levels, origin="lower", extent=frame.extent, **style)
     if centre is not None:
         axes.plot(centre.real, centre.imag, "+", color="black", scalex=False, scaley=False)
-    first, second = plane.axes
-    axes.set(xlabel=f"{first} ({plane.unit})", ylabel=f"{second} ({plane.unit})")
     return figure
+
+
+def _defects(found: "DefectView") -> Figure:
+    ny, nx = found.shape
+    figure, axes = new_axes(6.4, float(np.clip(0.6 + 5.8 * ny / nx, 2, 8)))
+    extent = (
+        -0.5,
+        found.step * found.kinds.shape[1] - 0.5,
+        -0.5,
+        found.step * len(found.kinds) - 0.5,
+    )
+    axes.imshow(
+        _stretched(found.thumbnail), "gray_r", origin="lower", extent=extent, vmin=-1, vmax=5
+    )
+    for (label, kinds), colour in zip(found.groups.items(), DEFECT_COLOURS, strict=True):
+        if (marked := found.kinds & kinds != 0).any():
+            # A single bin would be lost when the picture is shrunk.
+            shown = np.ma.masked_equal(ndimage.maximum_filter(marked, 3), False)
+            axes.imshow(shown, ListedColormap([colour]), alpha=0.7, origin="lower", extent=extent)
+            axes.scatter([], [], 20, colour, marker="s", label=label)
+    axes.set(xlim=(-0.5, nx - 0.5), ylim=(-0.5, ny - 0.5), xlabel="x (pixels)", ylabel="y (pixels)")
+    if found.kinds.any():
+        legend_above(axes, 4)
+    return figure
+
+
+def _stretched(pixels: NDArray) -> NDArray:
+    finite = pixels[np.isfinite(pixels)]
+    sky = np.median(finite) if finite.size else 0
+    # Without noise, the brightest pixel sets the scale.
+    noise = max(np.median(abs(finite - sky)), 1e-5 * np.ptp(finite)) if finite.size else 0
+    return np.arcsinh((pixels - sky) / (2 * noise or 1))
 
 
 def _cutout(cutout: "Cutout") -> Figure:
     rows, columns = cutout.box
     ny, nx = cutout.pixels.shape
     figure, axes = new_axes(6.4, float(np.clip(6.2 * ny / nx, 2, 8)))
-    finite = cutout.pixels[np.isfinite(cutout.pixels)]
-    sky = np.median(finite) if finite.size else 0
-    # Without noise, the brightest pixel sets the scale.
-    noise = max(np.median(abs(finite - sky)), 1e-5 * np.ptp(finite)) if finite.size else 0
     extent = (columns.start - 0.5, columns.stop - 0.5, rows.start - 0.5, rows.stop - 0.5)
-    stretched = np.arcsinh((cutout.pixels - sky) / (2 * noise or 1))
-    axes.imshow(stretched, "gray_r", origin="lower", extent=extent, vmin=-1, vmax=5)
+    axes.imshow(_stretched(cutout.pixels), "gray_r", origin="lower", extent=extent, vmin=-1, vmax=5)
     usable = np.isfinite(cutout.response)
     response = cutout.response[usable]
     typical = np.quantile(np.abs(response), 0.8) if len(response) else 0

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.catalog.columns import Names
+from shearscore.catalog.doubts import stored_doubts
 from shearscore.errors import InputError, note
 from shearscore.infer.shear import Shear, shear_in_bins
 from shearscore.infer.sums import group_of
@@ -20,6 +21,7 @@ from shearscore.report.catalog.maps import B_MODE, Maps, MapSums
 from shearscore.report.catalog.plane import Plane
 from shearscore.report.catalog.profile import Profile, ProfileSums, default_radii
 from shearscore.report.catalog.source import Source
+from shearscore.report.catalog.stars import StarFindings
 from shearscore.report.catalog.sums import Terms
 from shearscore.report.catalog.trends import Binning, Patches, Trend
 from shearscore.report.catalog.verdicts import FEW, MIN_UNITS, Outcome, Verdict
@@ -57,6 +59,8 @@ class Findings:
     has_modes: bool = False  # whether the maps' E and B mean anything
     profile: Profile | None = None
     centre_point: complex | None = None  # on the maps
+    stars: StarFindings | None = None
+    doubts: list[str] = field(default_factory=list)
 
     @property
     def n_tests(self) -> int:
@@ -72,8 +76,13 @@ def examine(source: Source, request: Request) -> Findings:
     try:
         shear = shear_in_bins(catalog, layout, select, None)[0]
     except InputError as error:  # the census has met any fault of a cell, so too little is left
-        return Findings(catalog.length, census.flags, str(error))
-    found, values = Findings(catalog.length, census.flags, shear), dict(census.values)
+        return Findings(
+            catalog.length, census.flags, str(error), doubts=stored_doubts(catalog.head())
+        )
+    found, values = (
+        Findings(catalog.length, census.flags, shear, doubts=shear.doubts),
+        dict(census.values),
+    )
     labels = LABELS | {key: key for key in RESPONDING}
     units = int(np.clip(census.n_usable // trends.ROWS_IN_UNIT, 1, trends.MAX_UNITS))
     footprint = lensing = cosmic = None
@@ -103,6 +112,8 @@ def examine(source: Source, request: Request) -> Findings:
     if footprint and census.n_usable >= MIN_UNITS:
         found.maps, found.has_modes = footprint.maps.maps(), not b_mode.remark
         b_mode = footprint.maps.b_mode() if found.has_modes else b_mode
+        assert found.middle is not None
+        found.stars = StarFindings.of(source, found.middle, shear.g)
     if request.expected is not None:
         found.outcomes.append(trends.mean_outcome(np.array(request.expected), sums[WHOLE], cosmic))
     for key, label in labels.items():

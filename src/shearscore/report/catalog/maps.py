@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import fft, ndimage, stats
+from scipy import fft, ndimage, signal, stats
 
 from shearscore.report.catalog.verdicts import Outcome, least_of
 
@@ -35,6 +35,7 @@ class Maps(NamedTuple):
     response: NDArray  # of all rows in a unit of area
     masked: NDArray | None
     convergence: NDArray  # E + iB
+    noise: NDArray  # the standard deviation of either, from the galaxies' shapes
 
     @property
     def is_sparse(self) -> bool:
@@ -59,7 +60,7 @@ class MapSums:
         self._pixel = block / BLOCK
         middle = points.real.min() + width / 2 + 1j * (points.imag.min() + height / 2)
         self._corner = middle - self._pixel * (nx + 1j * ny) / 2
-        self._count, self._response, self._masked, self._seen = np.zeros((4, ny, nx))
+        self._count, self._response, self._masked, self._seen, self._power = np.zeros((5, ny, nx))
         self._shape = np.zeros((ny, nx), complex)
 
     def add_shapes(self, points: NDArray, shapes: NDArray, response: NDArray) -> None:
@@ -67,6 +68,7 @@ class MapSums:
         self._count += self._summed(points, np.ones(len(points)))
         self._response += self._summed(points, response)
         self._shape += self._summed(points, shapes.real) + 1j * self._summed(points, shapes.imag)
+        self._power += self._summed(points, np.abs(shapes) ** 2 / 2)
 
     def add_masked(self, points: NDArray, fraction: NDArray) -> None:
         """Of flagged rows too."""
@@ -94,6 +96,7 @@ class MapSums:
             smooth(self._response) / on_grid / self._pixel**2 + outside,
             None if masked is None else masked + outside,
             convergence - convergence[inside].mean() + outside * (1 + 1j),
+            _noise(self._power / wide**2) + outside,
         )
 
     def b_mode(self) -> Outcome:
@@ -143,6 +146,18 @@ class MapSums:
         index = (on_grid.imag.astype(int), on_grid.real.astype(int))
         cells = np.ravel_multi_index(index, shape, mode="clip")
         return np.bincount(cells, values[placed], math.prod(shape)).reshape(shape)
+
+
+def _noise(variance: NDArray) -> NDArray:
+    """Of the smoothed convergence, from the ``variance`` of a component of each pixel's shear.
+
+    The map is a convolution, so its variance is that convolved with the kernel's square.
+    """
+    ny, nx = variance.shape
+    point = np.zeros((2 * ny - 1, 2 * nx - 1), complex)
+    point[ny - 1, nx - 1] = 1
+    kernel = ndimage.gaussian_filter(kaiser_squires(point), SMOOTHING, mode="constant")
+    return np.sqrt(signal.fftconvolve(variance, np.abs(kernel) ** 2, "same").clip(1e-30))
 
 
 def kaiser_squires(shear: NDArray) -> NDArray:

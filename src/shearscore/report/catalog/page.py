@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from shearscore.catalog.columns import AREA_KEY, FORMAT_KEY, meta_value
+from shearscore.catalog.doubts import without_doubts
 from shearscore.conventions import Flag
 from shearscore.report.catalog.figures import all_figures
 from shearscore.report.catalog.findings import Findings
@@ -45,14 +46,25 @@ def render_catalog_page(
         false_alarm=FALSE_ALARM,
         counts=_counts(findings, meta),
         leaks={each.key: _leak(each) for each in findings.trends},
-        meta=meta,
+        meta=without_doubts(meta),
+        implied=_implied(meta),
+        unchecked=meta_value(meta, "n_stars") == 0,
+        defects=cutout and cutout.defects,
         cuts=cuts,
         notes=notes,
     )
 
 
 def headline(findings: Findings) -> tuple[Verdict, str]:
-    """The worst verdict, and a sentence."""
+    """The worst verdict, and a sentence. A doubt outranks any number of tests that pass."""
+    verdict, sentence = _of_tests(findings)
+    if count := len(findings.doubts):
+        doubts = f"The shear is in doubt, for {count} reason{'s' * (count > 1)}."
+        return "failed", f"{doubts} {sentence}" if verdict != "passed" else doubts
+    return verdict, sentence
+
+
+def _of_tests(findings: Findings) -> tuple[Verdict, str]:
     if isinstance(findings.shear, str):
         return "untested", f"There is no shear to test: {findings.shear}."
     verdicts = [findings.verdict(each) for each in findings.outcomes]
@@ -88,6 +100,18 @@ def _counts(findings: Findings, meta: Mapping[str, Any]) -> list[tuple[str, str]
     for name, value, error in zip(("g1", "g2"), shear.g, errors, strict=True):
         rows.append((name, f"{value:+.5f}" + (f" ± {error:.5f}" if np.isfinite(error) else "")))
     return rows
+
+
+def _implied(meta: Mapping[str, Any]) -> str:
+    """What the stars' residuals imply, if the catalogue says."""
+    pairs = {
+        n: [meta_value(meta, f"psf_{n}{end}") for end in ("", "_err")] for n in ("m", "c1", "c2")
+    }
+    if not all(isinstance(each, float | int) for pair in pairs.values() for each in pair):
+        return ""
+    return ", ".join(
+        f"{name} = {value:+.2g} ± {error:.2g}" for name, (value, error) in pairs.items()
+    )
 
 
 def _flags(findings: Findings, meta: Mapping[str, Any]) -> list[tuple[str, str]]:
