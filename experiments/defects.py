@@ -58,7 +58,7 @@ def measured(field: Field, seed: int, **options: Any) -> Table:
 
 
 def rendered(
-    study: SceneStudy, seed: int, g: Sequence[float], stars: float, band: Band
+    study: SceneStudy, seed: int, g: tuple[float, float], stars: float, band: Band
 ) -> Rendering:
     return study.drawn(f"{stars} stars", Rendering(study.field(seed, stars), *g, band))
 

@@ -1,8 +1,8 @@
 """The bias from a PSF that is fitted to the stars, against the true PSF on the same pixels.
 
-It also finds which wrong PSFs raise a doubt, what Piff makes of the same stars, and how much is left
-of the bias from a PSF that depends on colour. Two processes that are given one folder share the
-scenes between them.
+It also finds which wrong PSFs raise a doubt, what Piff makes of the same stars, and how much is
+left of the bias from a PSF that depends on colour. Two processes that are given one folder share
+the scenes between them.
 """
 
 from collections.abc import Sequence
@@ -51,7 +51,7 @@ COLOUR_SLOPE, COLOUR_SIDE, COLOUR_STARS = 0.02, 1792, 4.0
 def field_of(
     study: SceneStudy,
     seed: int,
-    g: Sequence[float],
+    g: tuple[float, float],
     band: Band,
     side: int,
     stars: float,
@@ -115,7 +115,7 @@ def doubted(study: SceneStudy, seed: int) -> dict[str, float]:
     field = field_of(study, seed, (0.0, SHEAR) if seed % 2 else (SHEAR, 0.0), band, SIDE, 1.0)
     for name, (size, g) in WRONG.items():
         psf = replace(band.psf, fwhm=band.psf.fwhm * (1 + size), g1=band.psf.g1 + g)
-        scene = field_scene(study.population, field.image.shape, seed, density=0)
+        scene = field_scene(study.population, (len(field.image),) * 2, seed, density=0)
         model = Rendering(scene, band=replace(band, psf=psf)).psf.given
         check = inspect(replace(field, psf=model).observation(find_defects=False)).check
         found[name] = float(bool(check and [*psf_doubts([(1.0, check)], check.usual_beta, np.inf)]))

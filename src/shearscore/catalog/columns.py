@@ -19,7 +19,8 @@ PSF_RESPONSE_COLUMNS = ("de1_dq1", "de1_dq2", "de2_dq1", "de2_dq2")
 STAR_COLUMNS = ("is_star", "is_psf_star")
 """Of detections: whether a bright source is point-like, and whether it served to check the PSF."""
 STAR_RESIDUAL_COLUMNS = ("star_size_residual", "star_e1_residual", "star_e2_residual")
-"""Of those that did: the star less the model, as a share of its size and as a shear. Otherwise 0."""
+"""Of those that did: the star less the model, as a share of its size and as a shear. Otherwise
+0."""
 PSF_COLUMNS = ("psf_fwhm", "psf_e1", "psf_e2")
 """Of the PSF model's core: its FWHM in arcsec, and its ellipticity as a shear."""
 SIDES = ("_plus", "_minus")

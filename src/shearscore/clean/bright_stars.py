@@ -17,7 +17,8 @@ from shearscore.psf.compact_sources import FLAT_TOP, CompactSources
 NEARLY_FULL = 0.9
 """A pixel counts as saturated from this share of the level, which a flat field blurs."""
 LEAST_LEVEL, LOWEST_STATED = 100.0, 20.0
-"""In sigma of a pixel above the sky: the lowest saturation that is inferred, and that is believed."""
+"""In sigma of a pixel above the sky: the lowest saturation that is inferred, and that is
+believed."""
 RADII, MAGNITUDES = ("radius", "mask_radius"), ("mag", "magnitude", "phot_g_mean_mag", "gmag")
 RADIUS_AT_17, RADIUS_SLOPE = 4.0, 0.15
 """Without a radius, a star of magnitude m gets 4 x 10^(0.15 (17 - m)) arcsec."""

@@ -1,4 +1,4 @@
-"""Columns and rows that are too high or too low, however faintly, along a good part of their length."""
+"""Columns and rows that are too high or too low, even faintly, along much of their length."""
 
 from functools import reduce
 
@@ -9,13 +9,14 @@ from scipy import ndimage
 from shearscore.images.overview import robust_sigma
 
 SEGMENT, ADDED = 64, 4
-"""Pixels along a column. They are added in fours, and the median of those leaves out the sources."""
+"""Pixels along a column. They are added in fours, and the median of those leaves out the
+sources."""
 RUNS = {2: (9.0, 12.0), 4: (3.8, 6.0), 8: (3.0, 6.0)}
 """For each number of segments that are added, in sigma: the most that one counts for, since it may
 hold a galaxy, and the threshold of their sum."""
 NARROW, WIDE, SHARPNESS = 9, 31, 0.65
-"""A bad column stands out from the median of the nearest few by this share of what it does from that
-of many. The middle of a galaxy does not."""
+"""A bad column stands out from the median of the nearest few by this share of what it does from
+that of many. The middle of a galaxy does not."""
 
 
 def find_columns(pixels: NDArray) -> NDArray:

@@ -1,9 +1,9 @@
 """Hot and cold pixels and cosmic rays, found by being sharper than anything under the PSF can be.
 
 High differences remove the waves that the PSF lets through. Of any light from the sky they leave at
-most a share of the brightest pixel nearby, the *leak*, which is that for a star. A pixel is a defect
-if what is left passes that, and the noise. The test has the symmetry of a square and almost never
-fires on a galaxy, so it has no response to shear.
+most a share of the brightest pixel nearby, the *leak*, which is that for a star. A pixel is a
+defect if what is left passes that, and the noise. The test has the symmetry of a square and almost
+never fires on a galaxy, so it has no response to shear.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,7 +18,8 @@ from shearscore.clean.interpolation import interpolate, thick_part
 from shearscore.images.overview import BLOCK, in_blocks, robust_sigma
 
 REACH = 4
-"""A filter reads this many pixels to each side, and pixels as near as that to a bad one are spared."""
+"""A filter reads this many pixels to each side, and pixels as near as that to a bad one are
+spared."""
 THRESHOLD = 6.5
 """In sigma. Noise passes it in about one pixel of a billion."""
 SAFETY = 1.8
@@ -30,20 +31,23 @@ DEVIATION, SEED_DEVIATION, SHARE = 3.0, 2.0, 0.1
 sigma from the median about it, and has this share of the defect's height."""
 ROUNDS, SAMPLING = 3, 4
 TRACKS = [(0, 0, 0, 0, 0), (-1, 0, 0, 0, 1), (1, 0, 0, 0, -1), (-2, -1, 0, 1, 2), (2, 1, 0, -1, -2)]
-"""A faint track is summed over five rows, at these offsets along them; and likewise over columns."""
-POINT, TRACK = range(2)
+"""A faint track is summed over five rows, at these offsets along them; and likewise over
+columns."""
+POINT, TRACK, PIXEL = KINDS = range(3)
+"""The filters. The last is a pixel less the mean of its four neighbours. It leaks the most, and has
+half the noise of the first, so it finds the faint hot pixels on blank sky."""
 
 
 def leaks(pictures: Iterable[NDArray]) -> NDArray:
-    """Of the filter for points and of those for tracks: the largest for any of these PSFs."""
-    largest = np.zeros(2)
+    """The leak of each kind of filter: the largest for any of these PSFs."""
+    largest = np.zeros(len(KINDS))
     for picture in (each for each in pictures if np.isfinite(each).all() and each.max() > 0):
         padded = np.pad(picture.astype(np.float32), REACH)
         nearby = ndimage.maximum_filter(padded, 5)[REACH:-REACH, REACH:-REACH]
         core = nearby > 0.1 * nearby.max()
         for kind, response in _filtered(padded):
             largest[kind] = max(largest[kind], (np.abs(response[core]) / nearby[core]).max())
-    return SAFETY * largest if largest.any() else np.ones(2)
+    return SAFETY * largest if largest.any() else np.ones(len(KINDS))
 
 
 def find_sharp(pixels: NDArray, bad: NDArray, sigma: NDArray, leak: NDArray) -> NDArray:
@@ -72,11 +76,9 @@ def find_sharp(pixels: NDArray, bad: NDArray, sigma: NDArray, leak: NDArray) -> 
 
 def _filtered(padded: NDArray) -> Iterator[tuple[int, NDArray]]:
     """Each filter's kind and response, which is 1 for a defect of height 1."""
-    point = padded[1:-1, 1:-1]
-    for _ in range(3):
-        around = point[2:, 1:-1] + point[:-2, 1:-1] + point[1:-1, 2:] + point[1:-1, :-2]
-        point = 4 * point[1:-1, 1:-1] - around
-    yield POINT, point / 112
+    once = _laplacian(padded[1:-1, 1:-1])
+    yield POINT, _laplacian(_laplacian(once)) / 112
+    yield PIXEL, once[2:-2, 2:-2] / 4
     for turned in (False, True):
         image = padded.T if turned else padded
         across = (6 * image[:, 2:-2] - 4 * (image[:, 1:-3] + image[:, 3:-1])) / 30
@@ -88,6 +90,11 @@ def _filtered(padded: NDArray) -> Iterator[tuple[int, NDArray]]:
             for row in rows:
                 total += row
             yield TRACK, total.T if turned else total
+
+
+def _laplacian(image: NDArray) -> NDArray:
+    around = image[2:, 1:-1] + image[:-2, 1:-1] + image[1:-1, 2:] + image[1:-1, :-2]
+    return 4 * image[1:-1, 1:-1] - around
 
 
 class _Thresholds(NamedTuple):
@@ -129,7 +136,12 @@ def _seeds(
         at, excess = (at[0][excess > 0], at[1][excess > 0]), excess[excess > 0]
         to_edge = np.min([*at, *(n - 1 - each for n, each in zip(seeds.shape, at, strict=True))], 0)
         allowed = np.where(to_edge < REACH, max(leak[kind], EDGE_LEAK), leak[kind])
-        passed = excess > allowed * _windows(padded, at, 3).max(1, initial=0)
+        if kind == PIXEL:
+            # A star's own pixel is at most 1 / (1 - leak) times the brightest of its neighbours.
+            around = np.delete(_windows(padded, at, 1), 4, 1)
+            passed = excess * (1 - allowed) > allowed * around.max(1, initial=0)
+        else:
+            passed = excess > allowed * _windows(padded, at, 3).max(1, initial=0)
         seeds[at[0][passed], at[1][passed]] = True
     return seeds
 

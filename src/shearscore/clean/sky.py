@@ -16,8 +16,8 @@ MESH = 32.0
 SIDES = (MESH, MESH / 2, MESH / 4)
 """Those that are tried in turn, for diffuse light that the image itself shows."""
 EVERYWHERE, LOCALLY = (-0.06, 0.22), (-0.25, 0.45)
-"""In a pixel's noise: the range of a sound image's level, as a whole and over 3 x 3 blocks. Galaxies
-that are too faint to see raise it."""
+"""In a pixel's noise: the range of a sound image's level, as a whole and over 3 x 3 blocks.
+Galaxies that are too faint to see raise it."""
 LEAST_BLOCKS, FEWEST_OFF, SMALLEST_SHARE = 9, 6, 0.005
 """Of the blocks of an ``Overview``: that an image must have, and that must be off."""
 HARMFUL_SHARE = 0.1

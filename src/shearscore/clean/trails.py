@@ -1,7 +1,7 @@
 """Long, straight lines at any angle, bright or dark: the trails of satellites, and their like.
 
-A fast Radon transform of a small copy of the image proposes lines. One is a trail if it is there all
-along, which a row of galaxies is not.
+A fast Radon transform of a small copy of the image proposes lines. One is a trail if it is there
+all along, which a row of galaxies is not.
 """
 
 import math
@@ -23,7 +23,8 @@ THRESHOLD = 7.0
 SHORTEST, LEAST_HEIGHT = 48, 0.15
 """In bins, and in sigma of a pixel. A fainter trail does no measurable harm."""
 EVENNESS = 0.4
-"""A trail raises the lower quartile of the bins along it by this share of what it does the upper."""
+"""A trail raises the lower quartile of the bins along it by this share of what it does the
+upper."""
 ACROSS = 20
 """The bins on each side of a line that are looked at."""
 EDGE_HEIGHT = 0.08
@@ -37,7 +38,7 @@ class Trail(NamedTuple):
     half_width: float
 
     def covers(self, box: Box, step: int = 1) -> NDArray:
-        """Which pixels of the box, or which of its bins of ``step`` pixels, have their centres on it."""
+        """Which pixels of the box, or bins of ``step`` pixels, have their centres on the trail."""
         y, x = (
             (np.arange(each.start, each.stop, dtype=np.float32) + 0.5) * step - 0.5 for each in box
         )

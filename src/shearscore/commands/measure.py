@@ -48,7 +48,7 @@ def run(given: Namespace) -> None:
 
 
 def _write(path: Path, chunks: Iterator[Table]) -> None:
-    """A file's metadata come first, so a doubt that only a later chunk raises costs a second pass."""
+    """A file's metadata come first, so a doubt from a later chunk costs a second pass."""
     doubts: list[dict[str, str]] = []
 
     def watched() -> Iterator[Table]:

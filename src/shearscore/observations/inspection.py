@@ -140,9 +140,9 @@ def _without_diffuse_light(
         )
     if (share := sky.diffuse_share(overview)) > sky.HARMFUL_SHARE:
         doubt(
-            f"over {share:.0%} of {image.name} the sky is still off by over a quarter of the noise, "
-            "which joins the sources into blends and biases their shapes; mask that part, or give "
-            "a smaller --sky-box (sky_box=)"
+            f"over {share:.0%} of {image.name} the sky is still off by over a quarter of the "
+            "noise, which joins the sources into blends and biases their shapes; mask that part, "
+            "or give a smaller --sky-box (sky_box=)"
         )
     return image, overview
 
@@ -154,8 +154,8 @@ def _stated_saturation(image: Observation, overview: Overview) -> float | None:
     level = image.saturation * image.to_counts
     if level < image.statistics.quartiles[1] + LOWEST_STATED * np.median(overview.sigma):
         note(
-            f"the saturation level of {image.name}, {image.saturation:.4g}, is hardly above its sky, "
-            "and is not used; give it in the pixels' own units, with --saturation (saturation=)"
+            f"the saturation level of {image.name}, {image.saturation:.4g}, is hardly above its "
+            "sky, and is not used; give it in the pixels' units, with --saturation (saturation=)"
         )
         return None
     return level
@@ -210,7 +210,7 @@ def _with_noise_pattern(image: Observation, overview: Overview) -> Observation:
 def _check_noise_pattern(image: Observation, overview: Overview) -> None:
     if not image.has_noise_image and (span := pattern.unexplained(overview, pattern.CONTRADICTED)):
         doubt(
-            f"the noise on the sky of {image.name} varies from {span[0]:.2f} to {span[1]:.2f} times "
-            "the pattern that is stated, so the shear is biased where they differ; give a variance "
-            "map, or --noise-from-sky (noise_from_sky=True)"
+            f"the noise on the sky of {image.name} varies from {span[0]:.2f} to {span[1]:.2f} "
+            "times the pattern that is stated, so the shear is biased where they differ; give a "
+            "variance map, or --noise-from-sky (noise_from_sky=True)"
         )

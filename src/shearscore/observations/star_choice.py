@@ -1,4 +1,4 @@
-"""Which of an observation's sources serve as its stars: the user's list, or those that are found."""
+"""Which of an observation's sources serve as its stars: those listed, or those found."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,8 +21,9 @@ CORE = 3.0
 AGAINST_MODEL = 600
 """A PSF model is drawn at no more sources than this, the brightest."""
 LARGER, FAR_LARGER, FLUX_RANGE, ALL_ALIKE = 0.02, 0.15, 3.0, 0.7
-"""A simulation's identical galaxies look like stars. So a locus that is larger than the given PSF by
-the first share must span this range of flux. If by the second, it must also leave out some sources."""
+"""A simulation's identical galaxies look like stars. So a locus that is larger than the given PSF
+by the first share must span this range of flux. If by the second, it must also leave out some
+sources."""
 
 
 def choose(image: Observation, sources: CompactSources, saturation: float) -> Stars | None:
@@ -65,9 +66,9 @@ def too_few(image: Observation) -> InputError:
             "fitted; check their positions, or give --psf"
         )
     return InputError(
-        f"{image.name} has no PSF, and too few stars to fit one: it takes {MIN_STARS + 2} or so that "
-        f"are unsaturated, have an S/N over {MIN_SNR:g} and stand apart from the galaxies in size; "
-        "give --psf, or list the stars with --stars (stars=), or use a larger image"
+        f"{image.name} has no PSF, and too few stars to fit one: it takes {MIN_STARS + 2} or so "
+        f"that are unsaturated, have an S/N over {MIN_SNR:g} and stand apart from the galaxies in "
+        "size; give --psf, or list the stars with --stars (stars=), or use a larger image"
     )
 
 
@@ -79,8 +80,8 @@ def _listed(image: Observation, sources: CompactSources) -> CompactSources:
     distance, row = KDTree(np.column_stack([sources.x, sources.y])).query(places)
     rows = np.unique(row[distance < reach])
     note(
-        f"of the {image.listed_stars.shape[1]} listed stars, {len(places)} lie on {image.name}, and "
-        f"{len(rows)} are bright, unsaturated and unmasked there"
+        f"of the {image.listed_stars.shape[1]} listed stars, {len(places)} lie on {image.name}, "
+        f"and {len(rows)} are bright, unsaturated and unmasked there"
     )
     return sources.take(rows)
 

@@ -40,7 +40,7 @@ REFIT = "fit the PSF to the image's own stars, with --psf stars (psf=None)"
 
 @dataclass(frozen=True)
 class PsfCheck:
-    """Of one band. Each array is for t, q1 and q2, in square arcsec, and holds for a faint source."""
+    """One band's errors t, q1 and q2, in square arcsec, as they are for a faint source."""
 
     name: str
     residuals: Residuals
@@ -121,7 +121,8 @@ def psf_doubts(
         if (beyond := pattern > PATTERN_LIMITS).any():
             yield (
                 f"the PSF of {check.name} does not follow its stars over the image, which gives a "
-                f"bias that varies with an rms of {_figures(pattern, None, beyond)}; {_remedy(check)}"
+                f"bias that varies with an rms of {_figures(pattern, None, beyond)}; "
+                f"{_remedy(check)}"
             )
         if check.fitted:
             yield from own_error_doubts(check, weight * beta, shear_error)

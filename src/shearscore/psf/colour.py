@@ -4,8 +4,8 @@ For a source whose PSF differs from the model by the errors t and q of ``residua
 
     de_i/dg_j -= 2 t de_i/dq_j        e_i -= q_j de_i/dq_j
 
-to first order. Both are taken to be linear in the colour. That is measured, and so responds to shear
-itself, which the corrected shape's response includes.
+to first order. Both are taken to be linear in the colour. That is measured, and so responds to
+shear itself, which the corrected shape's response includes.
 """
 
 import math
@@ -128,7 +128,7 @@ class StarColours:
         return ColourTerm(self._blue, self._red, reference, slope), error
 
     def without(self, term: ColourTerm) -> list[Residuals | None]:
-        """Each band's residuals, less what the term corrects. A star with no colour has the mean."""
+        """Each band's residuals after the correction. A star with no colour has the mean one."""
         left: list[Residuals | None] = []
         for band, rows in zip(self._bands, self._rows, strict=True):
             if band is not None and rows is not None:

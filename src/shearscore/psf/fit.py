@@ -1,8 +1,8 @@
 """Fit a ``Profile`` to the stars, with coefficients that vary over the image.
 
 The mean profile comes first, from the stack. Each star then gives its own coefficients by a step of
-Gauss and Newton from the model at its place, and a ``Surface`` is fitted through each of those. They
-are taken in combinations that have the same, independent noise, of which the first three are a
+Gauss and Newton from the model at its place, and a ``Surface`` is fitted through each of those.
+They are taken in combinations that have the same, independent noise, of which the first three are a
 dilation and the two shears.
 """
 

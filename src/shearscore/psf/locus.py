@@ -1,9 +1,9 @@
 """The locus of the stars: a surface through their moments, and each source's chance to lie on it.
 
 Each source gets the chance that it is a star given what the *other* stars predict at its place, the
-surface is fitted again under those chances, and so on. A binary, a blend or a small galaxy is larger
-than a star by some share d, and differs in the other moments by about as much. That rule prefers no
-direction, and so the choice of stars does not respond to shear.
+surface is fitted again under those chances, and so on. A binary, a blend or a small galaxy is
+larger than a star by some share d, and differs in the other moments by about as much. That rule
+prefers no direction, and so the choice of stars does not respond to shear.
 """
 
 from collections.abc import Iterator
@@ -36,9 +36,11 @@ NEIGHBOURS, FAR_OFF, CLOSE = 8, 0.03, 0.015
 """A source is *stranded* if it is far off the surface, but close to two of its neighbours that are
 off it too. Those are stars under a PSF that the surface has missed."""
 SURELY_STARS, BEYOND_LARGEST = 4, 0.15
-"""If there are this many, the surface is made to follow them. None is much larger than every star."""
+"""If there are this many, the surface is made to follow them. None is much larger than every
+star."""
 TRIMMED, TRIMS, FEW_STARS = 0.1, 5, 60
-"""A new start leaves out this share of the stars, and where they are few it does so several times."""
+"""A new start leaves out this share of the stars, and where they are few it does so several
+times."""
 
 
 class Locus:
@@ -108,7 +110,7 @@ class Locus:
         )
 
     def _other_starts(self) -> Iterator[tuple[Samples, SurfaceTerms, bool]]:
-        """With the stranded stars, without the stars that fit worst, and with the steps found anew."""
+        """With the stranded stars, without those that fit worst, and with new steps."""
         samples, stars, terms = self.samples, self.samples.chance > 0.5, self.surface.terms
         if (stranded := self.stranded()).any():
             yield samples._replace(chance=np.maximum(samples.chance, stranded)), terms, True
@@ -135,7 +137,7 @@ class Locus:
         return bool(self._total.sum() > other._total.sum() + 2 + LEAST_EVIDENCE * more_steps)
 
     def _each_kind(self, predicted: NDArray) -> NDArray:
-        """(n, kinds): a star, one that the surface fits poorly, each of ``EXCESS``, and anything."""
+        """(n, kinds): a star, a poorly fitted star, each of ``EXCESS``, and anything."""
         poorly = MISFIT * self.surface.floor
         spread = np.vstack([0 * poorly, poorly, EXCESS[:, None] * SPREAD, 0 * poorly + ANYTHING])
         mean = np.zeros_like(spread)

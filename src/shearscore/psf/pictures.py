@@ -16,8 +16,10 @@ SAMPLES = 3
 """Along each axis of an image."""
 WING_INDEX = (3.0, 8.0)
 """The range of the power of the radius as which wings are taken to go on falling."""
-TOLERANCE = 2.5
-"""On the requirements, since these estimates are right only to a factor of a few."""
+WINGS_FACTOR = 4.0
+"""Missing wings bias galaxies 2 to 7 times as much as their share of the second moments says."""
+CUT_TOLERANCE, TOLERANCE = 1.5, 2.5
+"""On the requirements, for a cut and for noise, since these estimates are rough."""
 DRAWS = 16
 
 
@@ -39,10 +41,10 @@ def picture_doubts(
         return
     errors = np.median([_errors(each) for each in pictures], 0) * pixel_scale**2
     (cut_m, *_), (noise_m, *noise_c) = beta * TO_BIAS * errors
-    if abs(cut_m) > TOLERANCE * LIMITS[0]:
+    if (cut_m := WINGS_FACTOR * abs(cut_m)) > CUT_TOLERANCE * LIMITS[0]:
         yield (
             f"the PSF of {name} is cut off at {min(pictures[0].shape)} pixels, where its wings are "
-            f"still bright, which gives |m| of roughly {abs(cut_m):.1g}; give a larger picture, or "
+            f"still bright, which gives |m| of roughly {cut_m:.1g}; give a larger picture, or "
             f"{REFIT}"
         )
     if abs(noise_m) > TOLERANCE * LIMITS[0] or np.abs(noise_c).max() > TOLERANCE * LIMITS[1]:

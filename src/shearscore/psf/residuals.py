@@ -1,7 +1,7 @@
 """How each star differs from a PSF model, in the terms in which that biases the shear.
 
-Let the model's second moments be too large by t + q1 along x and t - q1 along y, and its cross moment
-by q2, in square arcsec. Deconvolved by it, a star has the transform
+Let the model's second moments be too large by t + q1 along x and t - q1 along y, and its cross
+moment by q2, in square arcsec. Deconvolved by it, a star has the transform
 
     exp[(t k^2 + q1 (kx^2 - ky^2) + 2 q2 kx ky) / 2]
 

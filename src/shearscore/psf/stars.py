@@ -28,7 +28,8 @@ NOISE_FACTOR = 1.25
 MAX_DIFFERENCE = 0.035
 """Nor are those whose ellipticities mostly differ by this much from their nearest neighbour's."""
 FAINTER = 5.0
-"""Once the locus is known, stars are taken down to this many times fainter than those that gave it."""
+"""Once the locus is known, stars are taken down to this many times fainter than those that gave
+it."""
 CONTRAST = 12.0
 """The least logarithm of the odds that the locus is one of stars, and not the edge of galaxies."""
 

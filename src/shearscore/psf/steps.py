@@ -13,8 +13,8 @@ from shearscore.psf.surface import Samples, Step, Surface
 
 ANGLES = np.arange(36) * math.pi / 36
 SLANT_COST = 14.0
-"""In the evidence's logarithm. Most edges lie along an axis, and among the many that do not, one can
-be found to cut off any few odd stars."""
+"""In the evidence's logarithm. Most edges lie along an axis, and among the many that do not, one
+can be found to cut off any few odd stars."""
 LEAST_STARS = 4
 """On each side."""
 LEAST_CHI2, LEAST_EVIDENCE = 14.0, 9.0
@@ -30,8 +30,8 @@ def with_another_step(
 ) -> Surface | None:
     """The surface with its best further step, if the stars plainly call for one.
 
-    While the stars are ``unsorted``, galaxies among them can mimic a step, so it takes more. Without
-    ``slanted``, it must lie along an axis.
+    While the stars are ``unsorted``, galaxies among them can mimic a step, so it takes more.
+    Without ``slanted``, it must lie along an axis.
     """
     terms = surface.terms
     if len(terms.steps) >= min(MAX_STEPS, stars.chance.sum() // STARS_PER_STEP):

@@ -3,10 +3,11 @@
     value = sum over terms of coefficient x term(x, y) + slope x flux + noise
 
 The terms are Legendre polynomials, and a plane for the far side of each step. A coefficient of
-degree d has a normal prior of width amplitude x decay^(d - 1) x cutoff^((d - 1)(d - 2) / 2), and a star scatters by its own noise and
-by a *floor* that all share. These settings, the floor and the slope's prior are averaged
-under the evidence, which is the product of each star's chance given those before it. So the surface
-bends only as far as that helps to predict stars which it has not seen.
+degree d has a normal prior of width amplitude x decay^(d - 1) x cutoff^((d - 1)(d - 2) / 2), and a
+star scatters by its own noise and by a *floor* that all share. These settings, the floor and the
+slope's prior are averaged under the evidence, which is the product of each star's chance given
+those before it. So the surface bends only as far as that helps to predict stars which it has not
+seen.
 """
 
 import itertools

@@ -15,8 +15,15 @@ def new_axes(width: float = 5.2, height: float = 3.4) -> tuple[Figure, Axes]:
 
 
 def legend_above(axes: Axes, columns: int = 2) -> None:
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderpad": 0}
-    axes.legend(frameon=False, ncols=columns, columnspacing=1, handletextpad=0.3, **place)
+    axes.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        borderpad=0,
+        frameon=False,
+        ncols=columns,
+        columnspacing=1,
+        handletextpad=0.3,
+    )
 
 
 def plain_log_ticks(axes: Axes) -> None:

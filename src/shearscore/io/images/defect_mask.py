@@ -1,4 +1,4 @@
-"""The mask that ``--write-mask`` writes: the image's own bad pixels, and the defects that were found."""
+"""The file of ``--write-mask``: the image's own bad pixels, and the defects that were found."""
 
 from pathlib import Path
 

@@ -1,7 +1,7 @@
 """The file that ``shearscore psf`` writes: a PSF that was fitted to an image's stars.
 
-Its primary image is the PSF at the image's centre, for other programs. The table MODEL has a row for
-each term of the profile, STEPS one for each step, and STARS one for each star.
+Its primary image is the PSF at the image's centre, for other programs. The table MODEL has a row
+for each term of the profile, STEPS one for each step, and STARS one for each star.
 """
 
 from pathlib import Path

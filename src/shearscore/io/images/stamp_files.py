@@ -44,7 +44,7 @@ def read_stamps(layers: Layers, table: Catalog | None) -> StampSet:
         raise InputError(
             f"{image.path} holds no PSF, and none lies beside it; give --psf"
             if given.psf is None
-            else f"{image.path} holds stamps, and a PSF is fitted only to a whole image; give a file"
+            else f"{image.path} holds stamps, and only a whole image gives a PSF; give a file"
         )
     for name in ("sky_box", "saturation", "bright_stars", "stars"):
         if getattr(given, name) not in (None, False):

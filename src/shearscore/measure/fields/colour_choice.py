@@ -31,7 +31,7 @@ class Chosen(NamedTuple):
 
 @dataclass(frozen=True)
 class ColourRequest:
-    """The arguments ``psf_colour``, ``psf_colour_slope`` and ``psf_colour_reference`` of ``detect``."""
+    """The three arguments of ``detect`` whose names start with ``psf_colour``."""
 
     colour: str | None = None
     slope: Any = None
@@ -116,7 +116,8 @@ class ColourRequest:
             return None
         if len(values := np.ravel(self.slope).tolist()) not in (1, 3):
             raise InputError(
-                f"psf_colour_slope is {self.slope!r}; give that of the size, or of the size, g1 and g2"
+                f"psf_colour_slope is {self.slope!r}; give that of the size, or of the size, "
+                "g1 and g2"
             )
         values = [check_range("psf_colour_slope", each, -MAX_SLOPE, MAX_SLOPE) for each in values]
         return np.pad(values, (0, 3 - len(values)))

@@ -1,4 +1,4 @@
-"""What the stars say of a catalogue: which rows they are, and the bias that their residuals imply."""
+"""Which rows of a catalogue are stars, and the bias that the stars' residuals imply."""
 
 import math
 from collections.abc import Sequence

@@ -27,7 +27,7 @@ class MapAxes:
         if self.plane.is_sky:
             figure = Figure(figsize=(WIDTH, height))
             axes = figure.add_subplot(projection=self._wcs())
-            for coordinate, name in zip(axes.coords, ("RA", "Dec"), strict=True):  # type: ignore[attr-defined]
+            for coordinate, name in zip(axes.coords, ("RA", "Dec"), strict=True):
                 coordinate.set_format_unit("deg", decimal=True)
                 coordinate.set_ticks(number=4)
                 coordinate.set_ticklabel(exclude_overlapping=True, size=9)

@@ -34,7 +34,7 @@ class DefectView(NamedTuple):
 
     @classmethod
     def of(cls, path: str, band: str | None, catalog: Catalog) -> "DefectView | None":
-        """None unless the catalogue gives the pixel scale and the seeing, which the search needs."""
+        """None unless the catalogue has the pixel scale and seeing that the search needs."""
         head = catalog.head()
         scale, name = meta_value(head.meta, "pixel_scale"), Names(head.colnames).first("psf_fwhm")
         if not (isinstance(scale, float) and name and len(head) and head[name].dtype.kind == "f"):

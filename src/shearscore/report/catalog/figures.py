@@ -114,8 +114,15 @@ def _map(
     if noise is not None and min(values.shape) > 1:
         sigmas = np.nan_to_num(values / noise)
         if levels := [each for each in CONTOURS if sigmas.min() < each < sigmas.max()]:
-            style = {"colors": "black", "linewidths": 0.7, "negative_linestyles": "dashed"}
-            axes.contour(sigmas, levels, origin="lower", extent=frame.extent, **style)
+            axes.contour(
+                sigmas,
+                levels,
+                origin="lower",
+                extent=frame.extent,
+                colors="black",
+                linewidths=0.7,
+                negative_linestyles="dashed",
+            )
     if centre is not None:
         axes.plot(centre.real, centre.imag, "+", color="black", scalex=False, scaley=False)
     return figure

@@ -1,8 +1,8 @@
 """What a catalogue's stars show of its PSF: their residuals, and the rho and tau statistics.
 
 With e the PSF model's ellipticity, q a star's residual ellipticity, and w = e times twice its
-residual in size, each statistic is the correlation xi+ of two of these, or of one with the galaxies'
-shear g (Rowe 2010; Jarvis et al. 2016; Gatti et al. 2021):
+residual in size, each statistic is the correlation xi+ of two of these, or of one with the
+galaxies' shear g (Rowe 2010; Jarvis et al. 2016; Gatti et al. 2021):
 
     rho1 = <q q>   rho2 = <e q>   rho3 = <w w>   rho4 = <q w>   rho5 = <e w>
     tau0 = <g e>   tau2 = <g q>   tau5 = <g w>
@@ -25,7 +25,13 @@ MAX_STARS, MAX_ROWS, MAX_PAIRS = 3000, 20_000, 4_000_000
 RINGS, LEAST_PAIRS = 6, 20
 EQUAL_SNR = 300.0
 """Stars that are brighter than this weigh about the same."""
-RHO = {"rho1": "qq", "rho2": "eq", "rho3": "ww", "rho4": "qw", "rho5": "ew"}
+RHO = {
+    "rho1": ("q", "q"),
+    "rho2": ("e", "q"),
+    "rho3": ("w", "w"),
+    "rho4": ("q", "w"),
+    "rho5": ("e", "w"),
+}
 TAU = {"tau0": "e", "tau2": "q", "tau5": "w"}
 
 

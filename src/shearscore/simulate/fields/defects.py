@@ -1,5 +1,5 @@
-"""Bad columns, cosmic rays, hot pixels, trails and saturation: what they do to the pixels and to the
-mask. ``counts``, where it is given, is what each defect adds, in place of a random amount."""
+"""Bad columns, cosmic rays, hot pixels, trails and saturation: what they do to the pixels and to
+the mask. ``counts``, where it is given, is what each defect adds, in place of a random amount."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,7 +74,7 @@ def add_trails(
     rng: np.random.Generator,
     counts: float,
 ) -> None:
-    """Lines right across the image, at any angle. They are masked out to a hundredth of their peak."""
+    """Lines right across the image, at any angle, masked out to a hundredth of their peak."""
     width = image.shape[1]
     for x, y, angle in rng.uniform([0.2, 0.2, 0], [0.8, 0.8, np.pi], (number, 3)):
         across = (np.array(rows)[:, None] - y * height) * np.cos(angle)
@@ -105,7 +105,7 @@ def spoil_variance(
 
 
 def with_bleeds(signal: NDArray, level: float) -> NDArray:
-    """The charge over ``level`` runs up and down its column, and fills pixels as far as it lasts."""
+    """The charge over ``level`` runs up and down its column, and fills pixels while it lasts."""
     runs, bled = ndimage.label(signal > level, [[0, 1, 0]] * 3)[0], signal.copy()
     for rows, column in ndimage.find_objects(runs):
         reach = min(int((signal[rows, column] / level - 1).sum() / 2), LONGEST_BLEED)

@@ -38,9 +38,7 @@ class Effects:
     bleeds: bool = False  # of the saturated stars
     hot_pixels: float = 0.0  # the share of the pixels that they take
     trails: int = 0
-    defect_height: float | None = (
-        None  # of those, the rays and the columns, in sigma. It may be < 0
-    )
+    defect_height: float | None = None  # of those, rays and columns, in sigma, of either sign
     wild_variance: int = 0  # the number of squares of 3 x 3 pixels
     sky: float = 0.0  # in sigma of a pixel
     diffuse_light: float = 0.0  # its mean and its rms, likewise
@@ -77,6 +75,7 @@ class Field:
     saturation: float | None = None  # stated only where no mask lists the saturated pixels
 
     def observation(self, **more: Any) -> Observation:
+        more.setdefault("saturation", self.saturation)
         return Observation(
             self.image,
             self.psf,
@@ -89,7 +88,7 @@ class Field:
             noise_image=self.noise_image,
             wcs=self.wcs,
             band=self.band,
-            **{"saturation": self.saturation} | more,
+            **more,
         )
 
 

@@ -75,9 +75,10 @@ def field_scene(
 ) -> Scene:
     """The reference field, which shears as a whole about the image's centre.
 
-    ``stars`` is their number to a square arcmin, and the share ``binaries`` of them has a companion.
-    The share ``clustered`` of the galaxies is moved into clusters, and the others stay where they
-    were. A ``density`` of galaxies, to a square arcmin, replaces that of the ``magnitudes``.
+    ``stars`` is their number to a square arcmin, and the share ``binaries`` of them has a
+    companion. The share ``clustered`` of the galaxies is moved into clusters, and the others stay
+    where they were. A ``density`` of galaxies, to a square arcmin, replaces that of the
+    ``magnitudes``.
     """
     _check_grid(shape, pixel_scale)
     check_range("stars (to a square arcmin)", stars, 0, 1000)
