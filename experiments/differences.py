@@ -51,7 +51,13 @@ def compare(seed: int, tried: Sequence[Table], reference: Sequence[Table]) -> Su
         sum(1 / _shear(each).cov.trace() for each in both) for both in (tried, reference)
     )
     doubted = np.mean([bool(stored_doubts(each) or _shear(each).doubts) for each in tried])
-    return {"m": m, "c1": c1, "c2": c2, "n_eff_loss": 1 - ours / theirs, "doubted": float(doubted)}
+    return {
+        "m": float(m),
+        "c1": c1,
+        "c2": c2,
+        "n_eff_loss": 1 - ours / theirs,
+        "doubted": float(doubted),
+    }
 
 
 def mean(scenes: Sequence[Sums], key: str) -> tuple[float, float]:

@@ -25,7 +25,7 @@ from shearscore.psf.check import psf_doubts
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects, Field, observe
 from shearscore.simulate.fields.rendering import Rendering
-from shearscore.simulate.fields.scene import field_scene
+from shearscore.simulate.fields.scene import Scene, field_scene
 from shearscore.simulate.survey import PSF
 
 IMAGES, PIFF_IMAGES, COLOUR_IMAGES = 20, 6, 4
@@ -57,9 +57,17 @@ def field_of(
     stars: float,
     binaries: float = 0.0,
 ) -> Field:
-    """The galaxies are drawn once, and kept for each kind of star."""
+    """The galaxies are drawn once, and kept for each kind of star.
+
+    Each source is sheared about its own centre. Random places are as random after a shear, and a
+    star that kept neither its noise nor its neighbours would add its c / g to the scatter of m.
+    """
     shape, more = (SMALL_SIDE if study.small else side,) * 2, 30 if study.small else 1
-    scene = partial(field_scene, study.population, shape, seed, max_shear=SHEAR)
+
+    def scene(**options: Any) -> Scene:
+        whole = field_scene(study.population, shape, seed, max_shear=SHEAR, **options)
+        return replace(whole, pivot=whole.pivot + whole.offset, offset=0 * whole.offset)
+
     of_galaxies = Rendering(scene(), *g, replace(band, brighter_fatter=0.0))
     rendering = Rendering(scene(stars=more * stars, binaries=binaries, density=0), *g, band)
     vars(rendering)["image"] = rendering.image + study.drawn(f"galaxies {side}", of_galaxies).image

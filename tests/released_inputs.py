@@ -16,6 +16,7 @@ import shearscore.theory
 from shearscore.commands.arguments import parser
 
 FORMAT_1 = ROOT / "tests/released/format-1"
+WITH_SURVEYS = ROOT / "tests/released/with-surveys"
 SUFFIXES = ("fits", "parquet", "hdf5", "ecsv", "csv")
 TINY = ("population.size=400", "trainer.workers=0", "evaluate.n_galaxies=16")
 RUNS = {
@@ -25,9 +26,9 @@ RUNS = {
 STUDY = (*RUNS["paper"], "sweep.n_galaxies=16", "sweep.retrains=0")
 
 
-def unpack(folder):
-    """The catalogues, weighting, runs and study that the release wrote."""
-    with tarfile.open(FORMAT_1 / "files.tar.xz") as archive:
+def unpack(folder, release=FORMAT_1):
+    """The files that the release wrote."""
+    with tarfile.open(release / "files.tar.xz") as archive:
         archive.extractall(folder, filter="data")
 
 
@@ -53,6 +54,7 @@ def calls():
         if function.__module__ == "shearscore.theory" and not name.startswith("_")
     }
     functions["Estimator.measure"] = shearscore.load("fpfs").measure
+    functions["Estimator.detect"] = shearscore.load("fpfs").detect
     functions["Shear.posterior"] = _shear().posterior
     return {
         name: [

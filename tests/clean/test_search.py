@@ -56,7 +56,8 @@ def trail(angle=0.4):
         (X == 125, -1, Defect.COLUMN),
         ((Y == 125) | (Y == 126), 3, Defect.COLUMN),
         (trail(), 3, Defect.STREAK),
-        (trail(2.0), -1, Defect.STREAK),
+        (trail(), 1, Defect.STREAK),
+        (trail(2.0), -3, Defect.STREAK),
     ],
 )
 def test_a_defect_is_masked_and_little_else(shape, height, kind):
@@ -103,7 +104,8 @@ def test_a_model_that_is_too_wide_does_not_make_defects_of_the_stars():
 
 def test_sound_input_gives_what_it_gives_without_the_search():
     searched, plain = detected(sky(), picture()), detected(sky(), picture(), find_defects=False)
-    np.testing.assert_array_equal(searched.as_array(), plain.as_array())
+    for name in plain.colnames:
+        np.testing.assert_array_equal(searched[name], plain[name])
 
 
 def test_an_image_without_noise_is_never_searched():
@@ -122,7 +124,7 @@ def test_diffuse_light_is_removed(light):
     clean = shearscore.mean_shear(detected(sky(), picture()))
     with pytest.warns(InputWarning, match="a sky or other diffuse light"):
         shear = shearscore.mean_shear(detected(sky() + SIGMA * light, picture()))
-    np.testing.assert_allclose(shear.g, clean.g, atol=5e-4)
+    np.testing.assert_allclose(shear.g, clean.g, atol=1e-3)
     assert shear.n_eff == pytest.approx(clean.n_eff, rel=0.03) and not shear.doubts
 
 

@@ -17,7 +17,7 @@ PLACES = [(40.3, 45.1), (95.6, 50.7)]
 def blurred(q1=0.0, q2=0.0):
     """The PSF, under a Gaussian whose second moments are 0.01 + q1 and 0.01 - q1, and q2."""
     stretch = np.linalg.cholesky([[0.01 + q1, q2], [q2, 0.01 - q1]])
-    return galsim.Convolve(MOFFAT, galsim.Gaussian(sigma=1).transform(*stretch.ravel()))
+    return galsim.Convolve(MOFFAT, galsim.Gaussian(sigma=1).transform(*stretch.ravel()).withFlux(1))
 
 
 @pytest.mark.parametrize("name", ["fpfs-field", "lsst-field"])
@@ -114,7 +114,7 @@ def test_the_check_has_a_switch():
     ("psf", "words"),
     [
         (picture(side=15), "is cut off at 15 pixels"),
-        (picture(side=25), "is cut off at 25 pixels"),
+        (picture(side=17), "is cut off at 17 pixels"),
         (noisy(picture(side=49), sigma=3e-3 * picture().max()), "is noisy"),
         (picture(side=49), None),
     ],

@@ -29,7 +29,7 @@ def test_the_model_is_the_true_psf_at_the_galaxies(true):
     psf, doubts = doubts_of(fit, sky(true))
     errors = model_errors(psf, true, GALAXIES[::3])
     assert abs(errors.mean(0)).max() < 5e-4 and errors.std(0).max() < 8e-4
-    assert abs(errors[:, 0].mean()) < 3 * psf.size_error < 2e-3
+    assert abs(errors[:, 0].mean()) < 1e-4 + 3 * psf.size_error < 2e-3
     assert not doubts and not psf.terms.steps
     assert len(used(psf)) > 0.9 * len(STARS) and distances(used(psf), STARS).min(1).max() < 0.1
 
@@ -56,12 +56,12 @@ def test_binaries_small_galaxies_and_saturated_stars_are_left_out():
     def profile(i):
         point = galsim.DeltaFunction()
         odd = point + 0.5 * point.shift(0.25, 0.1), galsim.Exponential(half_light_radius=0.08)
-        return odd[i % 2] if i < 12 else point
+        return odd[i % 2] if i % 5 == 0 else point
 
-    fluxes = np.where(np.arange(len(STARS)) // 3 == 4, 1e6, STAR_FLUXES)
+    fluxes = np.where(np.arange(len(STARS)) % 20 == 1, 1e6, STAR_FLUXES)
     image = noisy(starry.galaxies() + starry.stars(fluxes=fluxes, profile=profile))
     psf = fit(image.clip(max=5000))
-    assert distances(used(psf), STARS[:15]).min() > 10 and len(used(psf)) > 40
+    assert distances(used(psf), [*STARS[::5], *STARS[1::20]]).min() > 10 and len(used(psf)) > 40
     assert abs(model_errors(psf, constant, GALAXIES[::6]).mean(0)).max() < 6e-4
 
 

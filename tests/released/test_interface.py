@@ -5,12 +5,17 @@ import json
 import pytest
 import released_inputs as released
 
-INTERFACE = json.loads((released.FORMAT_1 / "interface.json").read_text())
+INTERFACE, _ = INTERFACES = [
+    json.loads((each / "interface.json").read_text())
+    for each in (released.FORMAT_1, released.WITH_SURVEYS)
+]
+each_release = pytest.mark.parametrize("interface", INTERFACES, ids=["first", "with surveys"])
 
 
-def test_calls_keep_their_arguments():
+@each_release
+def test_calls_keep_their_arguments(interface):
     now = released.calls()
-    for name, arguments in INTERFACE["calls"].items():
+    for name, arguments in interface["calls"].items():
         positional = [each[0] for each in arguments if each[1] != "KEYWORD_ONLY"]
         assert [each[0] for each in now[name]][: len(positional)] == positional, name
         current = {argument: (kind, default) for argument, kind, default in now[name]}
@@ -21,15 +26,18 @@ def test_calls_keep_their_arguments():
         assert all(default is not None for _, default in current.values()), name
 
 
-def test_a_shear_keeps_its_fields():
-    fields = INTERFACE["shear_fields"]
+@each_release
+def test_a_shear_keeps_its_fields(interface):
+    fields = interface["shear_fields"]
     assert released.shear_fields()[: len(fields)] == fields
 
 
-@pytest.mark.parametrize("command", INTERFACE["commands"])
-def test_commands_keep_their_flags(command):
+@pytest.mark.parametrize(
+    ("interface", "command"), [(each, name) for each in INTERFACES for name in each["commands"]]
+)
+def test_commands_keep_their_flags(interface, command):
     now = released.commands()[command]
-    for flag, then in INTERFACE["commands"][command].items():
+    for flag, then in interface["commands"][command].items():
         current = now.pop(flag)
         assert (current["nargs"], current["default"]) == (then["nargs"], then["default"]), flag
         assert current["required"] <= then["required"], flag

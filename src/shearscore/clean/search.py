@@ -14,7 +14,7 @@ from shearscore.clean.sharp import find_sharp
 from shearscore.clean.trails import find_trails
 from shearscore.images.image import Image, Patch
 from shearscore.images.overview import BLOCK, TILE, Overview, binned, scaled, under
-from shearscore.images.planes import Box, tiles, widened
+from shearscore.images.planes import Box, tiles
 
 MARGIN = 8
 WILD = 25.0
@@ -35,7 +35,7 @@ class Search(NamedTuple):
     def __call__(self, image: Image, overview: Overview) -> DefectMap:
         defects, thumbnail = DefectMap(image.shape), overview.thumbnail.copy()
         for tile in tiles(image.shape, TILE):
-            outer, inner = widened(tile, MARGIN, image.shape)
+            outer, inner = _surroundings(tile, image.shape)
             patch = image.read(*outer)
             bad, level = patch.bad.copy(), under(overview.level, outer)
             for kind, where in self._in_tile(image, overview, outer, patch, level, bad):
@@ -80,6 +80,20 @@ class Search(NamedTuple):
         yield Defect.CR, ~(np.abs(pixels) < MAX_COUNTS)
         yield Defect.COLUMN, find_columns(np.where(bad, np.float32(0), pixels))
         yield Defect.CR, find_sharp(np.where(bad, np.float32(0), pixels), bad, sigma, self.leak)
+
+
+def _surroundings(tile: Box, shape: tuple[int, ...]) -> tuple[Box, Box]:
+    """The box that is searched for a tile, and the tile's place in it. A narrow tile at the image's
+    edge could not show a column by itself, and so takes in more of its neighbour."""
+    rows, columns = (
+        slice(max(min(part.start, part.stop - TILE // 2) - MARGIN, 0), min(part.stop + MARGIN, n))
+        for part, n in zip(tile, shape, strict=True)
+    )
+    inner_rows, inner_columns = (
+        slice(part.start - outer.start, part.stop - outer.start)
+        for part, outer in zip(tile, (rows, columns), strict=True)
+    )
+    return (rows, columns), (inner_rows, inner_columns)
 
 
 def _sigma(overview: Overview, box: Box) -> NDArray:

@@ -168,7 +168,8 @@ def _confirmed(image: NDArray, ends: NDArray, step: int) -> Trail | None:
     up, down = faint[ACROSS:].argmax(), np.append(faint[ACROSS::-1], True).argmax()
     middle = np.array(shifts)[:, None] + (up - down) / 2
     start, end = ends + middle * normal
-    spare = max(SHORTEST / 4, 0.1 * length)
+    # One that is seen over most of the image is taken to cross it.
+    spare = length if last - first > length / 2 else max(SHORTEST / 4, 0.1 * length)
     start, end = (start + (end - start) * each / length for each in (first - spare, last + spare))
     return Trail(
         (start + 0.5) * step - 0.5, (end + 0.5) * step - 0.5, float(step * (up + down - 0.5) / 2)

@@ -66,7 +66,7 @@ class PsfCheck:
     @property
     def usual_beta(self) -> float:
         """For the smoothing that suits these stars."""
-        return USUAL_M_PER_SIZE / (2 * self.residuals.unit)
+        return USUAL_M_PER_SIZE / (2 * self.residuals.unit[0])
 
 
 class ImpliedBias(NamedTuple):

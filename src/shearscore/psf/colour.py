@@ -93,14 +93,16 @@ class StarColours:
         self._rows = [None if each is None else matched(of_blue, each)[both] for each in bands]
         self.colour = MAGNITUDES * np.log(of_red.flux[partner[both]] / of_blue.flux[both])
         self._chance = of_blue.stars.chance[both] * of_red.stars.chance[partner[both]]
-        errors, variance, self._flux = np.zeros((len(both), 3)), *np.zeros((2, len(both)))
+        (errors, variance), self._flux = np.zeros((2, len(both), 3)), np.zeros(len(both))
         for band, rows, weight in zip(bands, self._rows, weights, strict=True):
             if band is not None and rows is not None:
                 share = weight * band.flux[rows] * (rows >= 0)
                 errors += share[:, None] * band.errors[rows]
-                variance += (share * band.unit * NOISE_FACTOR / band.stars.sources.snr[rows]) ** 2
+                noise = share * NOISE_FACTOR / band.stars.sources.snr[rows]
+                variance += np.outer(noise, band.unit) ** 2
                 self._flux += share
-        self._errors, self._variance = errors / self._flux[:, None], variance / self._flux**2
+        self._errors = errors / self._flux[:, None]
+        self._variance = variance / self._flux[:, None] ** 2
 
     @property
     def count(self) -> int:
@@ -116,11 +118,11 @@ class StarColours:
         design = np.column_stack([np.ones(len(flux)), self.colour - self.mean, flux])
         floor, solutions = self._errors.var(0), np.zeros((2, 3, 3))
         for i in [0, 1, 2] * 5:
-            weight = self._chance / (self._variance + floor[i])
+            weight = self._chance / (self._variance[:, i] + floor[i])
             covariance = np.linalg.pinv(design.T * weight @ design)
             solution = covariance @ (design.T * weight @ self._errors[:, i])
             left = (self._errors[:, i] - design @ solution) ** 2 * self.count / (self.count - 3)
-            floor[i] = max(np.average(left - self._variance, weights=weight**2), 0)
+            floor[i] = max(np.average(left - self._variance[:, i], weights=weight**2), 0)
             solutions[:, i] = solution, np.sqrt(covariance.diagonal())
         (level, slope, _), (_, error, _) = solutions.swapaxes(1, 2)
         ends = np.quantile(self.colour[self._chance > 0.5], [0.05, 0.95])

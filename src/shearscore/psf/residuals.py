@@ -36,7 +36,7 @@ RESIDUAL_COLUMNS = ("size_residual", "e1_residual", "e2_residual")
 class Residuals:
     stars: Stars
     errors: NDArray  # (n, 3): the model's t, q1 and q2 at each star
-    unit: float  # the t of a model that is too large by a share d, over d. That of q is the same
+    unit: NDArray  # (3,): those, over the model's errors in size (a share) and in g1 and g2
     flux: NDArray  # the whole of each star's, in counts
 
     @classmethod
@@ -44,7 +44,7 @@ class Residuals:
         """``transfer`` is the model's at each star."""
         left = images.compared(transfer, rounds=2).reshape(len(transfer), -1)
         moments, transfer = MomentFit(images.square, stars.sigma), transfer.reshape(left.shape)
-        errors, unit = moments.errors(left, transfer), moments.of_dilation(np.abs(transfer).mean(0))
+        errors, unit = moments.errors(left, transfer), moments.units(np.abs(transfer).mean(0))
         return cls(stars, errors * image.pixel_scale**2, unit * image.pixel_scale**2, images.flux)
 
     @classmethod
@@ -81,12 +81,12 @@ class Residuals:
         return Table(columns | {"weight": self.stars.chance} | residuals)
 
 
-def unit_of(picture: NDArray, pixel_scale: float) -> float:
+def unit_of(picture: NDArray, pixel_scale: float) -> NDArray:
     """``Residuals.unit``, for a PSF's picture."""
     sigma = float(np.exp(moments_of_pictures([picture])[0, LOG_SIZE]))
     square = FourierSquare.for_fwhm(FWHM_PER_SIGMA * sigma)
     size = np.abs(square.transfer(picture)).ravel()
-    return MomentFit(square, sigma).of_dilation(size) * pixel_scale**2
+    return MomentFit(square, sigma).units(size) * pixel_scale**2
 
 
 class MomentFit:
@@ -100,6 +100,8 @@ class MomentFit:
         terms = np.array([self._k**0, self._k**2 / 2, (k**2).real / 2, (k**2).imag / 2])
         self.solve = np.linalg.solve((terms * self._weight) @ terms.T, terms * self._weight)[1:]
         """From the deconvolved transform at each mode."""
+        turn = np.exp(2j * np.angle(k))
+        self._harmonics = np.array([turn.real**0, turn.real, turn.imag])
 
     def errors(self, left: NDArray, transfer: NDArray) -> NDArray:
         """From the true transform less the model's, and the model's: (..., modes) -> (..., 3)."""
@@ -107,6 +109,7 @@ class MomentFit:
         excess = (left * transfer.conj()).real / (np.abs(transfer) ** 2 + 1e-3 * self.gaussian)
         return excess @ self.solve.T
 
-    def of_dilation(self, size: NDArray) -> float:
-        """The t of a model with |T| = ``size``, for each share by which it is too large."""
-        return float(-self.solve[0] @ dilation(self._k, size, self._weight))
+    def units(self, size: NDArray) -> NDArray:
+        """For a model with |T| = ``size``: its t if it is too large by a small share, over that
+        share, and likewise its q1 and q2 if it is sheared. Only for a Gaussian are they equal."""
+        return -(self.solve * self._harmonics) @ dilation(self._k, size, self._weight)

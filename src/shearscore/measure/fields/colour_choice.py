@@ -76,7 +76,7 @@ class ColourRequest:
         with_stars = [each for each in with_stars if each.count >= LEAST_STARS]
         if not with_stars and not (self.colour and pairs):
             return Chosen(None, checks, {})
-        unit = float(np.dot(weights, [_unit(each) for each in bands]))
+        unit = np.dot(weights, [_unit(each) for each in bands])
         if (slope := self._slope()) is not None:
             stars = with_stars[0] if with_stars else None
             term, how = ColourTerm(*pairs[0], self._reference(stars), -unit * slope), "as given"
@@ -88,7 +88,7 @@ class ColourRequest:
             # A part of the slope that the stars do not show would only add their noise.
             shown = (np.abs(term.slope) > 3 * error) | [True, False, False]
             term = term._replace(slope=term.slope * shown)
-            how = f"as {stars.count} stars show to {error[0] / unit:.2%}"
+            how = f"as {stars.count} stars show to {error[0] / unit[0]:.2%}"
         else:
             raise InputError(
                 f"fewer than {LEAST_STARS} stars have the colour {self.colour}, so the PSF's slope "
@@ -99,7 +99,7 @@ class ColourRequest:
                 PsfCheck.of(band.observation.name, left, band.observation.psf) if left else None
                 for band, left in zip(bands, stars.without(term), strict=True)
             ]
-        colour, size = f"{names[term.blue]}-{names[term.red]}", float(-term.slope[0] / unit)
+        colour, size = f"{names[term.blue]}-{names[term.red]}", float(-term.slope[0] / unit[0])
         note(
             f"the PSF's size changes by {size:+.2%} for each magnitude of {colour} from "
             f"{term.reference:.2f}, {how}, and each row is corrected for its own colour"
@@ -137,7 +137,7 @@ def _pull(term: ColourTerm, error: NDArray) -> float:
     return float(np.nan_to_num(np.abs(term.slope) / error, posinf=math.inf).max())
 
 
-def _unit(band: Inspection) -> float:
+def _unit(band: Inspection) -> NDArray:
     if band.check:
         return band.check.residuals.unit
     image = band.observation
