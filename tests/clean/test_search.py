@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import starry
 from astropy.table import Table
-from field_images import SIGMA, noisy
+from field_images import SIGMA, field_image, noisy
 from starry import SIDE, STARS, detected, doubts_of, observed, picture, sky
 from support import MOFFAT
 
@@ -48,8 +48,9 @@ def trail(angle=0.4):
     [
         (points(), 340, Defect.CR),
         (points(), -340, Defect.CR),
-        (points(), 11, Defect.CR),
+        (points(), 10, Defect.CR),
         (points(), 1e12, Defect.CR),
+        (rays(), 6, Defect.CR),
         (rays(), 20, Defect.CR),
         (rays(), 500, Defect.CR),
         (X == 125, 30, Defect.COLUMN),
@@ -170,3 +171,12 @@ def test_the_radon_transform_sums_along_lines():
     sums = radon(image)
     np.testing.assert_allclose(sums[0, 8:], image.sum(1), atol=1e-5)
     assert sums[7, 8 + 2] == pytest.approx(np.trace(image[2:]), abs=1e-5)
+
+
+def test_a_bright_star_on_the_edge_is_no_defect():
+    wide = MOFFAT.dilate(1.75)
+    places = [(100, -4), (300, -1), (-6, 300), (602, 200)]
+    image = field_image(
+        (SIDE, SIDE), places, [galsim.DeltaFunction(flux=1e5)] * 4, lambda x, y: wide
+    )
+    assert not found(noisy(image), picture(wide)).any()

@@ -113,7 +113,7 @@ SOUND = np.random.default_rng(1).normal(0.4, 0.4, 2000)
 def test_a_response_that_cannot_be_trusted(response, words, capsys):
     rows(response).write("rows.fits")
     found = in_json("rows.fits", capsys)
-    assert (words in found[0] if words else found == []), found
+    assert words in found[0] if words else found == [], found
     run("report rows.fits -o out.html")
     assert ("doubt" in capsys.readouterr().out) == bool(words)
 

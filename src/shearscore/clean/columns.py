@@ -16,7 +16,7 @@ RUNS = {2: (9.0, 12.0), 4: (3.8, 6.0), 8: (3.0, 6.0)}
 hold a galaxy, and the threshold of their sum."""
 NARROW, WIDE, SHARPNESS = 9, 31, 0.65
 """A bad column stands out from the median of the nearest few by this share of what it does from
-that of many. The middle of a galaxy does not."""
+that of many, and by more than that median itself. The middle of a galaxy does not."""
 
 
 def find_columns(pixels: NDArray) -> NDArray:
@@ -31,12 +31,13 @@ def _along_rows(pixels: NDArray) -> NDArray:
         return np.zeros(pixels.shape, bool)
     sums = reduce(np.add, (pixels[:, i : count * SEGMENT : ADDED] for i in range(ADDED)))
     middle = np.partition(sums.reshape(ny, count, -1), half := SEGMENT // ADDED // 2)[..., half]
-    excess = middle - ndimage.median_filter(middle, (NARROW, 1), mode="mirror")
+    level = ndimage.median_filter(middle, (NARROW, 1), mode="mirror")
+    excess = middle - level
     # Where a row is itself the median of its neighbours, its excess is 0, and so the scatter is
     # taken from the differences between rows.
     sigma = robust_sigma((middle[2:] - middle[:-2]).T) / 2**0.5
     with np.errstate(divide="ignore", invalid="ignore"):
-        pull = np.nan_to_num(excess / sigma, posinf=0, neginf=0)
+        pull = np.nan_to_num(excess / sigma, posinf=0, neginf=0) * (np.abs(excess) > level)
     found = np.zeros(pull.shape, bool)
     if _runs(pull).any():
         broad = middle - ndimage.median_filter(middle, (WIDE, 1), mode="mirror")

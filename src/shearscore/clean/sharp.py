@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from shearscore.clean.interpolation import interpolate, thick_part
 from shearscore.images.overview import BLOCK, in_blocks, robust_sigma
@@ -33,9 +34,11 @@ ROUNDS, SAMPLING = 3, 4
 TRACKS = [(0, 0, 0, 0, 0), (-1, 0, 0, 0, 1), (1, 0, 0, 0, -1), (-2, -1, 0, 1, 2), (2, 1, 0, -1, -2)]
 """A faint track is summed over five rows, at these offsets along them; and likewise over
 columns."""
-POINT, TRACK, PIXEL = KINDS = range(3)
-"""The filters. The last is a pixel less the mean of its four neighbours. It leaks the most, and has
-half the noise of the first, so it finds the faint hot pixels on blank sky."""
+POINT, TRACK, SPECK = KINDS = range(3)
+"""The tests. The last takes each pixel less the median of its eight neighbours. That leaks the
+most, and has half the noise of a filter, so it finds the faintest defects on blank sky."""
+SPECK_NOISE = 1.08
+"""That noise, in sigma."""
 
 
 def leaks(pictures: Iterable[NDArray]) -> NDArray:
@@ -47,7 +50,9 @@ def leaks(pictures: Iterable[NDArray]) -> NDArray:
         core = nearby > 0.1 * nearby.max()
         for kind, response in _filtered(padded):
             largest[kind] = max(largest[kind], (np.abs(response[core]) / nearby[core]).max())
-    return SAFETY * largest if largest.any() else np.ones(len(KINDS))
+        centre, median = _against_neighbours(padded, np.nonzero(picture > picture.max() / 2))
+        largest[SPECK] = max(largest[SPECK], (centre / median.clip(0.01 * centre) - 1).max())
+    return SAFETY * largest if largest.any() else np.array([1, 1, 100.0])
 
 
 def find_sharp(pixels: NDArray, bad: NDArray, sigma: NDArray, leak: NDArray) -> NDArray:
@@ -65,7 +70,9 @@ def find_sharp(pixels: NDArray, bad: NDArray, sigma: NDArray, leak: NDArray) -> 
         padded = np.pad(repaired, REACH, "reflect")
         responses = list(_filtered(padded))
         thresholds = thresholds or _thresholds(responses, pixels, spared, sigma)
-        if not (seeds := _seeds(padded, responses, thresholds, leak) & ~spared).any():
+        seeds = _seeds(padded, responses, thresholds, leak)
+        seeds |= _specks(padded, thresholds.of_pixels * SPECK_NOISE / THRESHOLD, leak[SPECK])
+        if not (seeds := seeds & ~spared).any():
             break
         new = _members(padded, seeds, sigma) & ~bad & ~found
         found |= new if new.any() else _grown(seeds, 1) & ~bad
@@ -76,9 +83,7 @@ def find_sharp(pixels: NDArray, bad: NDArray, sigma: NDArray, leak: NDArray) -> 
 
 def _filtered(padded: NDArray) -> Iterator[tuple[int, NDArray]]:
     """Each filter's kind and response, which is 1 for a defect of height 1."""
-    once = _laplacian(padded[1:-1, 1:-1])
-    yield POINT, _laplacian(_laplacian(once)) / 112
-    yield PIXEL, once[2:-2, 2:-2] / 4
+    yield POINT, _laplacian(_laplacian(_laplacian(padded[1:-1, 1:-1]))) / 112
     for turned in (False, True):
         image = padded.T if turned else padded
         across = (6 * image[:, 2:-2] - 4 * (image[:, 1:-3] + image[:, 3:-1])) / 30
@@ -134,16 +139,39 @@ def _seeds(
         at = np.unravel_index(np.flatnonzero(np.abs(response) > scatter * least), seeds.shape)
         excess = np.abs(response[at]) - scatter * noise[at]
         at, excess = (at[0][excess > 0], at[1][excess > 0]), excess[excess > 0]
-        to_edge = np.min([*at, *(n - 1 - each for n, each in zip(seeds.shape, at, strict=True))], 0)
-        allowed = np.where(to_edge < REACH, max(leak[kind], EDGE_LEAK), leak[kind])
-        if kind == PIXEL:
-            # A star's own pixel is at most 1 / (1 - leak) times the brightest of its neighbours.
-            around = np.delete(_windows(padded, at, 1), 4, 1)
-            passed = excess * (1 - allowed) > allowed * around.max(1, initial=0)
-        else:
-            passed = excess > allowed * _windows(padded, at, 3).max(1, initial=0)
+        allowed = np.where(
+            _to_edge(at, seeds.shape) < REACH, max(leak[kind], EDGE_LEAK), leak[kind]
+        )
+        passed = excess > allowed * _windows(padded, at, 3).max(1, initial=0)
         seeds[at[0][passed], at[1][passed]] = True
     return seeds
+
+
+def _specks(padded: NDArray, noise: NDArray, leak: float) -> NDArray:
+    """Pixels that stand out from their neighbours, and do so plainly with those that they touch."""
+    pixels = padded[REACH:-REACH, REACH:-REACH]
+    at = np.nonzero(np.abs(pixels) > DEVIATION * noise)
+    centre, median = _against_neighbours(padded, at)
+    allowed = np.where(_to_edge(at, pixels.shape) > 0, leak, max(leak, 2 * EDGE_LEAK))
+    pull = (np.abs(centre - median) - allowed * median.clip(0)) / noise[at]
+    at, pull = (at[0][pull > DEVIATION], at[1][pull > DEVIATION]), pull[pull > DEVIATION]
+    specks = np.zeros(pixels.shape, bool)
+    if len(pull):
+        touching = KDTree(np.column_stack(at)).query_pairs(1.5, output_type="ndarray")
+        total = pull + np.bincount(touching.ravel(), pull[touching[:, ::-1]].ravel(), len(pull))
+        count = 1 + np.bincount(touching.ravel(), minlength=len(pull))
+        specks[at] = total > THRESHOLD * np.sqrt(count)
+    return specks
+
+
+def _against_neighbours(padded: NDArray, at: tuple[NDArray, ...]) -> tuple[NDArray, NDArray]:
+    """The pixel at each place, and the median of the eight about it."""
+    around = _windows(padded, at, 1)
+    return around[:, 4], np.sort(np.delete(around, 4, 1))[:, 3:5].mean(1)
+
+
+def _to_edge(at: tuple[NDArray, ...], shape: tuple[int, ...]) -> NDArray:
+    return np.min([*at, *(n - 1 - each for n, each in zip(shape, at, strict=True))], 0)
 
 
 def _box_mean(pixels: NDArray) -> NDArray:

@@ -65,16 +65,17 @@ def fit_stars(image: Image, overview: Overview, stars: Stars) -> tuple[FittedPsf
         scatter = samples.variance[:, None] + surface.floor**2 + surface.held_out_variance
         misfit = ((free - surface.held_out) ** 2 / scatter).mean(1)
         chance = stars.chance * (OUTLIER / misfit.clip(OUTLIER)) ** 2
-        design = terms(samples.x, samples.y, samples.flux)
-        coefficients = design @ surface.coefficients.T @ linear.to_profile
+        design, by_term = terms(samples.x, samples.y, samples.flux), linear.of_surface(surface)
+        coefficients = design @ by_term.T
 
-    held_out = profile.transfer(surface.held_out @ linear.to_profile)
+    apart = surface.held_out - design @ surface.coefficients.T
+    held_out = profile.transfer(coefficients + apart @ linear.for_variation(surface))
     residuals = Residuals.of(image, stars, images, held_out)
     errors, local = surface.mean()[1], surface.local_error()
     psf = FittedPsf(
         profile,
         terms,
-        linear.to_profile.T @ surface.coefficients,
+        by_term,
         residuals.table(),
         float(errors[LOG_SIZE]),
         float(errors[G1 : G1 + 2].mean()),
@@ -118,11 +119,33 @@ class _Linearised:
         self._unit = float(np.linalg.norm(pulls[0] @ whiten))
         signal = strengths[kept] * information / self._unit**2
         whiten, signal = whiten[:, signal > LEAST_SIGNAL**2], signal[signal > LEAST_SIGNAL**2]
-        rotation = np.linalg.qr((pulls @ whiten).T, "complete")[0]
-        self._from_pull = whiten @ rotation / self._unit
+        self._information, self._signal, self._whiten = information, signal, whiten
+        self._rotation = np.linalg.qr((pulls @ whiten).T, "complete")[0]
+        self._from_pull = whiten @ self._rotation / self._unit
         self.to_free = normal @ self._from_pull
-        # A combination that the stars hardly know is drawn towards the prior's 0.
-        self.to_profile = self._unit * rotation.T @ (whiten * signal / (1 + signal)).T
+        self.to_profile = self._to_profile(0.0)
+
+    def of_surface(self, surface: Surface) -> NDArray:
+        """The profile's coefficients for each of the surface's terms."""
+        (mean, errors), variation = surface.mean(), surface.coefficients.copy()
+        variation[:, 0] -= mean
+        by_term = self.for_variation(surface).T @ variation
+        by_term[:, 0] += mean @ self._to_profile(errors.max())
+        return by_term
+
+    def for_variation(self, surface: Surface) -> NDArray:
+        """As ``to_profile``, for a departure from the mean, which only the nearby stars know.
+
+        Real stars scatter by far more than their noise. Taken at its word, that scatter would
+        change ln T by many times 1 at the shortest waves.
+        """
+        return self._to_profile(np.hypot(surface.floor, surface.local_error()).max())
+
+    def _to_profile(self, error: float) -> NDArray:
+        """For free coefficients that have this ``error`` besides the stars' noise. A combination
+        that is hardly known is drawn towards the prior's 0."""
+        signal = self._signal / (1 + self._information * error**2)
+        return self._unit * self._rotation.T @ (self._whiten * signal / (1 + signal)).T
 
     def steps(self, left: NDArray, transfer: NDArray) -> NDArray:
         """In the free coefficients, from each star's residual and its model: (n, combinations)."""
