@@ -2,50 +2,70 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import galsim
 import numpy as np
 import piff
+import sep
 from astropy.table import Table
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from shearscore.psf.profile import fading
 from shearscore.simulate.fields.observe import Field
 
 SIDE = 49
-SETTINGS: dict[str, dict[str, Any]] = {
-    f"Piff, {name}": {
-        "model": model,
-        "interp": {
-            "type": "BasisPolynomial" if model["type"] == "PixelGrid" else "Polynomial",
-            "order": order,
-        },
-        "outliers": {"type": "Chisq", "nsigma": 4, "max_remove": 0.05},
-    }
-    for name, model, order in [
-        ("grid25", {"type": "PixelGrid", "scale": 0.2, "size": 25}, 1),
-        ("grid25q", {"type": "PixelGrid", "scale": 0.2, "size": 25}, 2),
-        ("grid33", {"type": "PixelGrid", "scale": 0.26, "size": 33}, 1),
-        ("moffat", {"type": "Moffat", "beta": 3.0}, 2),
-    ]
-}
 
 
-def piff_psf(field: Field, stars: Table, settings: str) -> Callable[[float, float], NDArray]:
-    image = galsim.Image(field.image, scale=field.pixel_scale)
-    weight = galsim.Image((field.mask == 0) / field.variance, scale=field.pixel_scale)
+class Settings(NamedTuple):
+    scale: float  # of its PixelGrid, in arcsec
+    size: int
+    order: int  # of its BasisPolynomial
+    max_snr: float  # a brighter star's weights are lowered to this, as Piff's own selection does
+
+
+TUNED = Settings(scale=0.26, size=25, order=2, max_snr=1000)
+"""The best that we found among grids of 19 to 31 samples, orders 1 and 2, and four ceilings."""
+
+
+def piff_psf(
+    field: Field, stars: Table, settings: Settings = TUNED
+) -> Callable[[float, float], NDArray]:
+    assert field.variance is not None
+    wcs, weights = galsim.PixelScale(field.pixel_scale), (field.mask == 0) / field.variance
     half, (ny, nx), cutouts = SIDE // 2, field.image.shape, []
-    for x, y in stars["x", "y"]:
-        column, row = round(x) + 1, round(y) + 1
-        if half < column <= nx - half and half < row <= ny - half:
-            box = galsim.BoundsI(column - half, column + half, row - half, row + half)
-            place = galsim.PositionD(x + 1, y + 1)
-            data = piff.StarData(image[box].copy(), place, weight=weight[box].copy())
+    for x, y, snr in stars["x", "y", "snr"]:
+        column, row = round(x), round(y)
+        if half <= column < nx - half and half <= row < ny - half:
+            box = np.s_[row - half : row + half + 1, column - half : column + half + 1]
+            pixels = field.image[box].copy()
+            weight = weights[box] * _clear(pixels, field.variance[box])
+            image, weight = (
+                galsim.Image(each, xmin=column - half, ymin=row - half, wcs=wcs)
+                for each in (pixels, weight * min(1, (settings.max_snr / snr) ** 2))
+            )
+            data = piff.StarData(image, galsim.PositionD(x, y), weight=weight)
             cutouts.append(piff.Star(data, None))
-    model = piff.PSF.process(SETTINGS[settings])
-    model.set_context({0: image.wcs}, None, None) if hasattr(model, "set_context") else None
-    model.fit(cutouts, {0: image.wcs}, None, logger=logging.getLogger("piff"))
+    model = piff.PSF.process(
+        {
+            "model": {"type": "PixelGrid", "scale": settings.scale, "size": settings.size},
+            "interp": {"type": "BasisPolynomial", "order": settings.order},
+            "outliers": {"type": "Chisq", "nsigma": 4, "max_remove": 0.05},
+            "max_iter": 8,
+        }
+    )
+    model.set_context({0: wcs}, None, None)
+    model.fit(cutouts, logger=logging.getLogger("piff"))
     # Without this, the edge of its grid would ring.
     window = fading(np.hypot(*np.indices((SIDE, SIDE)) - half) / half, 0.75, 1)
-    return lambda x, y: window * model.draw(x + 1, y + 1, stamp_size=SIDE, center=True).array
+    return lambda x, y: window * model.draw(x, y, stamp_size=SIDE, center=True).array
+
+
+def _clear(pixels: NDArray, variance: NDArray) -> NDArray:
+    """False on the star's neighbours, which Piff does not look for."""
+    _, labels = sep.extract(
+        pixels, 1.5, var=variance.copy(), segmentation_map=True, deblend_cont=1e-4
+    )
+    own = labels[SIDE // 2, SIDE // 2]
+    return ~ndimage.binary_dilation((labels > 0) & (labels != own), iterations=2)

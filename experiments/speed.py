@@ -34,6 +34,8 @@ Task = Callable[[], Any]
 STAMPS, DRAWN, BATCH, ROUNDS = 8192, 2048, 256, 3
 PSF_CELL, CELLS = 150, 18
 """The side of a cell with a PSF of its own, in pixels, and the number along the field."""
+STARRY_SIDE, SMALL_STARRY_SIDE = 3000, 700
+UNCHECKED = {"find_defects": False, "stars": False}
 
 
 def side_by_side(tasks: Sequence[Task]) -> Task:
@@ -81,8 +83,7 @@ def detecting(field: Field, cores: int) -> dict[str, Task]:
     tasks = [anacal_field_task(image, psf, sigma, noise, "xlens") for image, psf, noise in parts]
 
     def ours(estimator: Any) -> None:
-        image = shearscore.Observation(field.image, field.psf, pixel_scale=0.2, noise_sigma=sigma)
-        estimator.detect(image, seed=next(seeds))
+        estimator.detect(field.observation(**UNCHECKED), seed=next(seeds))
 
     return {"anacal": side_by_side(tasks)} | {
         name: partial(ours, shearscore.load(name)) for name in ("fpfs-field", "lsst-field")
@@ -143,6 +144,28 @@ def field_cases(study: Study, cells: int) -> dict[str, Callable[[int], dict[str,
     }
 
 
+def checking(study: Study, side: int) -> dict[str, Task]:
+    """On 100 square arcmin with a star in each, under a PSF that varies smoothly."""
+    deep = read_population(study.config.population.model_copy(update={"magnitude_limit": FAINTEST}))
+    scene = field_scene(deep.test, (side, side), seed=0, stars=(STARRY_SIDE / side) ** 2)
+    field = observe(Rendering(scene, band=Band(psf_variation=0.06), fast=True))
+    estimator, seeds, fitted = (
+        shearscore.load("lsst-field"),
+        itertools.count(),
+        replace(field, psf=None),
+    )
+
+    def ours(field: Field, **options: Any) -> None:
+        estimator.detect(field.observation(**options), seed=next(seeds))
+
+    return {
+        "the PSF given, and no checks": partial(ours, field, **UNCHECKED),
+        "the search for defects": partial(ours, field, stars=False),
+        "the search, and the stars' check": partial(ours, field),
+        "the search, and a fitted PSF": partial(ours, fitted),
+    }
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("speed", __doc__, arguments)
     count, drawn, cells, rounds = (8, 8, 2, 1) if study.small else (STAMPS, DRAWN, CELLS, ROUNDS)
@@ -165,6 +188,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             floors = {f"{name}, floor": floor_seconds(tasks[name]) for name in ours}
             record(f"{case}, 1", times | floors, amount)
             record(f"{case}, 2", timed(tasks_for(2), 2, rounds), amount)
+    side = SMALL_STARRY_SIDE if study.small else STARRY_SIDE
+    record("checks, 1", timed(checking(study, side), 1, rounds), side**2)
     for cores in (1, 2):
         times = timed(drawing(study.simulator, drawn, cores), 1, rounds)
         record(f"drawing, {cores}", times, drawn)

@@ -14,7 +14,7 @@ import numpy as np
 from astropy.table import Table
 from differences import SHEAR, at_both_shears, compare, detect, mean, means, part, rms
 from numpy.typing import NDArray
-from piff_peer import SETTINGS, piff_psf
+from piff_peer import piff_psf
 from scene_study import SceneStudy
 from scipy.spatial import KDTree
 
@@ -28,7 +28,7 @@ from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import Scene, field_scene
 from shearscore.simulate.survey import PSF
 
-IMAGES, PIFF_IMAGES, COLOUR_IMAGES = 20, 6, 4
+IMAGES, PIFF_IMAGES, COLOUR_IMAGES = 20, 10, 4
 SIDE, SMALL_SIDE = 3000, 384
 """100 square arcmin."""
 PROFILES = (PSF(), PSF(beta=3.5), PSF(profile="kolmogorov"))
@@ -108,7 +108,7 @@ def by_piff(study: SceneStudy, seed: int) -> dict[str, Any]:
         field = field_of(study, seed, g, band_of(seed), SIDE, 1.0)
         ours = shearscore.fit_psf(field.observation())
         stars = ours.stars[ours.stars["weight"] > 0.5]
-        psfs = {"true": field.psf, "ours": ours} | {n: piff_psf(field, stars, n) for n in SETTINGS}
+        psfs = {"true": field.psf, "ours": ours, "Piff": piff_psf(field, stars)}
         plain = {"find_defects": False, "stars": False}
         return {name: with_psf(field, psf, seed, **plain) for name, psf in psfs.items()}
 
@@ -202,7 +202,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name in ("uncorrected", "a given slope", "a fitted slope"):
             study.record("colour", name, **means(part(scenes, name), "m", "m_red", "m_blue"))
         scenes = study.scenes("piff", PIFF_IMAGES, partial(by_piff, study))
-        for name in ("ours", *SETTINGS):
+        for name in ("ours", "Piff"):
             record_fit(study, "the same stars", name, part(scenes, name))
     study.save(None)
 

@@ -94,7 +94,16 @@ def test_every_config_key_is_documented():
 def test_every_flag_in_the_docs_exists():
     (commands,) = (each.choices for each in parser()._actions if each.dest == "command")
     known = {flag for each in commands.values() for flag in each._option_string_actions}
-    pages = ("measuring", "catalogues", "images", "detecting", "simulating")
+    pages = (
+        "measuring",
+        "catalogues",
+        "images",
+        "detecting",
+        "simulating",
+        "psf",
+        "defects",
+        "doubts",
+    )
     text = "".join(PAGES[ROOT / f"docs/{page}.md"] for page in pages)
     assert set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]+", text)) <= known
 

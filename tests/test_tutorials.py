@@ -1,11 +1,10 @@
-"""The tutorials, and the examples of docs/checking.md, give what their text says."""
+"""The tutorials, and the docs' longer examples, give what their text says."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
 from examples import run_examples
-from field_images import distances, good
 from support import DATA, ROOT
 
 import shearscore
@@ -46,19 +45,36 @@ def test_the_cluster_is_found_and_weighed(capsys):
         assert (folder / "cluster-profile.png").exists()
 
 
-def test_real_images(brief_validation, capsys):
-    paths = [DATA / "hsc/43161406257758551.npz", *DATA.glob("formats/c4d_170316_062107_*")]
-    if len(paths) < 5 or not paths[0].exists():
-        pytest.skip(f"the tutorial's files are not in {DATA}; set SHEARSCORE_TEST_DATA")
-    for path in paths:
-        Path(path.name).symlink_to(path)
-    found = run_examples("docs/tutorial-survey.md")
-    peaks = np.transpose([found["peak_x"], found["peak_y"]])
-    assert np.mean(distances(found["catalog"], peaks).min(0) < 3) > 0.7
-    assert len(found["bright"]) > 5 and 0 < np.median(found["bright"]["r - i"]) < 1.2
-    assert "unsettled" in capsys.readouterr().out
-    decam = good(shearscore.read_catalog("decam.fits"))
-    assert len(decam) > 3 and np.isfinite(decam["ra"]).all()
+def test_a_real_image(brief_validation, capsys):
+    for name in ("r.fits", "i.fits"):
+        if not (DATA / "kids" / name).exists():
+            pytest.skip(f"the tutorial's files are not in {DATA}; set SHEARSCORE_TEST_DATA")
+        Path(name).symlink_to(DATA / "kids" / name)
+    fitted, one_picture = run_examples("docs/tutorial-survey.md")["shears"].values()
+    printed = capsys.readouterr()
+    assert "tests passed" in printed.out and "unsettled" in printed.out
+    assert "doubt:" not in printed.err
+    catalog = shearscore.read_catalog("catalog.fits")
+    assert catalog.meta["N_STARS"] > 100 and 18 < shearscore.mean_shear(catalog).n_eff < 28
+    for shear in (
+        fitted,
+        *(shearscore.mean_shear(catalog[catalog["x"] // 867 == i]) for i in range(3)),
+    ):
+        assert (abs(shear.g) < 3 * np.sqrt(shear.cov.diagonal())).all()
+    assert one_picture.g[1] > 0.15 and (len(fitted.doubts), len(one_picture.doubts)) == (1, 3)
+
+
+def test_the_psf():
+    found = run_examples("docs/psf.md")
+    first, again = map(shearscore.read_catalog, ("catalog.fits", "again.fits"))
+    np.testing.assert_array_equal(first["e1"], again["e1"])
+    assert found["psf"].size_error < 2e-3 and not shearscore.mean_shear(first).doubts
+
+
+def test_defects(capsys):
+    run_examples("docs/defects.md")
+    assert "in trails" in capsys.readouterr().err
+    assert 30 < shearscore.mean_shear(shearscore.read_catalog("catalog.fits")).n_eff < 45
 
 
 def test_checking(brief_validation, monkeypatch, capsys):

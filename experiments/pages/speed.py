@@ -41,3 +41,10 @@ def commands() -> str:
 def drawing() -> str:
     times = read("speed")["drawing, 1"]
     return f"{times['galsim'] / times['fourier']:.0f}"
+
+
+def checks() -> str:
+    times = read("speed")["checks, 1"]
+    plain = next(iter(times.values()))
+    rows = ([name, f"{each:.2f}", f"{each / plain:.2f}"] for name, each in times.items())
+    return table(["`lsst-field`, with", "µs a pixel", "ratio"], rows)

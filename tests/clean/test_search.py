@@ -156,6 +156,9 @@ def test_a_table_of_bright_stars_is_masked():
     assert np.count_nonzero(found(sky(), bright_stars=by_magnitude)) == expected[:250].sum()
     with pytest.raises(ValueError, match="add a column radius"):
         observed(sky(), bright_stars=table["x", "y"])
+    table["x"][1] = np.nan
+    with pytest.warns(InputWarning, match="1 of the 2 bright stars have no position"):
+        observed(sky(), bright_stars=table)
     table["radius"][1] = np.nan
     with pytest.raises(ValueError, match="row 1 of the bright stars has radius nan"):
         observed(sky(), bright_stars=table)

@@ -9,7 +9,6 @@ import starry
 from astropy.io import fits
 from astropy.table import Table
 from field_images import SIGMA
-from support import DATA
 
 import shearscore
 from shearscore.cli import main
@@ -105,17 +104,3 @@ def test_validate_takes_the_fitted_psf(capsys):
     run("validate image.fits --estimator fpfs-field --scenes 4 --json --quiet")
     result = json.loads(capsys.readouterr().out)
     assert abs(result["m1"]) < 0.01 + 4 * result["m1_err"] < 0.3 and result["n_eff"] > 10
-
-
-@pytest.mark.slow
-def test_a_real_image_gives_a_sound_shear_by_itself(capsys):
-    if not (image := DATA / "kids/r.fits").exists():
-        pytest.skip(f"kids/r.fits is not in {DATA}; set SHEARSCORE_TEST_DATA")
-    run(f"detect {image} --pixel-scale 0.2 --zero-point 0 -o out.fits --quiet --strict")
-    capsys.readouterr()
-    run("shear out.fits --json --strict")
-    shear, catalog = json.loads(capsys.readouterr().out), shearscore.read_catalog("out.fits")
-    assert shear["doubts"] == [] and shear["n_eff"] > 15 and catalog.meta["N_STARS"] > 90
-    for third in range(3):
-        part = shearscore.mean_shear(catalog[catalog["x"] // (2600 / 3) == third])
-        assert (abs(part.g) < 3 * np.sqrt(part.cov.diagonal())).all()

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from shearscore.catalog.columns import Names
 from shearscore.catalog.entries import numbers
-from shearscore.errors import InputError, listed
+from shearscore.errors import InputError, listed, note
 from shearscore.images.image import Image
 from shearscore.images.planes import Box
 from shearscore.images.positions import as_positions, pixel_positions
@@ -59,6 +59,11 @@ class Discs:
             )
         self._x, self._y = pixel_positions(catalog, image, None)
         self._radius = radius / image.pixel_scale
+        if lost := np.count_nonzero(~np.isfinite(self._x + self._y)):
+            note(
+                f"{lost} of the {len(radius)} bright stars have no position, or lie far from "
+                f"{image.name}, and so mask nothing"
+            )
 
     def cover(self, box: Box) -> NDArray:
         y, x = (np.arange(each.start, each.stop) for each in box)

@@ -132,9 +132,10 @@ def _without_diffuse_light(
         found = sky.finest_needed(image, overview)
         image = image.less_sky(found.under)
         overview = Overview.of(image)
-        low, high = found.mesh.min() / image.to_counts, found.mesh.max() / image.to_counts
+        ends = (f"{each / image.to_counts:.4g}" for each in (found.mesh.min(), found.mesh.max()))
+        span = " to ".join(dict.fromkeys(ends))
         note(
-            f"{image.name} has a sky or other diffuse light of {low:.3g} to {high:.3g} per pixel, "
+            f"{image.name} has a sky or other diffuse light of {span} per pixel, "
             f'which is estimated in boxes of {found.side:g}" and subtracted; --sky-box (sky_box=) '
             "sets their size"
         )
