@@ -53,14 +53,14 @@ def cost(folder: str, command: str) -> dict[str, float]:
 
 
 def of_fields(study: Study) -> dict[str, dict[str, float]]:
-    """On the reference field, with a mask and a variance map."""
+    """On the reference field, with a mask and a variance map. The larger ones' PSF is fitted."""
     effects = "--fast --stars 2 --depth-ratio 2 --bad-columns 0.005"
     results = {}
     for side in SIDES[:1] if study.small else SIDES:
         with tempfile.TemporaryDirectory(dir=study.folder) as folder:
             cost(folder, f"simulate --field --size {side} {effects} -o f.fits --psf p.fits --quiet")
-            key = f"detect, {side:,} pixels on a side"
-            results[key] = cost(folder, "detect f.fits --psf p.fits -o found.fits --quiet")
+            key, psf = f"detect, {side:,} pixels on a side", "stars" if side > 1000 else "p.fits"
+            results[key] = cost(folder, f"detect f.fits --psf {psf} -o found.fits --quiet")
             print(f"{key}: {results[key]}", flush=True)
     return results
 

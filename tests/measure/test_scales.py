@@ -77,3 +77,13 @@ def test_a_field_in_poor_seeing_has_one_wider_scale_and_loses_a_broken_cell_alon
         catalog = shearscore.load(name).detect(observation)
     assert catalog.meta["smoothing"] == pytest.approx(0.520, abs=1e-3)
     np.testing.assert_allclose(shearscore.mean_shear(catalog).g, SHEAR, atol=2e-4)
+
+
+def test_a_field_takes_the_scale_that_its_sharper_psfs_need():
+    cells = np.stack([[draw(psf=galsim.Moffat(2.5, fwhm=each)) for each in (0.35, 0.7, 0.7)]])
+    observation = shearscore.Observation(
+        np.zeros((100, 300)), cells, pixel_scale=0.2, noise_sigma=0
+    )
+    meta = shearscore.load("fpfs-field").detect(observation).meta
+    assert meta["smoothing"] == pytest.approx(0.437, abs=1e-3)
+    assert meta["area"] == pytest.approx(78 * 278 * (0.2 / 60) ** 2, rel=0.1)

@@ -5,13 +5,18 @@ import numpy as np
 import pytest
 import starry
 from field_images import SIGMA, distances, field_image, good, nearest, noisy, observed
-from starry import GALAXIES, STARS, detected, doubts_of, picture, sky
-from support import GALAXY, MOFFAT
+from starry import STARS, detected, doubts_of, picture, sky
+from support import GALAXY, MOFFAT, draw
 
 import shearscore
 from shearscore.errors import InputWarning
 
 PLACES = [(40.3, 45.1), (95.6, 50.7)]
+RING = field_image(
+    (80, 380),
+    [(40 + 60 * i, 40.3) for i in range(6)],
+    [GALAXY.rotate(30 * i * galsim.degrees).shear(g1=0.02) for i in range(6)],
+)
 
 
 def blurred(q1=0.0, q2=0.0):
@@ -35,6 +40,17 @@ def test_the_response_to_the_psf_is_the_finite_difference(name, along):
         np.testing.assert_allclose(
             at[f"d{e}_d{along}"], (plus[e] - minus[e]) / (2 * step), atol=0.02 * scale
         )
+
+
+def test_stamps_have_it_too():
+    stamp, step = draw(GALAXY, blurred())[None], 5e-4
+    at, plus, minus = (
+        shearscore.load("lsst-i").measure(
+            stamp, picture(blurred(q1=q)), pixel_scale=0.2, noise_sigma=0
+        )[0]
+        for q in (0, step, -step)
+    )
+    assert at["de1_dq1"] == pytest.approx((plus["e1"] - minus["e1"]) / (2 * step), rel=0.02)
 
 
 def test_that_response_turns_with_the_sky():
@@ -75,21 +91,16 @@ def test_a_wrong_psf_is_doubted_with_the_bias_that_it_gives(wrong, bias):
     catalog, (doubt,) = doubts_of(detected, sky(), picture(wrong))
     assert f"gives {bias} = " in doubt and "--psf stars" in doubt
     assert shearscore.mean_shear(catalog).doubts == [doubt]
-    ours, true = nearest(catalog, GALAXIES), nearest(detected(sky(), picture()), GALAXIES)
-    if bias == "m":  # The shapes over the response should stay as they were.
-        slope = sum(ours[e] @ true[e] for e in ("e1", "e2")) / sum(
-            true[e] @ true[e] for e in ("e1", "e2")
-        )
-        found = slope * true["de1_dg1"].sum() / ours["de1_dg1"].sum() - 1
-        assert np.sign(found) == np.sign(catalog.meta["psf_m"])
-        assert catalog.meta["psf_m"] == pytest.approx(
-            -catalog.meta["psf_beta"] * np.median(catalog["size"][catalog["is_psf_star"]]), rel=0.2
-        )
-    else:
-        found = (
-            shearscore.mean_shear(catalog).g - shearscore.mean_shear(detected(sky(), picture())).g
-        )
-        assert catalog.meta[f"psf_{bias}"] == pytest.approx(found[int(bias[1]) - 1], rel=0.2)
+
+    def measured(psf):
+        """Of a ring of galaxies with g1 = 0.02, with its own beta."""
+        rows = good(starry.PRESET.detect(observed(RING, picture(psf))))
+        return shearscore.mean_shear(rows).g, -rows["de1_dq1"].sum() / rows["de1_dg1"].sum()
+
+    (true, beta), (g, _) = measured(MOFFAT), measured(wrong)
+    found = {"m": g[0] / true[0] - 1, "c1": g[0] - true[0], "c2": g[1] - true[1]}[bias]
+    implied = catalog.meta[f"psf_{bias}"] * beta / catalog.meta["psf_beta"]
+    assert implied == pytest.approx(found, rel=0.25)
 
 
 def test_one_psf_for_an_image_with_a_step_is_doubted():

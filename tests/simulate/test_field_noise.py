@@ -113,9 +113,33 @@ def test_bright_stars_saturate():
     assert ((field.mask == 2) == (field.image == 5000)).all()
 
 
-def test_rows_drawn_apart_are_those_of_the_whole():
-    whole = observe(STARRY, 3, EVERYTHING)
-    parts = [observe(STARRY, 3, EVERYTHING, rows=range(*ends)) for ends in ((0, 150), (150, 400))]
+DIRTY = replace(
+    EVERYTHING, bleeds=True, hot_pixels=1e-3, trails=2, wild_variance=30, sky=1, diffuse_light=2
+)
+
+
+def test_defects_without_a_mask_have_the_stated_height():
+    effects = Effects(hot_pixels=1e-4, bad_columns=0.002, defect_height=-30)
+    masked, bare = (observe(PLAIN, 0, replace(effects, masked=each)) for each in (True, False))
+    assert bare.mask is None and (bare.image == masked.image).all()
+    added = (bare.image - observe(PLAIN).image) / 0.594
+    np.testing.assert_allclose(added, -30.0 * (masked.mask > 0), atol=0.01)
+
+
+def test_a_bleed_runs_along_its_column_and_only_the_level_tells_of_it():
+    plain, bled = (
+        observe(STARRY, 0, Effects(bleeds=each, saturation=500, masked=False))
+        for each in (False, True)
+    )
+    assert (bled.mask, bled.saturation) == (None, 500)
+    before, after = plain.image == 500, bled.image == 500
+    assert after.sum() > 1.5 * before.sum() and (after.any(0) == before.any(0)).all()
+
+
+@pytest.mark.parametrize("effects", [EVERYTHING, DIRTY])
+def test_rows_drawn_apart_are_those_of_the_whole(effects):
+    whole = observe(STARRY, 3, effects)
+    parts = [observe(STARRY, 3, effects, rows=range(*ends)) for ends in ((0, 150), (150, 400))]
     for name in ("image", "variance", "mask", "noise_image"):
         joined = np.concatenate([getattr(part, name) for part in parts])
         assert np.allclose(joined, getattr(whole, name), rtol=1e-5, atol=1e-3), name

@@ -26,17 +26,19 @@ class MapAxes:
         height = float(np.clip(0.8 + 2.8 * (top - bottom) / (right - left), 2, 5))
         if self.plane.is_sky:
             figure = Figure(figsize=(WIDTH, height))
+            # The layout engines misjudge these axes' labels, so the margins are fixed.
+            figure.subplots_adjust(0.95 / WIDTH, 0.55 / height, 1 - 0.3 / WIDTH, 1 - 0.3 / height)
             axes = figure.add_subplot(projection=self._wcs())
             for coordinate, name in zip(axes.coords, ("RA", "Dec"), strict=True):
                 coordinate.set_format_unit("deg", decimal=True)
                 coordinate.set_ticks(number=4)
                 coordinate.set_ticklabel(exclude_overlapping=True, size=9)
-                coordinate.set_axislabel(name)
+                coordinate.set_axislabel(name, minpad=0.5)
         else:
             (figure, axes), (first, second) = new_axes(WIDTH, height), self.plane.axes
             unit = self.plane.unit
             axes.set(xlabel=f"{first} ({unit})", ylabel=f"{second} ({unit})")
-        figure.set_layout_engine("compressed")  # which allows for square pixels
+            figure.set_layout_engine("compressed")  # which allows for square pixels
         axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
         return figure, axes
 
