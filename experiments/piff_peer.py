@@ -25,8 +25,8 @@ class Settings(NamedTuple):
     max_snr: float  # a brighter star's weights are lowered to this, as Piff's own selection does
 
 
-TUNED = Settings(scale=0.26, size=25, order=2, max_snr=1000)
-"""The best that we found among grids of 19 to 31 samples, orders 1 and 2, and four ceilings."""
+TUNED = Settings(scale=0.26, size=19, order=2, max_snr=2000)
+"""The best of a dozen that we tried. A wider grid has more noise, and a coarser one rings."""
 
 
 def piff_psf(

@@ -22,6 +22,7 @@ from peer import anacal_task
 from study import Study
 
 import shearscore
+from shearscore.errors import unremarked
 from shearscore.simulate.batches import Simulator
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Field, observe
@@ -189,7 +190,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             record(f"{case}, 1", times | floors, amount)
             record(f"{case}, 2", timed(tasks_for(2), 2, rounds), amount)
     side = SMALL_STARRY_SIDE if study.small else STARRY_SIDE
-    record("checks, 1", timed(checking(study, side), 1, rounds), side**2)
+    with unremarked():
+        record("checks, 1", timed(checking(study, side), 1, rounds), side**2)
     for cores in (1, 2):
         times = timed(drawing(study.simulator, drawn, cores), 1, rounds)
         record(f"drawing, {cores}", times, drawn)

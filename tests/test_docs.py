@@ -105,7 +105,7 @@ def test_every_flag_in_the_docs_exists():
         "doubts",
     )
     text = "".join(PAGES[ROOT / f"docs/{page}.md"] for page in pages)
-    assert set(re.findall(r"(?<![-\w])--[a-z][-a-z0-9]+", text)) <= known
+    assert set(re.findall(r"(?<![-!\w])--[a-z][-a-z0-9]+", text)) <= known
 
 
 def test_links_lead_somewhere():

@@ -7,7 +7,14 @@ from scipy.spatial import KDTree
 from shearscore.clean.defects import DefectMap
 from shearscore.errors import InputError, note
 from shearscore.observations.observation import Observation
-from shearscore.psf.compact_sources import FLAT_TOP, LOG_SIZE, CompactSources, moments_of_pictures
+from shearscore.psf.compact_sources import (
+    FLAT_TOP,
+    G1,
+    G2,
+    LOG_SIZE,
+    CompactSources,
+    moments_of_pictures,
+)
 from shearscore.psf.forms import UnknownPsf
 from shearscore.psf.locus import MIN_STARS
 from shearscore.psf.stars import MIN_SNR, MIN_SNR_LISTED, Stars, find_stars
@@ -20,6 +27,8 @@ CORE = 3.0
 """In sigma: a star has no defect within this distance."""
 AGAINST_MODEL = 600
 """A PSF model is drawn at no more sources than this, the brightest."""
+RING_SCATTER = 0.04
+"""In each component of the ellipticity."""
 LARGER, FAR_LARGER, FLUX_RANGE, ALL_ALIKE = 0.02, 0.15, 3.0, 0.7
 """A simulation's identical galaxies look like stars. So a locus that is larger than the given PSF
 by the first share must span this range of flux. If by the second, it must also leave out some
@@ -35,7 +44,7 @@ def choose(image: Observation, sources: CompactSources, saturation: float) -> St
         return None
     stars = find_stars(sources, image.shape, listed)
     if isinstance(image.psf, UnknownPsf):
-        if stars is None:
+        if stars is None or (not listed and _turned_copies(stars)):
             raise too_few(image)
         return stars
     if not image.psf.constant and (stars is None or len(stars.stranded.x) or stars.terms.steps):
@@ -106,6 +115,13 @@ def _larger(image: Observation, sources: CompactSources) -> float:
     few = sources.take(np.arange(len(sources.x))[:: 1 + len(sources.x) // 16])
     excess = (few.moments - _model_at(image, few))[:, LOG_SIZE]
     return float(np.nanmedian(excess)) if np.isfinite(excess).any() else 0.0
+
+
+def _turned_copies(stars: Stars) -> bool:
+    """Whether they are one galaxy at several angles, as in a ring test."""
+    sound = stars.sources.take(stars.chance > 0.5)
+    one_flux = sound.flux.max() < FLUX_RANGE * sound.flux.min()
+    return bool(one_flux and sound.moments[:, [G1, G2]].std(0).min() > RING_SCATTER)
 
 
 def _are_stars(image: Observation, stars: Stars, sources: CompactSources) -> bool:

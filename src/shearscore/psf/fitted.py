@@ -48,7 +48,7 @@ class FittedPsf(Psf):
         return (
             f"fitted to {np.count_nonzero(self.stars['weight'] > 0.5)} stars, with a FWHM of about "
             f'{FWHM_PER_SIGMA * self.profile.sigma * pixel_scale:.2f}"{steps}; its mean size is '
-            f"known to {self.size_error:.2%}, and its ellipticity to {self.shape_error:.1g}"
+            f"known to {100 * self.size_error:.2g}%, and its ellipticity to {self.shape_error:.1g}"
         )
 
     def seams(self, axis: int) -> list[int]:
