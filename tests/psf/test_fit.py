@@ -34,6 +34,12 @@ def test_the_model_is_the_true_psf_at_the_galaxies(true):
     assert len(used(psf)) > 0.9 * len(STARS) and distances(used(psf), STARS).min(1).max() < 0.1
 
 
+def test_cells_are_wide_only_where_the_model_is_steady():
+    assert fit(sky()).steady_side() > 450
+    # Its size changes by 2e-4 a pixel, which is an rms of 1e-3 over 17 pixels.
+    assert 10 < fit(sky(starry.varying)).steady_side() < 20
+
+
 def test_a_step_is_followed_and_ends_a_cell():
     psf = fit(sky(starry.stepped))
     assert abs(model_errors(psf, starry.stepped, GALAXIES)).max() < 3e-3

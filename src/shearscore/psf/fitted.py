@@ -6,10 +6,15 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from shearscore.psf.compact_sources import FWHM_PER_SIGMA
+from shearscore.psf.compact_sources import FWHM_PER_SIGMA, SIZE_AND_SHAPE, moments_of_pictures
 from shearscore.psf.forms import Psf
 from shearscore.psf.profile import Profile
 from shearscore.psf.surface import SurfaceTerms
+
+PROBES, PROBE_STEP = 4, 8.0
+"""The model's slope is taken at this many places along each axis, over this many pixels."""
+HARMLESS = (1e-3, 5e-4, 5e-4)
+"""An rms change within a cell, in size, g1 and g2, that is always allowed. Its mean is 0."""
 
 
 @dataclass(eq=False)
@@ -41,6 +46,20 @@ class FittedPsf(Psf):
 
     def at(self, x: float, y: float) -> NDArray:
         return self(x, y)
+
+    def steady_side(self) -> float:
+        """Over it, the model changes by no more than its own error at one place, as an rms."""
+        if any(step.slanted for step in self.terms.steps):
+            return 0.0
+        y, x = ((np.arange(PROBES) + 0.5) * n / PROBES for n in self.terms.shape)
+        here, *beside = (
+            moments_of_pictures([self(i + dx, j + dy) for i in x for j in y])[:, SIZE_AND_SHAPE]
+            for dx, dy in ((0, 0), (PROBE_STEP, 0), (0, PROBE_STEP))
+        )
+        slope = np.sqrt(np.square(beside - here).sum(0).mean(0)) / PROBE_STEP
+        size_error, shape_error = self.local_errors
+        allowed = np.maximum([size_error, shape_error, shape_error], HARMLESS)
+        return float(np.sqrt(12) * (allowed / slope.clip(1e-12)).min())
 
     def describe(self, pixel_scale: float) -> str:
         steps = {0: "", 1: " and one step"}.get(len(self.terms.steps))

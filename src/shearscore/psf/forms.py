@@ -41,6 +41,10 @@ class Psf:
         """The rows, for axis 0, or the columns at which it may jump from the one before."""
         return []
 
+    def steady_side(self) -> float:
+        """In pixels: of a square between seams that one picture can serve. 0 if that is unknown."""
+        return np.inf if self.constant or self.cells else 0.0
+
     def stack(self, x: NDArray, y: NDArray) -> Stack:
         """For stamps at these places in the image: one picture, or one for each."""
 

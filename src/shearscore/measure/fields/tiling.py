@@ -13,7 +13,7 @@ from shearscore.images.planes import Box
 from shearscore.observations.observation import Observation
 
 WIDEST, WIDEST_VARYING = 90.0, 30.0
-"""A cell's side in arcsec, and that where the PSF is a function. It is taken at the cell's
+"""A cell's side in arcsec, and that where the PSF may change quickly. It is taken at the cell's
 centre."""
 MAX_CELL_SIDE = 1024
 
@@ -63,8 +63,8 @@ def tile(bands: Sequence[Observation], border: float) -> list[list[Cell]]:
     """Rows of cells, by rising y. None straddles a seam of any band's PSF. ``border`` is in
     arcsec."""
     shape, scale = bands[0].shape, bands[0].pixel_scale
-    by_function = any(not (each.psf.constant or each.psf.cells) for each in bands)
-    widest = min(MAX_CELL_SIDE, round((WIDEST_VARYING if by_function else WIDEST) / scale))
+    steady = min(each.psf.steady_side() for each in bands)
+    widest = round(min(max(steady, WIDEST_VARYING / scale), WIDEST / scale, MAX_CELL_SIDE))
     rows, columns = (
         _split(length, [seam for each in bands for seam in each.psf.seams(axis)], widest)
         for axis, length in enumerate(shape)
