@@ -48,14 +48,14 @@ def compare(seed: int, tried: Sequence[Table], reference: Sequence[Table]) -> Su
     )
     (c1, c2), m = (plus + minus) / 2, (plus - minus)[seed % 2] / (2 * SHEAR)
     ours, theirs = (
-        sum(1 / _shear(each).cov.trace() for each in both) for both in (tried, reference)
+        np.nansum([1 / _shear(each).cov.trace() for each in both]) for both in (tried, reference)
     )
     doubted = np.mean([bool(stored_doubts(each) or _shear(each).doubts) for each in tried])
     return {
         "m": float(m),
         "c1": c1,
         "c2": c2,
-        "n_eff_loss": 1 - ours / theirs,
+        "n_eff_loss": float(1 - ours / theirs),
         "doubted": float(doubted),
     }
 

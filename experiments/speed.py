@@ -150,20 +150,16 @@ def checking(study: Study, side: int) -> dict[str, Task]:
     deep = read_population(study.config.population.model_copy(update={"magnitude_limit": FAINTEST}))
     scene = field_scene(deep.test, (side, side), seed=0, stars=(STARRY_SIDE / side) ** 2)
     field = observe(Rendering(scene, band=Band(psf_variation=0.06), fast=True))
-    estimator, seeds, fitted = (
-        shearscore.load("lsst-field"),
-        itertools.count(),
-        replace(field, psf=None),
-    )
+    estimator, seeds = shearscore.load("lsst-field"), itertools.count()
 
-    def ours(field: Field, **options: Any) -> None:
+    def ours(**options: Any) -> None:
         estimator.detect(field.observation(**options), seed=next(seeds))
 
     return {
-        "the PSF given, and no checks": partial(ours, field, **UNCHECKED),
-        "the search for defects": partial(ours, field, stars=False),
-        "the search, and the stars' check": partial(ours, field),
-        "the search, and a fitted PSF": partial(ours, fitted),
+        "the PSF given, and no checks": partial(ours, **UNCHECKED),
+        "the search for defects": partial(ours, stars=False),
+        "the search, and the stars' check": ours,
+        "the search, and a fitted PSF": partial(ours, psf=None),
     }
 
 

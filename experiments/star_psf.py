@@ -80,7 +80,7 @@ def band_of(seed: int, fatter: float = 0.0) -> Band:
 
 
 def with_psf(field: Field, psf: Any, seed: int, **options: Any) -> Table:
-    return detect(replace(field, psf=psf).observation(**options), seed)
+    return detect(field.observation(psf=psf, **options), seed)
 
 
 def fitted(study: SceneStudy, kind: str, seed: int) -> dict[str, Any]:
@@ -125,7 +125,7 @@ def doubted(study: SceneStudy, seed: int) -> dict[str, float]:
         psf = replace(band.psf, fwhm=band.psf.fwhm * (1 + size), g1=band.psf.g1 + g)
         scene = field_scene(study.population, (len(field.image),) * 2, seed, density=0)
         model = Rendering(scene, band=replace(band, psf=psf)).psf.given
-        check = inspect(replace(field, psf=model).observation(find_defects=False)).check
+        check = inspect(field.observation(psf=model, find_defects=False)).check
         found[name] = float(bool(check and [*psf_doubts([(1.0, check)], check.usual_beta, np.inf)]))
     return found
 

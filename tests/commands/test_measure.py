@@ -268,8 +268,8 @@ def test_bad_input_is_one_line_and_writes_nothing(arguments, message):
 def test_a_killed_run_leaves_no_catalogue(sig):
     np.lib.format.open_memmap("long.npy", "w+", np.uint8, (10**5, 64, 64))
     Path("run.py").write_text(
-        "from shearscore import cli\nfrom shearscore.measure import stamp_catalog\n"
-        "stamp_catalog.CHUNK_ROWS = 8\ncli.main()"
+        "from shearscore import cli\nfrom shearscore.measure.stamps import catalog\n"
+        "catalog.CHUNK_ROWS = 8\ncli.main()"
     )
     arguments = ("measure", "long.npy", "--psf=psf.fits", "-o", "out.fits", *FLAGS)
     assert kill_when(

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import shearscore
+from shearscore.estimators.network import Network
 from shearscore.evaluate.bias import Terms, summarise, verdict
 from shearscore.evaluate.pairs import measure_pairs
 from shearscore.measure.estimator import Estimator
@@ -69,8 +70,10 @@ def test_no_recentring_is_seen(pairs, survey):
         assert -0.08 < result[key] < -0.03 and sigmas(result, key) < -5
 
 
-class GradientMoments(torch.nn.Module):
+class GradientMoments(Network):
     """Quadratic in the pixels, as a network is. FPFS is too nearly linear to show much bias."""
+
+    settings = from_settings = None  # it is never saved
 
     def forward(self, view, noise_level):
         profile = torch.exp(-(FPFS.preparation.view().float() ** 2) / 2)

@@ -69,7 +69,7 @@ def test_a_psf_model_with_a_wrong_ellipticity_turns_a_test_red(monkeypatch):
     page = report("by-right.parquet", "--image", "image.fits", "--centre", "10:00:00", "-00:00:10")
     assert set(page.verdicts.values()) == {"passed", "untested"} and "n_eff" in page.text
     images = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
-    assert len(images) == 10 and all(each.startswith("data:image/png") for each in images)
+    assert len(images) == 11 and all(each.startswith("data:image/png") for each in images)
     assert not [tag for tag, attributes in page.tags if "href" in attributes or tag == "script"]
     monkeypatch.setattr(templates, "_data_url", lambda figure: "data:,")
     page = report("by-round.parquet")

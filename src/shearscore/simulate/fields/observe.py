@@ -75,10 +75,9 @@ class Field:
     saturation: float | None = None  # stated only where no mask lists the saturated pixels
 
     def observation(self, **more: Any) -> Observation:
-        more.setdefault("saturation", self.saturation)
+        more = {"psf": self.psf, "saturation": self.saturation} | more
         return Observation(
             self.image,
-            self.psf,
             pixel_scale=self.pixel_scale,
             noise_sigma=self.noise_sigma,
             zero_point=self.zero_point,
