@@ -11,6 +11,8 @@ FORMAT, FORMAT_KEY = 1, "shearscore_format"
 """The version of the catalogues that we write, and its key in their metadata."""
 FRAME_KEY = "frame"
 """In the metadata: "pixels" or "sky", for the axes that the shapes refer to."""
+SYMMETRY_KEY, ROTATION, SQUARE = "symmetry", "rotation", "square"
+"""In the metadata: whether the estimator turns with the sky by any angle, or by right angles."""
 
 SHAPE_COLUMNS = ("e1", "e2")
 RESPONSE_COLUMNS = ("de1_dg1", "de1_dg2", "de2_dg1", "de2_dg2")

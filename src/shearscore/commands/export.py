@@ -25,8 +25,10 @@ def run(given: Namespace) -> None:
         )
     catalog, layout, select, bins = chosen(given)
     positions = choose_positions(catalog, given.ra_dec, given.xy)
-    export = Export(catalog, layout, positions, given.flip_g2, select, bins)
+    export = Export(catalog, layout, positions, given.flip_g2, select, bins, given.exact)
     arguments = {f"{name}_col": name for name in export.names}
+    if given.exact:
+        arguments |= {"q1_col": "q1", "q2_col": "q2"}
     if export.on_sky:
         arguments |= {"ra_units": "deg", "dec_units": "deg"}
     if kind != "hdf5":

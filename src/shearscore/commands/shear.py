@@ -15,7 +15,7 @@ def run(given: Namespace) -> None:
     if given.prior_mean and given.prior_sigma is None:
         raise InputError("--prior-mean is given without a width; add --prior-sigma")
     catalog, layout, select, bins = chosen(given)
-    shear, parts = shear_in_bins(catalog, layout, select, bins, given.cubic)
+    shear, parts = shear_in_bins(catalog, layout, select, bins, given.cubic, given.exact)
     document = _document(shear, given)
     if bins:
         document["bins"] = [

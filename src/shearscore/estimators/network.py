@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 from torch import Tensor, nn
 
 from shearscore.calibrate.preparation import Preparation
+from shearscore.catalog.columns import ROTATION, SQUARE
 from shearscore.estimators.shapelets import Shapelets
 
 
@@ -21,6 +22,8 @@ class Network(nn.Module, ABC):
     """Its name in estimator files. A subclass that sets one registers itself."""
     needs_ceiling: ClassVar[bool] = False
     """Whether its shape has no bound, and so gets a ceiling on stamps, which have no gate."""
+    symmetry: ClassVar[str] = SQUARE
+    """``ROTATION`` if its shape turns with the view by any angle, as the exact shear needs."""
     _kinds: ClassVar[dict[str, type["Network"]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -71,6 +74,7 @@ class ModeNetwork(Network):
     """A network that reads only shapelet modes. At a peak it needs no view, which is far faster."""
 
     shapelets: Shapelets
+    symmetry = ROTATION
 
     def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
         return self.of_modes(self.shapelets(view), noise_level, self.shapelets.smoothing)

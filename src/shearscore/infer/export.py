@@ -7,7 +7,11 @@ Its region has the local response L = (sum of r) / (sum of u), which is 1 on an 
     w = u L        g = <R>^-1 e / L        k = r / w
 
 So the weighted mean of g is the shear of any region, and that over the weighted mean of k is the
-shear of any set of rows that is chosen by its place.
+shear of any set of rows that is chosen by its place. That is to first order in the shear.
+
+For the exact shear, the row's response across a direction phi is k - Re(q exp(-4i phi)), where
+
+    q1 + i q2 = -(the spin-4 part of <R>^-1 adj(R)) / w
 """
 
 import math
@@ -35,13 +39,16 @@ from shearscore.catalog.reader import Usable
 from shearscore.catalog.selector import Function
 from shearscore.conventions import SIGNS
 from shearscore.errors import InputError, doubt, note
+from shearscore.infer.exact import ExactConditions
 from shearscore.infer.local_response import MAX_SIDE, Grid, LocalResponse
 from shearscore.infer.sample import EvenSample
 from shearscore.infer.selection import Bins, Selection
-from shearscore.infer.sums import ShearSums
+from shearscore.infer.sums import WEIGHT, ShearSums, adjugate, spin4
 
 MAX_CELLS = 2**21
 """In the grids of all bins together."""
+VANISHING_WEIGHT = 1e-6
+"""Over the mean weight: that of a row which is kept for its response alone."""
 
 
 class _Part(NamedTuple):
@@ -52,7 +59,13 @@ class _Part(NamedTuple):
 
 
 class Export:
-    """Flat positions keep their own unit and origin. Each bin is calibrated by itself."""
+    """Flat positions keep their own unit and origin. Each bin is calibrated by itself.
+
+    A row that only a shear would select has a response and no weight, and TreeCorr would drop it.
+    So the others of its region take on its response. With ``exact`` it stays where it is, since the
+    response then matters ring by ring, and gets a vanishing weight. <R> is then taken as a number,
+    since what it has of a direction comes from the lens.
+    """
 
     def __init__(
         self,
@@ -62,12 +75,17 @@ class Export:
         flip_g2: bool = False,
         select: Function | None = None,
         bins: Bins | None = None,
+        exact: bool = False,
     ) -> None:
         self._catalog, self._layout, self._positions = catalog, layout, positions
         self._select, self._bins = select, bins
         self._flip = np.array([1, -1 if flip_g2 else 1])
         self.on_sky = isinstance(positions, SkyColumns)
         self.names = (*(("ra", "dec") if self.on_sky else ("x", "y")), "g1", "g2", "w", "k")
+        conditions = ExactConditions.of(catalog.head().meta, layout)
+        if exact:
+            conditions.require()
+        self._exact, self._has_q, self._least_weight = exact, conditions.obstacle is None, 0.0
         self.signs = SIGNS["sky" if self.on_sky else "pixels"]
         self._doubts = stored_doubts(catalog.head())
 
@@ -100,12 +118,16 @@ class Export:
         totals = [each.total() for each in sums]
         for total in totals:
             total.solve()  # which refuses a singular response
+        self._least_weight = self._exact * VANISHING_WEIGHT * totals[0].total[WEIGHT] / totals[0].n
         names = ["the catalogue", *(f"the bin from {low:g} to {high:g}" for low, high in ranges)]
         for each, name in zip(sums, names, strict=True):
             self._doubts += each.response.doubts(name)
         doubt(*self._doubts)
         side = min(MAX_SIDE, math.isqrt(MAX_CELLS // len(sums)), 4 * math.isqrt(totals[0].n))
-        return [np.linalg.inv(each.mean_response) for each in totals], Grid(sample.values, side)
+        means = [each.mean_response for each in totals]
+        if self._exact:
+            means = [each.trace() / 2 * np.eye(2) for each in means]
+        return [np.linalg.inv(each) for each in means], Grid(sample.values, side)
 
     def _parts(self, report: bool = False) -> Iterator[list[_Part]]:
         read = Selection(self._catalog, self._layout, self._select, self._bins, only_binned=True)
@@ -133,14 +155,19 @@ class Export:
     def _table(self, part: _Part, inverse: NDArray, region: NDArray) -> Table:
         local, of_weightless = region
         weight, shape, response = _calibrated(part.usable, inverse)
-        # TreeCorr drops a row with no weight, so the others of its region take on its response.
-        response = (weight > 0) * (response + weight * of_weightless)
+        if self._exact:
+            weight = np.where(weight > 0, weight, self._least_weight)
+        else:
+            response = (weight > 0) * (response + weight * of_weightless)
         w = weight * local
         divisor = np.where(w > 0, w, 1)
         columns = [*part.places, *(shape * self._flip).T / divisor, w, response / divisor]
         meta = {FORMAT_KEY: FORMAT, "signs": self.signs, **as_meta(self._doubts)}
         table = Table(columns, names=self.names, meta=meta)
-        return table if part.usable.passed is None else table[part.usable.passed]
+        if self._has_q:
+            q = -spin4(inverse @ adjugate(part.usable.rows.weighted()[1])) * self._flip
+            table["q1"], table["q2"] = (weight > 0) * q.T / divisor
+        return table if self._exact or part.usable.passed is None else table[part.usable.passed]
 
 
 def _calibrated(usable: Usable, inverse: NDArray) -> tuple[NDArray, NDArray, NDArray]:

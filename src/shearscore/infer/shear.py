@@ -1,6 +1,6 @@
 """The mean shear of a catalogue."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,12 +14,16 @@ from shearscore.catalog.layout import AUTO, Layout
 from shearscore.catalog.selector import Function
 from shearscore.catalog.vectors import with_components
 from shearscore.errors import InputError, check_range, doubt, note
+from shearscore.infer.exact import ExactConditions, exact_doubts, exact_shear
 from shearscore.infer.selection import Bins, Selection
-from shearscore.infer.sums import ShearSums, shape_noise
+from shearscore.infer.sums import Moments, ShearSums, shape_noise
 
 REFERENCE_SHAPE_NOISE = 0.26
 """n_eff counts galaxies that have this shape noise."""
 FEW_BLENDS = 30
+
+Solver = Callable[[Moments, str], tuple[NDArray, NDArray, list[str]]]
+"""The sums and the name of some rows, to their shear, its covariance and its doubts."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,7 @@ def mean_shear(
     min_snr: float | None = None,
     cubic: float = 0.0,
     select: Function | None = None,
+    exact: bool = False,
 ) -> Shear:
     """Solve <w e> = <d(w e)/dg> g with the full 2x2 response.
 
@@ -86,17 +91,21 @@ def mean_shear(
         columns: Other names for ``e1``, ``e2``, ``de1_dg1`` ... ``de2_dg2`` or ``flags``.
         min_snr: A cut on the column ``snr``, as a weight that rises smoothly from 0.8 to 1.2 times
             this. Its response is corrected for.
-        cubic: For a large shear, undo the estimator's bias of m = ``cubic`` |g|^2.
+        cubic: Undo a bias of m = ``cubic`` |g|^2, where ``exact`` cannot serve.
         select: A function of a table of usable rows, which gives each True or False, or a weight:
             ``lambda c: c["size"] > 0.05``. Its response is corrected for. For that it is called on
             each side of the noise correction and under small shears, a part of the catalogue at a
             time, so a row's value must depend on that row alone.
+        exact: Divide by the response across the shear, which leaves no bias at any |g|. The plain
+            ratio is too high by up to 4 |g|^2. The galaxies and the selection must prefer no
+            direction, and the estimator must turn with the sky, as all those shipped do.
 
     Returns:
         The shear, with its covariance, the counts of rows and any doubts.
 
     Raises:
         ValueError: If a column is missing, no row is usable, or the mean response is singular.
+            With ``exact``, also for a D4 CNN's catalogue, and for one with a diagonal response.
 
     Example:
         ```python
@@ -106,16 +115,21 @@ def mean_shear(
     """
     source = with_components(Catalog.of(catalog))
     layout = Layout.find(source.head(), columns, weight, min_snr=min_snr)
-    return shear_in_bins(source, layout, select, None, cubic)[0]
+    return shear_in_bins(source, layout, select, None, cubic, exact)[0]
 
 
 def shear_in_bins(
-    catalog: Catalog, layout: Layout, select: Function | None, bins: Bins | None, cubic: float = 0.0
+    catalog: Catalog,
+    layout: Layout,
+    select: Function | None,
+    bins: Bins | None,
+    cubic: float = 0.0,
+    exact: bool = False,
 ) -> tuple[Shear, list[Shear | None]]:
     """The shear of all the selected rows, and that of each bin, or None for one that has none."""
-    check_range("cubic", cubic)
+    solver = _solver(ExactConditions.of(catalog.head().meta, layout), cubic, exact)
     doubt(*(stored := stored_doubts(catalog.head())))
-    whole, parts = _solve(catalog, layout, select, bins)
+    whole, parts = _solve(catalog, layout, select, bins, solver)
     doubt(*(text for each in (whole, *parts) if each for text in each.doubts))
     area = _area(catalog)
 
@@ -131,11 +145,29 @@ def shear_in_bins(
 
 
 def solve(catalog: Catalog, layout: Layout, select: Function | None = None) -> Shear:
-    return _solve(catalog, layout, select, None)[0]
+    """The plain ratio, at any size."""
+    return _solve(catalog, layout, select, None, _plain_ratio)[0]
+
+
+def _plain_ratio(moments: Moments, rows: str) -> tuple[NDArray, NDArray, list[str]]:
+    return *moments.solve(), []
+
+
+def _solver(conditions: ExactConditions, cubic: float, exact: bool) -> Solver:
+    if check_range("cubic", cubic) and exact:
+        raise InputError(
+            f"a cubic of {cubic:g} is given, and the exact shear has none to undo; leave it out"
+        )
+    if exact:
+        conditions.require()
+        return lambda moments, rows: (*exact_shear(moments), exact_doubts(moments, rows))
+    if cubic:
+        return _plain_ratio
+    return lambda moments, rows: (*moments.solve(), conditions.plain_doubts(moments, rows))
 
 
 def _solve(
-    catalog: Catalog, layout: Layout, select: Function | None, bins: Bins | None
+    catalog: Catalog, layout: Layout, select: Function | None, bins: Bins | None, solver: Solver
 ) -> tuple[Shear, list[Shear | None]]:
     read, ranges = Selection(catalog, layout, select, bins), bins.ranges if bins else []
     sums = [ShearSums() for _ in range(1 + len(ranges))]
@@ -143,20 +175,20 @@ def _solve(
         for each, usable in zip(sums, read(chunk), strict=True):
             each.add(usable)
     read.finish()
-    whole, parts = _shear(sums[0], read, "the catalogue"), list[Shear | None]()
+    whole, parts = _shear(sums[0], read, "the catalogue", solver), list[Shear | None]()
     for each, (low, high) in zip(sums[1:], ranges, strict=True):
         name = f"the bin from {low:g} to {high:g}"
         try:
-            parts.append(_shear(each, read, name) if each.n_passed else None)
+            parts.append(_shear(each, read, name, solver) if each.n_passed else None)
         except InputError as error:
             note(f"{name} has no shear: {error}")
             parts.append(None)
     return whole, parts
 
 
-def _shear(sums: ShearSums, read: Selection, name: str) -> Shear:
+def _shear(sums: ShearSums, read: Selection, name: str, solver: Solver) -> Shear:
     moments, blend = sums.total(), read.reader.layout.blend
-    g, cov = moments.solve()
+    g, cov, doubts = solver(moments, name)
     if blend and (blends := moments.n_independent) < FEW_BLENDS:
         stacked = f"if catalogues were stacked, give each its own values of {blend}"
         note(
@@ -173,7 +205,7 @@ def _shear(sums: ShearSums, read: Selection, name: str) -> Shear:
         n_invalid=read.reader.invalid.total(),
         n_cut=read.reader.cut + read.usable - sums.n_passed,
         n_blends=round(moments.n_independent) if blend else None,
-        doubts=sums.response.doubts(name),
+        doubts=sums.response.doubts(name) or doubts,
     )
 
 

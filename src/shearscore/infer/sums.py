@@ -1,5 +1,6 @@
 """The sums from which a mean shear and its covariance follow, in memory that does not grow."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,17 @@ def terms(rows: Rows) -> NDArray:
     """(TERMS, n)."""
     shape, response = rows.weighted()
     return np.vstack([np.ones(rows.size), rows.weight.mean(0), shape.T, response.reshape(-1, 4).T])
+
+
+def adjugate(response: NDArray) -> NDArray:
+    """trace(R) - R, of (..., 2, 2). It swaps the responses along any direction and across it."""
+    return response.trace(0, -2, -1)[..., None, None] * np.eye(2) - response
+
+
+def spin4(response: NDArray) -> NDArray:
+    """(q1, q2) of (..., 2, 2), where de = k dg + q conj(dg) with e, g and q complex."""
+    (r11, r12), (r21, r22) = np.moveaxis(response, (-2, -1), (0, 1))
+    return np.stack([r11 - r22, r12 + r21], -1) / 2
 
 
 def group_of(usable: Usable, groups: int) -> NDArray:
@@ -83,8 +95,27 @@ class Moments:
         residual = np.zeros((2, TERMS))
         residual[:, SHAPE], residual[:, RESPONSE] = np.eye(2), -np.kron(np.eye(2), g)
         scatter = inverse @ residual @ self.products @ residual.T @ inverse.T
+        return g, scatter * self._few_units
+
+    def across(self) -> "Moments":
+        """With each response replaced by its adjugate."""
+        change = np.eye(TERMS)
+        change[RESPONSE, RESPONSE] = adjugate(np.eye(4).reshape(4, 2, 2)).reshape(4, 4).T
+        return Moments(change @ self.total, change @ self.products @ change.T)
+
+    def with_error(self, ratio: Callable[[NDArray], float]) -> tuple[float, float]:
+        """A function of the total that does not change with its scale, and its standard error."""
+        step = 1e-7 * np.abs(self.total[RESPONSE]).max()
+        moves = step * np.eye(TERMS)
+        slope = np.array([ratio(self.total + each) - ratio(self.total - each) for each in moves])
+        variance = slope @ self.products @ slope / (2 * step) ** 2
+        return float(ratio(self.total)), float(np.sqrt(abs(variance) * self._few_units))
+
+    @property
+    def _few_units(self) -> float:
+        """Bessel's correction to a variance."""
         units = self.n_independent
-        return g, scatter * (units / (units - 1) if units > 1 else np.nan)
+        return units / (units - 1) if units > 1 else np.nan
 
 
 NO_MOMENTS = Moments.of(np.zeros((TERMS, 0)))

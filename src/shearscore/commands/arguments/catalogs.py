@@ -11,11 +11,16 @@ def shear(command: ArgumentParser) -> None:
     _cut(command)
     add = command.add_argument
     add(
+        "--exact",
+        action="store_true",
+        help="right at any |g|, for galaxies and cuts that prefer no direction",
+    )
+    add(
         "--cubic",
         type=float,
         default=0.0,
         metavar="A",
-        help="for a large shear: undo a bias of m = A |g|^2",
+        help="where --exact cannot serve: undo a bias of m = A |g|^2",
     )
     add(
         "--prior-sigma",
@@ -90,6 +95,11 @@ def export(command: ArgumentParser) -> None:
     add("--xy", nargs=2, metavar=("X", "Y"), help="columns of flat coordinates")
     command.add_argument(
         "--flip-g2", action="store_true", help="for shapes whose first axis points east"
+    )
+    command.add_argument(
+        "--exact",
+        action="store_true",
+        help="for a tangential profile that is right at any |g|, under any cut",
     )
 
 

@@ -21,6 +21,7 @@ from shearscore.catalog.columns import (
     FORMAT,
     FORMAT_KEY,
     SOURCES_KEY,
+    SYMMETRY_KEY,
     THINNING_COLUMNS,
 )
 from shearscore.catalog.frames import decompose, frame_meta, to_sky
@@ -176,6 +177,7 @@ class Detection:
             FORMAT_KEY: FORMAT,
             "version": version("shearscore"),
             **model.origin,
+            SYMMETRY_KEY: model.network.symmetry,
             "pixel_scale": first.pixel_scale,
             "zero_point": first.zero_point,
             "noise_from": ", ".join(Counter(each.source for each in noises)),

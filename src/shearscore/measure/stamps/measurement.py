@@ -16,7 +16,7 @@ from torch import Tensor
 
 from shearscore.calibrate.precision import full_precision
 from shearscore.calibrate.tangents import OF_CATALOGS
-from shearscore.catalog.columns import FORMAT, FORMAT_KEY, PSF_COLUMNS
+from shearscore.catalog.columns import FORMAT, FORMAT_KEY, PSF_COLUMNS, SYMMETRY_KEY
 from shearscore.catalog.doubts import FEW_ROWS, ResponseCheck, as_meta
 from shearscore.catalog.frames import frame_meta
 from shearscore.conventions import Flag
@@ -114,6 +114,7 @@ class Measurement:
             FORMAT_KEY: FORMAT,
             "version": version("shearscore"),
             **self.estimator.origin,
+            SYMMETRY_KEY: self.estimator.network.symmetry,
             "pixel_scale": arrays.pixel_scale,
             "zero_point": arrays.zero_point,
             "noise_sigma": "one for each stamp" if stated is None else stated,

@@ -3,11 +3,7 @@
 With phi the angle of the line from the centre, g_t + i g_x = -(g1 + i g2) exp(-2i phi). A mass
 gives g_t > 0 and no g_x. These are TreeCorr's signs.
 
-Near a cluster, the mean shape e_t over its own response R_tt is too large by a share A g^2, where
-A depends on the estimator. But a small shear across g only turns the lensed sky, by
-(1 + g^2) / (2 g) times its size, and e turns with the sky. So for any estimator, at any shear,
-
-    sum(e_t) / sum(R_xx) = g / (1 + g^2).
+Each ring has the exact shear of ``infer/exact.py``, from sum(e_t) / sum(R_xx) = g / (1 + g^2).
 """
 
 from dataclasses import dataclass
@@ -15,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.infer.exact import reduced_shear
 from shearscore.report.catalog.plane import Polar
 from shearscore.report.catalog.sums import NO_BIN, BinnedSums, Terms, bin_of
 from shearscore.report.catalog.trends import FLOOR, MAX_UNITS
@@ -77,7 +74,7 @@ class ProfileSums:
         linear, across = shape[..., TANGENTIAL].sum(1) / total[:, TANGENTIAL], total[:, CROSS, None]
         g = shape.sum(1) / across
         errors = np.linalg.norm(shape - response[..., CROSS, None] * g[:, None], axis=1) / across
-        g[:, TANGENTIAL], slope = _reduced_shear(g[:, TANGENTIAL])
+        g[:, TANGENTIAL], slope = reduced_shear(g[:, TANGENTIAL])
         errors[:, TANGENTIAL] *= slope
         return Profile(self._edges, self._counts, g, errors, linear, self._cross(mean_shear))
 
@@ -93,10 +90,3 @@ class ProfileSums:
         zero, level = (fit(cross.sum(1), covariance, n * response[:, None]) for n in (0, 1))
         p = least_of(zero.p, zero.p_against(level))
         return Outcome(TITLE, p, remark="check the centre, the PSF model and the shapes' frame")
-
-
-def _reduced_shear(ratio: NDArray) -> tuple[NDArray, NDArray]:
-    """The g for which g / (1 + g^2) is ``ratio``, and dg / d(ratio). NaN if there is none."""
-    ratio = np.where(abs(ratio) < 0.5, ratio, np.nan)
-    g = 2 * ratio / (1 + np.sqrt(1 - 4 * ratio**2))
-    return g, (1 + g**2) ** 2 / (1 - g**2)
