@@ -16,6 +16,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from scene_study import SceneStudy, exposure_of
 from scipy.special import ndtr
+from shearscore.evaluate.fields import Sums, ratio
 from study import legend
 
 import shearscore
@@ -27,7 +28,6 @@ from shearscore.catalog.selector import Selector, selected
 from shearscore.catalog.sheared import STEP
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.errors import InputWarning
-from shearscore.evaluate.fields import Sums, ratio
 from shearscore.measure.estimator import Estimator
 from shearscore.measure.table import with_responses
 from shearscore.report.figures import GREEN, new_axes

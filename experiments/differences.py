@@ -13,11 +13,11 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
+from shearscore.evaluate.fields import Sums
 
 import shearscore
 from shearscore.catalog.doubts import stored_doubts
 from shearscore.errors import unremarked
-from shearscore.evaluate.fields import Sums
 
 SHEAR = 0.05
 """The changes are linear in it, and a larger one is measured sooner."""

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from field_noise import information_sums, n_eff
 from fields import FAINTEST, LEARNED, PRESET, FieldStudy
+from shearscore.evaluate.fields import ratio
 
 import shearscore
-from shearscore.evaluate.fields import ratio
 
 FIELDS, MOSAICS = 4, 4
 BRIEFLY = ("sample.n_images=60", "sample.n_mosaics=54", "sample.n_validation=4", "sums.epochs=2")

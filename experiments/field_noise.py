@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from anacal_fields import anacal_detect
 from astropy.table import Table
+from shearscore.evaluate.fields import Exposure, Sums, effective_area
 
 from shearscore.detect.matching import Blends
 from shearscore.estimators.fpfs import SHAPELET_SCALE
-from shearscore.evaluate.fields import Exposure, Sums, effective_area
 from shearscore.evaluate.jackknife import with_error
 from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
 from shearscore.measure.estimator import Estimator

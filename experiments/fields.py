@@ -15,12 +15,12 @@ import numpy as np
 from field_noise import information_sums, n_eff
 from filelock import FileLock, Timeout
 from matplotlib.figure import Figure
+from shearscore.evaluate.fields import Sums, additive_sums, bias_sums, ratio
 from study import Results, Study, legend
 
 import shearscore
 from shearscore import files
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
-from shearscore.evaluate.fields import Sums, additive_sums, bias_sums, ratio
 from shearscore.report.figures import GREEN, new_axes
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects

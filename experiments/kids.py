@@ -8,7 +8,6 @@ galaxies must give the same shear. One PSF for the whole i image shows that this
 
 import argparse
 import itertools
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,11 +15,11 @@ import numpy as np
 from astropy.table import Table
 from differences import detect
 from numpy.typing import NDArray
+from provenance import write_result
 from scipy.spatial import KDTree
 from scipy.stats import chi2
 
 import shearscore
-from shearscore import files
 from shearscore.catalog.columns import STAR_RESIDUAL_COLUMNS
 from shearscore.catalog.doubts import stored_doubts
 from shearscore.errors import unremarked
@@ -125,7 +124,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             rows[name] = {key: float(f"{value:.4g}") for key, value in row.items()}
             print(name, rows[name], *stored_doubts(catalogs.get(name, Table())), sep="\n  ")
     given.output.mkdir(parents=True, exist_ok=True)
-    files.write_text(given.output / "kids.json", json.dumps(results, indent=1) + "\n")
+    write_result(given.output, "kids", results)
 
 
 if __name__ == "__main__":

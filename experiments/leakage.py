@@ -13,9 +13,9 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from scene_study import SceneStudy, exposure_of
 from scipy.spatial import KDTree
+from shearscore.evaluate.fields import Sums, ratio
 
 import shearscore
-from shearscore.evaluate.fields import Sums, ratio
 from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import GREY, new_axes
 from shearscore.simulate.fields.bands import Band

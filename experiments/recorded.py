@@ -1,19 +1,22 @@
 """The figures that the studies recorded in results/."""
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-Result = Mapping[str, float]
-"""One estimator's figures in one condition. The error of `key` is `key_err`."""
+import provenance
+
+from shearscore.evaluate.verdict import Result as Result
+from shearscore.evaluate.verdict import figure_of as figure_of
+
+FOLDER = Path(__file__).parent / "results"
 Figure = tuple[float, float]
 """A value and its standard error."""
 
 
-def read(study: str) -> dict[str, Any]:
-    path = Path(__file__).parent / "results" / f"{study}.json"
-    return json.loads(path.read_text(encoding="utf-8"))
+def read(study: str, folder: Path = FOLDER) -> dict[str, Any]:
+    entries = json.loads((folder / f"{study}.json").read_text(encoding="utf-8"))
+    return {key: value for key, value in entries.items() if key != provenance.KEY}
 
 
 def conditions(study: str) -> dict[str, dict[str, Result]]:
@@ -27,15 +30,3 @@ def conditions(study: str) -> dict[str, dict[str, Result]]:
         for condition, results in read(study).items()
         if isinstance(results, dict) and all(map(is_result, results.values()))
     }
-
-
-def figure_of(result: Result, key: str) -> Figure:
-    """NaN if it was not measured. A bias that is recorded by component is the mean of the two.
-    So is its error, since both components come from the same galaxies."""
-    by_component = key in ("m", "m_nonlinear") and key not in result
-    keys = [key[0] + i + key[1:] for i in "12"] if by_component else [key]
-    value, error = (
-        sum(result.get(each + end, float("nan")) for each in keys) / len(keys)
-        for end in ("", "_err")
-    )
-    return value, error

@@ -3,7 +3,6 @@
 It needs 8 GB of disk, which it frees again.
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -90,7 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 key = f"{name}, {shape[0] if name == 'measure' else rows:,} rows"
                 results[key] = cost(folder, command)
                 print(f"{key}: {results[key]}", flush=True)
-    (study.folder / "scale.json").write_text(json.dumps(results, indent=1) + "\n")
+    study.save(None, **results)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ Run it on an idle machine. Each time is the least of several, which take turns.
 """
 
 import itertools
-import json
 import multiprocessing
 import time
 from collections.abc import Callable, Sequence
@@ -15,10 +14,10 @@ from typing import Any
 import numpy as np
 import torch
 from anacal_fields import anacal_field_task
-from fields import FAINTEST
 from floor import floor_seconds
 from numpy.typing import NDArray
 from peer import anacal_task
+from scene_study import FAINTEST
 from study import Study
 
 import shearscore
@@ -191,7 +190,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for cores in (1, 2):
         times = timed(drawing(study.simulator, drawn, cores), 1, rounds)
         record(f"drawing, {cores}", times, drawn)
-    (study.folder / "speed.json").write_text(json.dumps(results, indent=1) + "\n")
+    study.save(None, **results)
 
 
 if __name__ == "__main__":

@@ -12,12 +12,12 @@ from typing import Any
 
 import galsim
 import numpy as np
+from shearscore.evaluate.fields import Exposure, bias_sums, ratio
 from study import Study
 
 import shearscore
 from shearscore import files
 from shearscore.conventions import REFERENCE_SHEAR
-from shearscore.evaluate.fields import Exposure, bias_sums, ratio
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects
 from shearscore.simulate.fields.scene import Scene, mosaic_scene

@@ -2,7 +2,6 @@
 
 import argparse
 import hashlib
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import provenance
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
 from recorded import figure_of
 
 import shearscore
-from shearscore import files
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.evaluate.assessment import assess
 from shearscore.measure.estimator import Estimator
@@ -52,6 +51,7 @@ class Study:
         parser.add_argument("overrides", nargs="*", help="as for train.py")
         parser.add_argument("--small", action="store_true", help="seconds long, and meaningless")
         parser.add_argument("--estimator", default="lsst-i", help="a file in place of lsst-i")
+        self.add_options(parser)
         for option, text in paths.items():
             parser.add_argument(f"--{option}", type=Path, help=text)
         self.given = parser.parse_intermixed_args(arguments)
@@ -63,6 +63,12 @@ class Study:
             self.split.test, self.config.survey, self.config.seed, Stream.TEST
         )
         self.results: Results = {}
+        self._replaced = {"lsst-i": self.given.estimator}
+        origin = provenance.of(name, self._replaced)
+        self._origin = (origin["code"], origin["estimators"])
+
+    def add_options(self, parser: argparse.ArgumentParser) -> None:
+        """For a kind of study that has more."""
 
     def overrides(self, experiment: str, *more: str) -> list[str]:
         """``more`` outrank the command line, and one that names a population replaces its."""
@@ -82,7 +88,8 @@ class Study:
         return parse(Config, values)
 
     def run(self, name: str) -> Path:
-        return self.folder / "runs" / name
+        """Runs are kept apart by the code that trains them."""
+        return self.folder / f"runs-{provenance.code_hash('study')}" / name
 
     def train(self, name: str, experiment: str, *more: str) -> Estimator:
         stages, folder = f"stages=[{STAGES[experiment]}]", f"hydra.run.dir='{self.run(name)}'"
@@ -130,8 +137,10 @@ class Study:
 
     def key(self, *more: object) -> str:
         """Names saved work by all that it depends on."""
-        config = self.config
-        text = repr((self.name, self.small, config.population, config.survey, config.seed, more))
+        config, origin = self.config, self._origin
+        text = repr(
+            (self.name, self.small, config.population, config.survey, config.seed, origin, more)
+        )
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def add(self, condition: str, results: Mapping[str, Mapping[str, Any]]) -> None:
@@ -150,11 +159,7 @@ class Study:
         return replace(self.simulator, survey=replace(self.simulator.survey, **changes))
 
     def save(self, figure: Figure | None, **more: Any) -> None:
-        lines = (
-            f" {json.dumps(key)}: {json.dumps(value)}"
-            for key, value in (self.results | more).items()
-        )
-        files.write_text(self.folder / f"{self.name}.json", "{\n" + ",\n".join(lines) + "\n}\n")
+        provenance.write_result(self.folder, self.name, self.results | more, **self._replaced)
         if figure:
             figure.savefig(self.folder / f"{self.name}.png", dpi=110)
 

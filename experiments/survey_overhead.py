@@ -26,6 +26,7 @@ import psutil
 import torch
 from astropy.io import fits
 from distributed import Client
+from provenance import write_result
 
 import shearscore
 from shearscore import cli
@@ -205,8 +206,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         title: {key: float(f"{value:.4g}") for key, value in figures.items()}
         for title, figures in {"a real task": real, "empty tasks": dask, "ratios": ratios}.items()
     }
-    print(text := json.dumps(results, indent=1))
-    (given.folder / "survey_overhead.json").write_text(text + "\n")
+    print(json.dumps(results, indent=1))
+    write_result(given.folder, "survey_overhead", results)
 
 
 if __name__ == "__main__":

@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 from scene_study import SceneStudy, exposure_of
 from scipy.optimize import brentq
+from shearscore.evaluate.fields import Sums, ratio
 from study import legend
 
 import shearscore
 from shearscore.conventions import REFERENCE_SHEAR
-from shearscore.evaluate.fields import Sums, ratio
 from shearscore.evaluate.jackknife import with_error
 from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import GREY, new_axes

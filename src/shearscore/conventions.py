@@ -12,6 +12,8 @@ REQUIREMENT = 2e-3
 """The largest |m| that a Stage IV survey allows."""
 ADDITIVE_REQUIREMENT = 2e-4
 """The same for |c|."""
+REFERENCE_SHAPE_NOISE = 0.26
+"""n_eff counts galaxies that have this shape noise."""
 REFERENCE_SHEAR = 0.02
 """The |g| at which m is quoted."""
 

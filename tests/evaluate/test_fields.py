@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from field_images import PRESET
+from shearscore.evaluate.fields import additive_sums, bias_sums, ratio
 
 from shearscore.detect import cell_filter, response
-from shearscore.evaluate.fields import additive_sums, bias_sums, ratio
 from shearscore.noise.model import NoiseModel
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Effects

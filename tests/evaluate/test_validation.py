@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from field_images import PRESET, SIGMA, noisy, observed, psf_image
+from shearscore.evaluate.own_image import FieldSums, GroupSums
 from support import MOFFAT
 
 import shearscore
 from shearscore.cli import main
 from shearscore.evaluate import validation
-from shearscore.evaluate.own_image import FieldSums, GroupSums
 from shearscore.evaluate.validation_result import Validation
 
 SKY = noisy(np.zeros((200, 200), np.float32))

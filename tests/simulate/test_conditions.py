@@ -25,7 +25,9 @@ def test_own_galaxies_are_drawn_through_the_psf_of_their_place_as_galsim_draws_t
 
     image = observed(np.zeros((128, 128)), picture, zero_point=27)
     scene = mosaic_scene(from_profiles(GALAXY, image.zero_point), (2, 2), 1, spacing=STEP)
-    drawn = ObservingConditions(image, False).square(CORNER, 2, STEP).draw(scene, 0.02, -0.01)
+    square = ObservingConditions(image, False).square(CORNER, 2, STEP)
+    drawn = square.expose(scene, 0.02, -0.01, False)(np.zeros(scene.shape))
+    drawn = drawn.read(slice(0, 2 * STEP), slice(0, 2 * STEP)).pixels
     galaxies = [
         image.to_counts * GALAXY.rotate(angle * galsim.radians).shear(g1=0.02, g2=-0.01)
         for angle in scene.sources.angle

@@ -21,7 +21,7 @@ from shearscore.catalog.expression import Expression
 from shearscore.catalog.layout import Layout
 from shearscore.catalog.reader import Usable
 from shearscore.catalog.sheared import SHEARS, STEP, ShearedColumns
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, listed, note
 
 Function = Callable[[Table], Any]
 """A table to one value for each of its rows."""
@@ -69,6 +69,17 @@ class Selector:
                 f"{usable.numbers[row]}; return True or False, or a finite weight of at least 0"
             )
         return np.nan_to_num(values, copy=False)
+
+    def doubts(self) -> list[str]:
+        """A cut on the shape takes away most of the response. The error of the finite step stays,
+        and so weighs several times more in what is left."""
+        if not (shapes := self._columns.moved_shapes()):
+            return []
+        return [
+            f"{self.name} selects by the shape ({listed(shapes)}), and its response is then too "
+            "rough: to drop the most elliptical third can give m = 0.01, and a tighter cut far "
+            "more; select by size, snr or colour, or weight the shapes with shearscore reweight"
+        ]
 
     def finish(self) -> None:
         self._columns.report()

@@ -86,6 +86,15 @@ class ShearedColumns:
     def mark(self, name: str) -> None:
         self._read.add(name)
 
+    def moved_shapes(self) -> list[str]:
+        """The shapes that were read, and were moved along their responses."""
+        plans = {name: self._plans[name] for name in sorted(self._read & self._plans.keys())}
+        return [
+            name
+            for name, plan in plans.items()
+            if plan.is_shape and plan.quantity.responds and not plan.quantity.sheared
+        ]
+
     def report(self) -> None:
         """Tell the user what was assumed of the columns that were read."""
         flags = {each.value for each in self._layout.flags}

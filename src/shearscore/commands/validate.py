@@ -36,22 +36,32 @@ def _print(result: Validation, as_json: bool) -> None:
     figures = asdict(result)
     if as_json:
         return print_json(figures | {"verdict": result.verdict})
-    for name in LIMITS:
-        print(f"{name} = {figures[name]:+.5f} +- {figures[name + '_err']:.5f}")
+    print(f"{result.verdict}: {_in_words(result)}")
+    for name in (*LIMITS, "m_exact"):
+        if not math.isnan(figures[name]):
+            print(f"{name} = {figures[name]:+.5f} +- {figures[name + '_err']:.5f}")
     print(f"n_eff = {result.n_eff:.2f} +- {result.n_eff_err:.2f} per square arcmin")
     print(f"from {result.n_scenes} scenes in {result.seconds:.0f} s")
-    print(f"{result.verdict}: {_reason(result)}")
 
 
-def _reason(result: Validation) -> str:
+def _in_words(result: Validation) -> str:
     if result.exceeded:
-        return " and ".join(f"|{name}| is over {LIMITS[name]:g}" for name in result.exceeded)
-    bound = f"|m| is under {result.largest_m:.2g}, and the requirement is {REQUIREMENT:g}"
+        over = " and ".join(f"|{name}| is over {LIMITS[name]:g}" for name in result.exceeded)
+        return f"the shear of this image is biased, since {over}"
+    bound = f"right to within {_percent(result.largest_m)}"
+    required = f"the requirement of {_percent(REQUIREMENT)}"
     if result.verdict == "met":
-        return bound
-    if result.largest_m < REQUIREMENT:
-        bound += ", but c may be too large"
+        return f"the shear is {bound}, which meets {required}"
     # An m of half the requirement is settled by an error of a quarter of it.
-    factor = max(2, (4 * max(result.m1_err, result.m2_err) / REQUIREMENT) ** 2)
+    factor = max(2, (4 * result.m_err / REQUIREMENT) ** 2)
     seconds = math.ceil(float(f"{factor * result.seconds:.1g}"))
-    return f"{bound}; to settle it would take about --seconds {seconds}"
+    if result.largest_m < REQUIREMENT:
+        return f"the shear is {bound}, but one of its figures may be over its limit; run for longer"
+    return (
+        f"no bias was found, and the shear is {bound}. This run was too short to check "
+        f"{required}, which would take about --seconds {seconds}"
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"

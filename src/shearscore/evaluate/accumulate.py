@@ -72,8 +72,9 @@ def accumulate(
     sums, done = torch.zeros(shape, dtype=torch.float64), 0
     if partial and team.once(partial.exists):
         saved = files.read_tensors(partial, "partial sum", PARTIAL_FORMAT)
-        sums, done = saved["sums"], saved["done"]
-        log.info("%s: resuming after %d %s", name, done, unit)
+        if saved["sums"].shape == sums.shape:  # an earlier release kept other sums of fields
+            sums, done = saved["sums"], saved["done"]
+            log.info("%s: resuming after %d %s", name, done, unit)
     batches = stream(draw, InOrder(range(done, count), batch, team.rank), team.workers)
     saved_at = time.monotonic()
     with progress_bar(name, count, done, unit, team.progress and team.writes) as bar:

@@ -1,5 +1,8 @@
 """Shape noise and bias from sums over shear pairs, with errors by galaxy.
 
+This is the gauge that training on stamps steers by. It reads the kernel's noise-free tangents,
+which give the cubic term from a few hundred galaxies. ``ring.py`` judges a finished estimator.
+
 The bias is defined by <e> / <R estimated> = (1 + m) g + c. Its multiplicative part is measured as
 the sum of two, each far less noisy than the direct ratio:
 
@@ -17,8 +20,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from shearscore.conventions import REQUIREMENT
-from shearscore.evaluate.jackknife import with_error
+from shearscore.evaluate.jackknife import totals, with_errors
 
 GROUPS = 200
 """Sums are kept for this many groups of galaxies, however many are measured. All stamps of one
@@ -61,16 +63,12 @@ def summarise(sums: Mapping[str, Tensor]) -> dict[str, dict[str, float]]:
     baseline = None
     for name, by_group in sums.items():
         by_group = by_group[Terms.unpack(by_group).count > 0].double().cpu()
-        total = by_group.sum(0, keepdim=True)
-        # Row 0 is the whole sample, and each other row leaves one group out.
-        samples = torch.cat([total, total - by_group])
+        samples = torch.from_numpy(totals(by_group.numpy()))
         counts = Terms.unpack(samples).count
         figures = _figures(Terms.unpack(samples / counts[:, None]))
         baseline = figures["shape_noise"] if baseline is None else baseline
         figures["n_eff_gain"] = (baseline / figures["shape_noise"]) ** 2
-        results[name] = {"n_galaxies": round(counts[0].item())}
-        for key, values in figures.items():
-            results[name][key], results[name][f"{key}_err"] = with_error(values)
+        results[name] = {"n_galaxies": round(counts[0].item()), **with_errors(figures)}
     return results
 
 
@@ -100,13 +98,3 @@ def _figures(mean: Terms) -> dict[str, NDArray]:
             f"response{i + 1}": response[:, i],
         }
     return {key: np.asarray(figures[key]) for key in sorted(figures)}
-
-
-def verdict(result: Mapping[str, float]) -> str:
-    """Whether m1 and m2 meet the requirement at two standard errors: met, failed or unsettled."""
-    bounds = [(abs(result[key]), 2 * result[f"{key}_err"]) for key in ("m1", "m2")]
-    if all(size + margin < REQUIREMENT for size, margin in bounds):
-        return "met"
-    if all(size - margin < REQUIREMENT for size, margin in bounds):
-        return "unsettled"
-    return "failed"

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from shearscore.errors import InputError, check_range, note
+from shearscore.errors import InputError, check_range, note, unremarked
 from shearscore.estimators.model import Model
-from shearscore.evaluate.own_image import FieldSums, GroupSums, Trial
+from shearscore.evaluate.exposure import white_fields
+from shearscore.evaluate.ring import Ring, noise_sums
+from shearscore.evaluate.sums import BiasSums, NoiseSums
 from shearscore.evaluate.validation_result import Validation
 from shearscore.measure.estimator import Estimator
 from shearscore.measure.fields.detection import Detection
@@ -20,7 +22,7 @@ from shearscore.measure.scales import at_place
 from shearscore.observations.bands import as_bands
 from shearscore.observations.observation import Observation
 from shearscore.progress import progress_bar
-from shearscore.simulate.fields.conditions import ObservingConditions
+from shearscore.simulate.fields.conditions import ObservingConditions, Square
 from shearscore.simulate.fields.scene import field_scene, mosaic_scene
 from shearscore.simulate.fields.sources import reference_galaxies
 from shearscore.simulate.population import Population
@@ -80,8 +82,8 @@ def validate(
         progress: Show a bar.
 
     Returns:
-        ``m1``, ``m2``, ``c1``, ``c2`` and ``n_eff``, each with an ``_err``, and a ``verdict`` of
-        "met", "unsettled" or "failed".
+        A ``verdict`` of "met", "unsettled" or "failed". ``m1``, ``m2``, their mean ``m``, the exact
+        shear's ``m_exact``, ``c1``, ``c2`` and ``n_eff``, each with an ``_err``.
 
     Raises:
         ValueError: For a bad argument, and for an image that ``detect`` would refuse.
@@ -104,24 +106,24 @@ def validate(
     source = _Scenes(model, bands, population, density, extrapolate, noise_from_sky)
     across = ACROSS if scenes or seconds >= HURRY else ACROSS_IN_A_HURRY
 
-    done: list[tuple[GroupSums, FieldSums]] = []
+    done: list[tuple[BiasSums, NoiseSums]] = []
     total, unit = (scenes, "scenes") if scenes else (math.ceil(seconds), "s")
     with progress_bar("validate", total, 0, unit, progress) as bar:
         while True:
             try:
-                # g2 changes sign, so that a leak between the components averages out.
-                done.append(source.measure(across, (-1) ** len(done), rng))
+                done.append(source.measure(across, rng))
             except KeyboardInterrupt:
                 if len(done) < MIN_SCENES:
                     raise
-                raise Interrupted(Validation.of(done, time.monotonic() - start)) from None
+                so_far = Validation.of(source.ring, done, time.monotonic() - start)
+                raise Interrupted(so_far) from None
             spent = time.monotonic() - start
             bar.update((len(done) if scenes else min(total, int(spent))) - bar.n)
             out_of_time = len(done) >= MIN_SCENES and spent + spent / len(done) > seconds
             if len(done) == scenes or (out_of_time and not scenes):
                 break
         bar.update(total - bar.n)
-    result = Validation.of(done, time.monotonic() - start)
+    result = Validation.of(source.ring, done, time.monotonic() - start)
     if not math.isfinite(result.m1_err + result.n_eff_err):
         raise InputError(
             f"next to nothing is detected in {len(done)} simulations of {bands[0].name}; check its "
@@ -148,6 +150,7 @@ class _Scenes:
         if model.scales:
             model = at_place(model, int(np.abs(np.subtract(model.scales, smoothing)).argmin()))
         self._estimator, self._extrapolate = Estimator.of(model), extrapolate
+        self.ring = Ring.serving(model)
         self._image, self._population, self._density = bands[0], population, density
         self._conditions = [
             ObservingConditions(each, noise_from_sky) for each in detection.observations
@@ -157,9 +160,7 @@ class _Scenes:
             room = max(room, SPACING_RADII * float(np.quantile(population.half_light_radius, 0.9)))
         self._step = round(room / self._image.pixel_scale)
 
-    def measure(
-        self, across: int, g2_sign: int, rng: np.random.Generator
-    ) -> tuple[GroupSums, FieldSums]:
+    def measure(self, across: int, rng: np.random.Generator) -> tuple[BiasSums, NoiseSums]:
         """The next one. A square in which ``detect`` would measure nothing is passed over."""
         galaxies, step, scale = self._population, self._step, self._image.pixel_scale
         side, cause = across * step, "it is masked, or has no PSF"
@@ -170,9 +171,8 @@ class _Scenes:
             usable = [each for each in squares if each and each.bad.mean() < MAX_BAD]
             if len(usable) < len(squares):
                 continue
-            trial = Trial(self._estimator, usable, self._extrapolate)
             try:
-                trial.check()
+                self._check(usable)
             except InputError as error:
                 cause = str(error)
                 note("parts of the image that detect would not measure are left out")
@@ -189,7 +189,21 @@ class _Scenes:
                 max_shear=0,
                 density=self._density,
             )
-            return trial.groups(groups, g2_sign), trial.field(field)
+            estimator, extrapolate = self._estimator, self._extrapolate
+            return (
+                self.ring.sums(estimator, groups, usable, extrapolate=extrapolate),
+                noise_sums(estimator, field, usable, fast=True, extrapolate=extrapolate),
+            )
         raise InputError(
             f"none of {MAX_MISSES} squares of {self._image.name} can be measured; in one, {cause}"
         )
+
+    def _check(self, squares: Sequence[Square]) -> None:
+        """Raise an ``InputError`` if ``detect`` would refuse the square's PSF or its noise."""
+        white = white_fields(0, len(squares), squares[0].bad.shape)[0]
+        with unremarked():
+            bands = [
+                each.observation(0 * noise, noise)
+                for each, noise in zip(squares, white, strict=True)
+            ]
+            Detection(self._estimator, bands, 0, None, self._extrapolate, False)

@@ -40,6 +40,8 @@ class Image:
 
     correlation: Tensor | None = None
     """Of the noise, as ``pixel_noise`` has it."""
+    white_noise: Callable[[int, int, slice, slice], NDArray] | None = None
+    """For a test of the bias: what stands in for the random numbers of ``noise.white_noise``."""
     _noise: Plane | None = None
     variance_is_pattern = False
     """Whether the variance map was itself found from the pixels, and so states nothing."""

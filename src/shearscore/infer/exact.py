@@ -6,9 +6,10 @@ it,
 
     sum(e_t) / sum(R_xx) = g / (1 + g^2)
 
-at any g. The adjugate of R swaps its responses along g and across it, whichever way g points. So
+at any g. The matrix of R's cofactors swaps its responses along g and across it, whichever way g
+points. So
 
-    d = adj(sum of R)^-1 (sum of e)        g = 2 d / (1 + sqrt(1 - 4 |d|^2))
+    d = cof(sum of R)^-1 (sum of e)        g = 2 d / (1 + sqrt(1 - 4 |d|^2))
 """
 
 from collections.abc import Mapping
@@ -22,7 +23,7 @@ from shearscore.catalog.columns import SQUARE, SYMMETRY_KEY, meta_value
 from shearscore.catalog.layout import Layout
 from shearscore.conventions import REQUIREMENT
 from shearscore.errors import InputError, note
-from shearscore.infer.sums import RESPONSE, SHAPE, Moments, adjugate, spin4
+from shearscore.infer.sums import RESPONSE, SHAPE, Moments, cofactors, spin4
 
 SURE = 4.0
 """In standard errors: beyond chance."""
@@ -147,5 +148,5 @@ def _plain(total: NDArray) -> NDArray:
 
 def _cubic_bias(total: NDArray) -> float:
     """The plain ratio over the exact shear, less 1."""
-    d = np.linalg.solve(adjugate(total[RESPONSE].reshape(2, 2)), total[SHAPE])
+    d = np.linalg.solve(cofactors(total[RESPONSE].reshape(2, 2)), total[SHAPE])
     return float(np.hypot(*_plain(total)) / reduced_shear(np.hypot(*d))[0] - 1)

@@ -11,7 +11,7 @@ shear of any set of rows that is chosen by its place. That is to first order in 
 
 For the exact shear, the row's response across a direction phi is k - Re(q exp(-4i phi)), where
 
-    q1 + i q2 = -(the spin-4 part of <R>^-1 adj(R)) / w
+    q1 + i q2 = -(the spin-4 part of <R>^-1 cof(R)) / w
 """
 
 import math
@@ -43,7 +43,7 @@ from shearscore.infer.exact import ExactConditions
 from shearscore.infer.local_response import MAX_SIDE, Grid, LocalResponse
 from shearscore.infer.sample import EvenSample
 from shearscore.infer.selection import Bins, Selection
-from shearscore.infer.sums import WEIGHT, ShearSums, adjugate, spin4
+from shearscore.infer.sums import WEIGHT, ShearSums, cofactors, spin4
 
 MAX_CELLS = 2**21
 """In the grids of all bins together."""
@@ -142,6 +142,7 @@ class Export:
             yield parts
         if report:
             read.finish()
+            self._doubts += read.doubts()
 
     def _check_places(self, part: _Part) -> None:
         known = on_sky(part.places) if self.on_sky else np.isfinite(part.places).all(0)
@@ -165,7 +166,7 @@ class Export:
         meta = {FORMAT_KEY: FORMAT, "signs": self.signs, **as_meta(self._doubts)}
         table = Table(columns, names=self.names, meta=meta)
         if self._has_q:
-            q = -spin4(inverse @ adjugate(part.usable.rows.weighted()[1])) * self._flip
+            q = -spin4(inverse @ cofactors(part.usable.rows.weighted()[1])) * self._flip
             table["q1"], table["q2"] = (weight > 0) * q.T / divisor
         return table if self._exact or part.usable.passed is None else table[part.usable.passed]
 

@@ -105,6 +105,11 @@ class Selection:
         yield between(self._ranges[0][0], self._ranges[-1][1]) if self._only_binned else chosen
         yield from itertools.starmap(between, self._ranges)
 
+    def doubts(self) -> list[str]:
+        """Once the chunks are read."""
+        selectors = filter(None, (self._select, self._quantity))
+        return [text for each in selectors for text in each.doubts()]
+
     def finish(self) -> None:
         """Tell the user what was assumed or left out. Fail if no row is selected."""
         self.reader.finish()

@@ -13,13 +13,12 @@ from shearscore.catalog.doubts import stored_doubts
 from shearscore.catalog.layout import AUTO, Layout
 from shearscore.catalog.selector import Function
 from shearscore.catalog.vectors import with_components
+from shearscore.conventions import REFERENCE_SHAPE_NOISE
 from shearscore.errors import InputError, check_range, doubt, note
 from shearscore.infer.exact import ExactConditions, exact_doubts, exact_shear
 from shearscore.infer.selection import Bins, Selection
 from shearscore.infer.sums import Moments, ShearSums, shape_noise
 
-REFERENCE_SHAPE_NOISE = 0.26
-"""n_eff counts galaxies that have this shape noise."""
 FEW_BLENDS = 30
 
 Solver = Callable[[Moments, str], tuple[NDArray, NDArray, list[str]]]
@@ -205,7 +204,7 @@ def _shear(sums: ShearSums, read: Selection, name: str, solver: Solver) -> Shear
         n_invalid=read.reader.invalid.total(),
         n_cut=read.reader.cut + read.usable - sums.n_passed,
         n_blends=round(moments.n_independent) if blend else None,
-        doubts=sums.response.doubts(name) or doubts,
+        doubts=read.doubts() + (sums.response.doubts(name) or doubts),
     )
 
 

@@ -27,9 +27,10 @@ def terms(rows: Rows) -> NDArray:
     return np.vstack([np.ones(rows.size), rows.weight.mean(0), shape.T, response.reshape(-1, 4).T])
 
 
-def adjugate(response: NDArray) -> NDArray:
-    """trace(R) - R, of (..., 2, 2). It swaps the responses along any direction and across it."""
-    return response.trace(0, -2, -1)[..., None, None] * np.eye(2) - response
+def cofactors(response: NDArray) -> NDArray:
+    """[[R22, -R21], [-R12, R11]] of (..., 2, 2), which is R on axes turned by 90 degrees.
+    That swaps the responses along any direction and across it."""
+    return response[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
 
 
 def spin4(response: NDArray) -> NDArray:
@@ -98,9 +99,9 @@ class Moments:
         return g, scatter * self._few_units
 
     def across(self) -> "Moments":
-        """With each response replaced by its adjugate."""
+        """With each response replaced by its cofactors."""
         change = np.eye(TERMS)
-        change[RESPONSE, RESPONSE] = adjugate(np.eye(4).reshape(4, 2, 2)).reshape(4, 4).T
+        change[RESPONSE, RESPONSE] = cofactors(np.eye(4).reshape(4, 2, 2)).reshape(4, 4).T
         return Moments(change @ self.total, change @ self.products @ change.T)
 
     def with_error(self, ratio: Callable[[NDArray], float]) -> tuple[float, float]:

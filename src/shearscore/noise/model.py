@@ -94,7 +94,7 @@ class NoiseModel:
         x, y = map(round, self._image.parent_origin)
         rows, columns = box
         moved = slice(rows.start + y, rows.stop + y), slice(columns.start + x, columns.stop + x)
-        return white_noise(seed, key, *moved)
+        return (self._image.white_noise or white_noise)(seed, key, *moved)
 
     def _adopt(self, sky: SkyNoise | None) -> None:
         image = self._image

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from shearscore.conventions import REQUIREMENT
-from shearscore.evaluate.bias import verdict
+from shearscore.evaluate.verdict import verdict
 
 Results = Mapping[str, Mapping[str, Any]]
 """Figures by name, by estimator. One that is undefined is None."""
@@ -19,6 +19,7 @@ ROWS = (
     ("n_eff per square arcmin", "n_eff", 1, 1),
     ("effective density / FPFS", "n_eff_gain", 1, 3),
     *((f"{key} / 1e-3", key, 1e-3, 2) for key in ("m1", "m2", "m12", "m21", "c1", "c2")),
+    ("m with --exact / 1e-3", "m_exact", 1e-3, 2),
 )
 """Each row's label, key, unit and decimals. Stamps and fields each have some of them."""
 
@@ -32,7 +33,10 @@ def cells(results: Results, error: str = "err") -> list[list[str]]:
     columns = [defined(result) for result in results.values()]
     rows = [["", *results]]
     for label, key, unit, decimals in (row for row in ROWS if row[1] in columns[0]):
-        pairs = [(column[key] / unit, column[f"{key}_{error}"] / unit) for column in columns]
+        pairs = [
+            [each.get(name, math.nan) / unit for name in (key, f"{key}_{error}")]
+            for each in columns
+        ]
         rows.append([label, *(f"{v:.{decimals}f} ± {e:.{decimals}f}" for v, e in pairs)])
     return [*rows, [f"|m| < {REQUIREMENT:g} at 2 sigma", *map(verdict, columns)]]
 

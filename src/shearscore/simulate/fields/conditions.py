@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,10 +42,13 @@ class Square:
     pixel_scale: float
     band: str | None
 
-    def draw(self, scene: Scene, g1: float = 0.0, g2: float = 0.0, fast: bool = False) -> NDArray:
-        """Without noise. A band that is not one of LSST's gets the fluxes of i."""
+    def expose(
+        self, scene: Scene, g1: float, g2: float, fast: bool
+    ) -> Callable[[NDArray], Observation]:
+        """A band that is not one of LSST's gets the fluxes of i."""
         band = Band(self.band) if self.band in FILTERS else Band()
-        return Rendering(scene, g1, g2, band, fast=fast, measured_psf=self.psf).image
+        signal = Rendering(scene, g1, g2, band, fast=fast, measured_psf=self.psf).image
+        return partial(self.observation, signal)
 
     def observation(self, signal: NDArray, white: NDArray) -> Observation:
         """``white`` is a field of unit white noise, which gets the covariance of the image's."""

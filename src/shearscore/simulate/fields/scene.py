@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.errors import InputError, check_range
-from shearscore.simulate.fields.lensing import MAX_SHEAR, image_centre
+from shearscore.simulate.fields.lensing import MAX_SHEAR, image_centre, rotation_matrix
 from shearscore.simulate.fields.sources import (
     MAGNITUDES,
     Sources,
@@ -51,13 +51,20 @@ class Scene:
         """Without shear: (n, 2)."""
         return self.pivot + self.offset
 
-    def turned(self) -> Self:
-        """Everything turned by 90 degrees about its pivot, which reverses every shape."""
+    def turned(self, angle: float = np.pi / 2) -> Self:
+        """Everything turned about its pivot. By 90 degrees, that reverses every shape. By another
+        angle, a field has sources only in its inscribed circle for sure."""
         if self.centres is None and self.shape[0] != self.shape[1]:
             raise InputError(f"a field of shape {self.shape} cannot be turned; make it square")
-        sources = replace(self.sources, angle=self.sources.angle + np.pi / 2)
-        x, y = self.offset.T
-        return replace(self, sources=sources, offset=np.stack([-y, x], 1))
+        sources = replace(self.sources, angle=self.sources.angle + angle)
+        offset = self.offset @ rotation_matrix(np.array(angle)).T
+        return replace(self, sources=sources, offset=offset)
+
+    def take(self, kept: NDArray) -> Self:
+        """With only these sources."""
+        sources = Sources(*(each[kept] for each in vars(self.sources).values()))
+        pivot, offset, group = self.pivot[kept], self.offset[kept], self.group[kept]
+        return replace(self, sources=sources, pivot=pivot, offset=offset, group=group)
 
 
 def field_scene(

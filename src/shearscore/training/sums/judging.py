@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from shearscore.conventions import REFERENCE_SHAPE_NOISE
 from shearscore.estimators.network import Network
-from shearscore.evaluate.jackknife import with_error
-from shearscore.infer.shear import REFERENCE_SHAPE_NOISE
+from shearscore.evaluate.jackknife import totals, with_errors
 from shearscore.training.sums.data import Pool
 from shearscore.training.sums.loss import Bias, Information
 
@@ -37,9 +37,6 @@ def judge(network: Network, pool: Pool, area: float | None) -> dict[str, float]:
         batches = 1 + max(map(len, groups)) // BATCH
         for unsheared, pairs in zip(*(each.tensor_split(batches) for each in groups), strict=True):
             sums += sums_of(network, Pool(pool.unsheared.take(unsheared), pool.pairs.take(pairs)))
-    # Row 0 is the whole sample, and each other row leaves one block out.
-    kept = torch.cat([torch.ones(1, BLOCKS), 1 - torch.eye(BLOCKS)]).double()
-    result: dict[str, float] = {}
-    for key, values in figures_of(kept @ blocks, area and area * kept.mean(1)).items():
-        result[key], result[f"{key}_err"] = with_error(values)
-    return result
+    kept = torch.from_numpy(totals(blocks.numpy()))
+    share = torch.from_numpy(totals([1 / BLOCKS] * BLOCKS))
+    return with_errors(figures_of(kept, area and area * share))

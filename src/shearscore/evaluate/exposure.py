@@ -1,0 +1,115 @@
+"""A simulated scene as a telescope sees it, in whatever noise a test chooses."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol, Self
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import NDArray
+
+from shearscore.errors import unremarked
+from shearscore.measure.estimator import Estimator
+from shearscore.measure.fields.band import draw_keys
+from shearscore.noise.white_noise import white_noise
+from shearscore.observations.observation import Observation
+from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.noise import correlate
+from shearscore.simulate.fields.observe import Effects, Field, observe
+from shearscore.simulate.fields.rendering import Rendering
+from shearscore.simulate.fields.scene import Scene
+
+Shot = Callable[[NDArray], Observation]
+"""One band of a scene. It gives a field of unit white noise the band's covariance, and adds it."""
+
+
+class Camera(Protocol):
+    """One band: a ``SimulatedBand``, or a ``Square`` of a real image."""
+
+    def expose(self, scene: Scene, g1: float, g2: float, fast: bool) -> Shot: ...
+
+
+@dataclass(frozen=True)
+class SimulatedBand:
+    band: Band = Band()  # noqa: RUF009, since it is frozen
+    effects: Effects = Effects()  # noqa: RUF009
+
+    def expose(self, scene: Scene, g1: float, g2: float, fast: bool) -> Shot:
+        rendering = Rendering(scene, g1, g2, self.band, fast=fast)
+        return self.shot(rendering, rendering.image)
+
+    def shot(self, rendering: Rendering, image: NDArray) -> Shot:
+        """``image`` has no noise."""
+        field = replace(observe(rendering, 0, self.effects), image=image, noise_image=None)
+        return partial(self._observation, field)
+
+    def _observation(self, field: Field, white: NDArray) -> Observation:
+        sigma = field.noise_sigma if field.variance is None else np.sqrt(field.variance)
+        correlation = self.effects.correlation
+        noisy = replace(field, image=field.image + sigma * correlate(white, correlation))
+        power = _power(correlation) if correlation else None
+        return noisy.observation(noise_power=power, find_defects=False, stars=False)
+
+
+REFERENCE = (SimulatedBand(),)
+"""The bands of the reference field."""
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Each white field here is (bands, ny, nx)."""
+
+    shots: Sequence[Shot]
+
+    @classmethod
+    def of(
+        cls, scene: Scene, bands: Sequence[Camera], g1: float = 0, g2: float = 0, fast: bool = False
+    ) -> Self:
+        return cls([each.expose(scene, g1, g2, fast) for each in bands])
+
+    def observations(self, noise: NDArray, draw: NDArray | None = None) -> list[Observation]:
+        """The images get ``noise``. The noise correction takes ``draw`` for its random numbers,
+        and gives it whatever covariance it finds stated."""
+        with unremarked():
+            observations = [shot(each) for shot, each in zip(self.shots, noise, strict=True)]
+        for number, observation in enumerate(observations if draw is not None else ()):
+            observation.white_noise = partial(
+                _given, draw_keys(number)[0], np.asarray(draw)[number]
+            )
+        return observations
+
+    def in_cancelling_noise(self, a: NDArray, b: NDArray) -> Iterator[list[Observation]]:
+        """Four times, in whose sum the noise cancels to second order if it is stated rightly. The
+        images get +a and -a while the correction draws b, and then the two change places."""
+        for noise, draw in ((a, b), (-a, b), (b, a), (-b, a)):
+            yield self.observations(noise, draw)
+
+
+def white_fields(seed: int, bands: int, shape: tuple[int, int]) -> NDArray:
+    """Two independent ones: (2, bands, ny, nx)."""
+    return np.random.default_rng(seed).standard_normal((2, bands, *shape), np.float32)
+
+
+def detect(
+    estimator: Estimator, observations: Sequence[Observation], seed: int, **options: Any
+) -> Table:
+    """The unflagged rows, on the axes of the pixels."""
+    with unremarked():
+        catalog = estimator.detect(observations, seed=seed, frame="pixels", **options)
+    return catalog[catalog["flags"] == 0]
+
+
+def _given(own: int, field: NDArray, seed: int, key: int, rows: slice, columns: slice) -> NDArray:
+    """As ``white_noise``, but for one key it repeats a given field."""
+    if key != own:
+        return white_noise(seed, key, rows, columns)
+    band = field.take(np.arange(rows.start, rows.stop), 0, mode="wrap")
+    return band.take(np.arange(columns.start, columns.stop), 1, mode="wrap")
+
+
+def _power(correlation: float) -> NDArray:
+    """The spectrum of ``correlate``, from what it makes of one pixel."""
+    point = np.zeros((15, 15))
+    point[7, 7] = 1
+    return np.abs(np.fft.fft2(correlate(point, correlation))) ** 2
