@@ -6,6 +6,7 @@ The code is compared as Python and YAML read it, so comments, docstrings and lay
 import ast
 import hashlib
 import json
+import re
 import subprocess
 from collections.abc import Iterator, Mapping
 from functools import cache
@@ -58,7 +59,7 @@ def code_hash(study: str) -> str:
 
 
 def dependencies(study: str) -> list[Path]:
-    """Its script and all that this imports, the data beside those, and the configs that it reads."""
+    """Its script and all that this imports, the data beside those, and its configs."""
     trains = any(isinstance(n, ast.Attribute) and n.attr in TRAINS for n in _nodes(_path(study)))
     skipped = NO_BEARING if trains else NO_BEARING + OF_TRAINING
     found, waiting = dict[str, Path](), [study]
@@ -108,9 +109,8 @@ def _imports(path: Path) -> Iterator[str]:
             yield from (node.module, *(f"{node.module}.{each.name}" for each in node.names))
         elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "shearscore":
             yield shearscore._HOMES.get(node.attr, "shearscore")
-        elif runs_commands and isinstance(node, ast.Constant) and isinstance(node.value, str):
-            if (word := node.value.split(" ")[0]).isidentifier():
-                yield f"shearscore.commands.{word}"
+        elif runs_commands and isinstance(node, ast.Constant):
+            yield from re.findall(r"^[\w.]+[a-z]\b", f"shearscore.commands.{node.value}")
 
 
 def _code(text: str) -> str:

@@ -1,4 +1,4 @@
-"""What the studies that run on scenes share: their galaxies, and their sums, which are kept on disk.
+"""What the studies that run on scenes share: their galaxies, and their sums on disk.
 
 Two processes that are given one folder share the scenes between them.
 """
@@ -37,7 +37,7 @@ SIDE, SMALL_SIDE = 1344, 192
 STAMP = 64
 FAINTEST, LARGEST_SHEAR = 25.2, 0.06
 """Of a field's population, and of its shear unless a ring test trims it."""
-FIRST_SCENES, MORE_SCENES = 12, 4
+FIRST_SCENES, MORE_SCENES = 8, 4
 """A test of the bias starts with the first number, and adds the second until its error is met."""
 Sums = dict[str, Any]
 

@@ -38,9 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error("the folder has no result files; give one that a study wrote to")
     stale = {path.stem: found for path in paths if (found := changes(path))}
     for study, found in stale.items():
-        print(
-            f"{study}: {' and '.join(found)}. It is shown in {', '.join(pages_of(study)) or 'no table'}"
-        )
+        pages = ", ".join(pages_of(study)) or "no table"
+        print(f"{study}: changed are {' and '.join(found)}. It is shown in {pages}")
     print(f"{len(stale)} of {len(paths)} studies are out of date")
     return int(bool(stale))
 
