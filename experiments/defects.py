@@ -60,7 +60,7 @@ def measured(field: Field, seed: int, **options: Any) -> Table:
 def rendered(
     study: SceneStudy, seed: int, g: tuple[float, float], stars: float, band: Band
 ) -> Rendering:
-    return study.drawn(f"{stars} stars", Rendering(study.field(seed, stars), *g, band))
+    return study.drawn(f"{stars} stars", Rendering(study.field(seed, stars=stars), *g, band))
 
 
 def with_defect(study: SceneStudy, effects: Effects, seed: int) -> dict[str, Any]:

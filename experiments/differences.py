@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
+from scene_study import Sums
 from scipy.spatial import KDTree
-from shearscore.evaluate.fields import Sums
 
 import shearscore
 from shearscore.catalog.doubts import stored_doubts

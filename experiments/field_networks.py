@@ -3,17 +3,25 @@
 from collections.abc import Sequence
 
 from field_noise import information_sums, n_eff
-from fields import FAINTEST, LEARNED, PRESET, FieldStudy
-from shearscore.evaluate.fields import ratio
+from scene_study import FAINTEST, LEARNED, PRESET, SceneStudy
 
 import shearscore
+from shearscore.evaluate.jackknife import with_error
+from shearscore.evaluate.ring import Ring
+from shearscore.measure.estimator import Estimator
 
 FIELDS, MOSAICS = 4, 4
 BRIEFLY = ("sample.n_images=60", "sample.n_mosaics=54", "sample.n_validation=4", "sums.epochs=2")
 
 
+def bias_on_groups(study: SceneStudy, estimator: Estimator) -> tuple[float, float]:
+    ring, name = Ring.serving(estimator), f"groups {estimator.origin['sha256']}"
+    scenes = study.scenes(name, MOSAICS, lambda seed: ring.sums(estimator, study.groups(seed)))
+    return with_error(ring.figures(scenes)["m"])
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    study = FieldStudy("field_networks", __doc__, arguments)
+    study = SceneStudy("field_networks", __doc__, arguments)
     study.train("default", "quick")
     study.train(
         "on-fields",
@@ -38,9 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name, figures in n_eff(information, PRESET).items():
         study.record("the reference field", name, n_eff=figures["n_eff"], ratio=figures["ratio"])
         if name not in (PRESET, LEARNED):
-            sums = study.bias("groups", sources[name], study.groups, MOSAICS)
-            m, nonlinear = ratio(sums, "nonlinear", "noise"), ratio(sums, "nonlinear")
-            study.record("groups", name, m=m, m_nonlinear=nonlinear)
+            study.record("groups", name, m=bias_on_groups(study, loaded[name]))
     study.save(None)
 
 

@@ -5,23 +5,23 @@ the noise fixed. A detection is binned by the true redshift of the galaxy that i
 """
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
-from scene_study import SceneStudy, exposure_of
+from scene_study import SceneStudy, Sums
 from scipy.spatial import KDTree
-from shearscore.evaluate.fields import Sums, ratio
 
 import shearscore
+from shearscore.evaluate.exposure import Exposure, SimulatedBand, detect, white_fields
+from shearscore.evaluate.jackknife import ratio
 from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import GREY, new_axes
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import Scene
-from shearscore.simulate.fields.sources import Sources
 
 ESTIMATOR, SCENES = "fpfs-field", 12
 SHEAR = 0.04
@@ -41,11 +41,8 @@ def slices_of(scene: Scene) -> NDArray:
 
 def in_place(scene: Scene, chosen: NDArray) -> Scene:
     """These sources alone, each of which shears about itself."""
-    sources = Sources(*(getattr(scene.sources, each.name)[chosen] for each in fields(Sources)))
-    places = scene.positions[chosen]
-    return replace(
-        scene, sources=sources, pivot=places, offset=0 * places, group=scene.group[chosen]
-    )
+    alone = scene.take(chosen)
+    return replace(alone, pivot=alone.positions, offset=0 * alone.offset)
 
 
 def brightest(catalog: Table, whole: Rendering) -> NDArray:
@@ -80,12 +77,13 @@ def along(axis: int, study: SceneStudy, estimator: Estimator, seed: int) -> Sums
     ]
     # The mean of the two shears stands for none, and differs from it only at second order.
     still = [(each[1].image + each[-1].image) / 2 for each in drawn]
+    noise = white_fields(seed, 1, scene.shape)[0]
     # By bin and slice. Each response is a mean over all the images.
     shapes, responses = np.zeros((len(SLICES),) * 2), np.zeros(len(SLICES))
     for j, pair in enumerate(drawn):
         for sign, rendering in pair.items():
-            exposure = exposure_of(rendering, image=sum(still) - still[j] + rendering.image)
-            catalog = exposure.detect(estimator, 2 * seed + 1, exposure.white(2 * seed))
+            shot = SimulatedBand().shot(rendering, sum(still) - still[j] + rendering.image)
+            catalog = detect(estimator, Exposure([shot]).observations(noise), seed)
             bins = slices[brightest(catalog, whole)]
             shape, response = (
                 np.bincount(bins, catalog[name.format(axis + 1)], len(SLICES))
@@ -101,23 +99,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     study, estimator = SceneStudy("leakage", __doc__, arguments), shearscore.load(ESTIMATOR)
     key = f"{estimator.origin['sha256']} {SHEAR} {EDGES} g1 and g2"
     scenes = study.scenes(key, SCENES, partial(sums_of, study, estimator))
-    figure, axes = new_axes()
+    bins, (figure, axes) = range(len(SLICES)), new_axes()
+    true = np.array([[[each[f"{i} {j}"] for j in bins] for i in bins] for each in scenes])
+    measured = np.array([[each[f"{i}"] for i in bins] for each in scenes])
     for i, name in enumerate(SLICES):
-        keys = [f"{i} {j}" for j in range(len(SLICES))]
-        true, measured = (
-            [each | {"response": sum(each[key] for key in parts)} for each in scenes]
-            for parts in (keys, [f"{i}"])
-        )
-        shares = {f"from {each}": ratio(true, key) for each, key in zip(SLICES, keys, strict=True)}
-        others = ratio(true, *keys[:i], *keys[i + 1 :])
-        study.record(name, ESTIMATOR, **shares, others=others, total=ratio(measured, *keys))
+        of_bin = true[:, i].sum(1)
+        shares = {f"from {each}": ratio(true[:, i, j], of_bin) for j, each in enumerate(SLICES)}
+        others = ratio(of_bin - true[:, i, i], of_bin)
+        study.record(name, ESTIMATOR, **shares, others=others, total=ratio(of_bin, measured[:, i]))
         places = np.delete(np.arange(len(SLICES)), i)
         values, errors = 100 * np.array([*shares.values()])[places].T
         axes.errorbar(places + 0.08 * (i - 1), values, abs(errors), fmt="o", label=name)
-    bins = range(len(SLICES))
-    whole = [each | {"response": sum(each[f"{i}"] for i in bins)} for each in scenes]
-    pairs = (f"{i} {j}" for i in bins for j in bins)
-    study.record("all bins", ESTIMATOR, total=ratio(whole, *pairs))
+    study.record("all bins", ESTIMATOR, total=ratio(true.sum((1, 2)), measured.sum(1)))
     axes.set_xticks(range(len(SLICES)), SLICES)
     axes.axhline(0, color=GREY, linewidth=1)
     axes.set(xlabel="the slice that is sheared", ylabel="per cent of another bin's response")

@@ -2,19 +2,21 @@
 
 import contextlib
 import io
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import treecorr
 from astropy.table import Table, vstack
 from numpy.typing import NDArray
-from scene_study import SceneStudy
+from scene_study import STAMP, SceneStudy
 
 from shearscore import cli
-from shearscore.catalog.columns import RESPONSE_COLUMNS, SHAPE_COLUMNS
-from shearscore.io.tables.files import read_catalog, write_catalog
+from shearscore.catalog.columns import RESPONSE_COLUMNS, ROTATION, SHAPE_COLUMNS, SYMMETRY_KEY
+from shearscore.evaluate.exposure import Shot, SimulatedBand
+from shearscore.io.tables.files import write_catalog
+from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.halo import Halo
 from shearscore.simulate.fields.lensing import image_centre, shear_matrix
 from shearscore.simulate.fields.rendering import Rendering
@@ -37,34 +39,30 @@ class _Jacobians(Halo):
         return moved, self.jacobians, np.ones(len(offset), bool)
 
 
-def turned_by_45(scene: Scene) -> Scene:
-    """Each group about its pivot. That swaps its responses along a shear and across it."""
-    sources = replace(scene.sources, angle=scene.sources.angle + np.pi / 4)
-    x, y = scene.offset.T
-    return replace(scene, sources=sources, offset=np.stack([x - y, x + y], 1) / np.sqrt(2))
+@dataclass(frozen=True)
+class Lens:
+    """A band that takes only the sign of a ring test's shear, and gives each group that of a lens
+    at the centre. The group stays in its place and its noise, so its own shape cancels."""
+
+    profile: Profile
+    band: Band = Band()  # noqa: RUF009, since it is frozen
+
+    def expose(self, scene: Scene, g1: float, g2: float, fast: bool) -> Shot:
+        place = (scene.pivot - image_centre(scene.shape)) @ [1, 1j] * scene.pixel_scale
+        tangential, kappa = self.profile(np.abs(place))
+        g = -np.sign(g1) * tangential * np.exp(2j * np.angle(place))
+        enlargement = 1 / ((1 - kappa) * np.sqrt(1 - tangential**2))
+        halo = _Jacobians(1e14, jacobians=shear_matrix(g.real, g.imag) * enlargement[:, None, None])
+        rendering = Rendering(replace(scene, centres=None), band=self.band, halo=halo)
+        return SimulatedBand(self.band).shot(rendering, rendering.image)
 
 
-def lensed_groups(scene: Scene, profile: Profile, sign: int) -> Rendering:
-    """Each group is lensed where it lies, and so stays in the same noise if the shear's ``sign``
-    is reversed. Half the difference of the two signs then has no shape noise."""
-    place = (scene.pivot - image_centre(scene.shape)) @ [1, 1j] * scene.pixel_scale
-    tangential, kappa = profile(np.abs(place))
-    g = -sign * tangential * np.exp(2j * np.angle(place))
-    enlargement = 1 / ((1 - kappa) * np.sqrt(1 - tangential**2))
-    jacobians = shear_matrix(g.real, g.imag) * enlargement[:, None, None]
-    return Rendering(replace(scene, centres=None), halo=_Jacobians(1e14, jacobians=jacobians))
-
-
-def saved(study: SceneStudy, key: str, measure: Callable[[], Iterable[Table]]) -> list[Table]:
-    """The catalogues of one scene, which are kept on disk."""
-    path = study.folder / "sums" / f"{study.key(key)}.parquet"
-    if not path.exists():
-        tables = [
-            Table({name: each[name] for name in KEPT} | {"tile": np.full(len(each), i)})
-            for i, each in enumerate(measure())
-        ]
-        write_catalog(path, [vstack(tables)])
-    return list(read_catalog(path).group_by("tile").groups)
+def as_lensed(catalog: Table, sign: float) -> dict[str, NDArray]:
+    """The rows of a mosaic under a ``Lens``. Each is put at its group's pivot, whose shear it has.
+    Those under the opposite shear get the opposite shapes, which leaves their responses."""
+    rows = {name: np.asarray(catalog[name]) for name in KEPT}
+    rows |= {name: (rows[name] + 0.5) // STAMP * STAMP + (STAMP - 1) / 2 for name in "xy"}
+    return rows | {name: sign * rows[name] for name in SHAPE_COLUMNS}
 
 
 class Annuli(NamedTuple):
@@ -74,11 +72,17 @@ class Annuli(NamedTuple):
     w: NDArray
     wg: NDArray  # of the tangential shear
     wk: NDArray
+    wq: NDArray  # of the response's tangential spin-4 part
     wr: NDArray  # of the radius, in pixels
 
 
 def annuli(
-    study: SceneStudy, scenes: Sequence[Sequence[Table]], low: float, high: float, count: int
+    study: SceneStudy,
+    scenes: Sequence[Sequence[Mapping[str, Any]]],
+    low: float,
+    high: float,
+    count: int,
+    options: Sequence[str] = ("--exact",),
 ) -> Annuli:
     """Lay each scene's catalogues in a column of tiles, export the survey, and let TreeCorr
     correlate it with each scene's lenses. The radii are in pixels, and the tiles lie far enough
@@ -86,20 +90,22 @@ def annuli(
     tiles, centre, pitch = [], image_centre((study.side, study.side)), 2 * study.side
     for column, catalogs in enumerate(scenes):
         for row, catalog in enumerate(catalogs):
-            tiles.append(tile := catalog[KEPT])
+            tiles.append(tile := Table({name: catalog[name] for name in KEPT}))
             tile["x"], tile["y"] = tile["x"] + column * pitch, tile["y"] + row * pitch
     survey, exported = (study.folder / f"{name}.parquet" for name in ("survey", "exported"))
-    write_catalog(survey, [vstack(tiles)])
+    write_catalog(survey, [Table(vstack(tiles), meta={SYMMETRY_KEY: ROTATION})])
     with contextlib.redirect_stdout(io.StringIO()):
-        cli.main(["export", str(survey), "-o", str(exported)])
-    columns = {f"{name}_col": name for name in ("x", "y", "g1", "g2", "w", "k")}
+        cli.main(["export", str(survey), "-o", str(exported), *options])
+    columns = {f"{name}_col": name for name in ("x", "y", "g1", "g2", "w", "k", "q1", "q2")}
     sources, sums = treecorr.Catalog(str(exported), **columns), []
     for column, catalogs in enumerate(scenes):
         y = centre[1] + pitch * np.arange(len(catalogs))
         lenses = treecorr.Catalog(x=np.full(len(y), centre[0] + column * pitch), y=y)
         bins = {"min_sep": low, "max_sep": high, "nbins": count, "bin_slop": 0, "angle_slop": 0}
-        ng, nk = treecorr.NGCorrelation(**bins), treecorr.NKCorrelation(**bins)
-        ng.process(lenses, sources, num_threads=1)
-        nk.process(lenses, sources, num_threads=1)
-        sums.append([ng.npairs, *(ng.weight * each for each in (1, ng.xi, nk.xi, ng.meanr))])
+        kinds = (treecorr.NGCorrelation, treecorr.NKCorrelation, treecorr.NQCorrelation)
+        ng, nk, nq = (kind(**bins) for kind in kinds)
+        for each in (ng, nk, nq):
+            each.process(lenses, sources, num_threads=1)
+        means = (1, ng.xi, nk.xi, nq.xi, ng.meanr)
+        sums.append([ng.npairs, *(ng.weight * each for each in means)])
     return Annuli(*np.stack(sums, 1))

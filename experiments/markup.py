@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from recorded import Figure, Result, figure_of
 
-from shearscore.evaluate import bias as evaluation
+from shearscore.evaluate import verdict as rule
 
 UNIT = 1e-3
 """Of every m and c in the docs."""
@@ -16,10 +16,8 @@ HEADINGS = {
     "shape_noise": "shape noise",
     "n_eff_gain": "gain",
     "response_scatter": "response scatter",
+    "m_exact": "exact m",
     "m_nonlinear": "non-linear m",
-    "m_noise": "from the noise correction",
-    "m_change": "change in m",
-    "m_without_thinning": "m without thinning",
 }
 """Other figures go by their keys."""
 DECIMALS = {"shape_noise": 4, "n_eff": 1, "n_eff_gain": 2, "ratio": 2, "response_scatter": 2}
@@ -47,17 +45,8 @@ def bias(figure: Figure) -> str:
     return plus_minus((value, error), 2 if error < 0.995 else 1 if error < 9.95 else 0)
 
 
-def verdict(result: Result) -> str:
-    """That of m, by the rule of a training run. The non-linear part is known better than the whole,
-    and the rest should be zero. So that part can fail an estimator, but cannot pass it."""
-
-    def of(key: str) -> str:
-        m, error = figure_of(result, key)
-        if math.isnan(m):
-            return "unsettled"
-        return evaluation.verdict({"m1": m, "m2": m, "m1_err": error, "m2_err": error})
-
-    return "failed" if of("m_nonlinear") == "failed" else of("m")
+def verdict(result: Result, key: str = "m") -> str:
+    return rule.verdict(result, key).replace("failed", "**failed**")
 
 
 def cell(result: Result, key: str) -> str:
@@ -65,7 +54,7 @@ def cell(result: Result, key: str) -> str:
     if not result:
         return ""
     if key == "verdict":
-        return verdict(result).replace("failed", "**failed**")
+        return verdict(result)
     if key == "n_galaxies":
         return f"{result[key]:,.0f}"
     figure = figure_of(result, key)

@@ -110,7 +110,7 @@ def _imports(path: Path) -> Iterator[str]:
         elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "shearscore":
             yield shearscore._HOMES.get(node.attr, "shearscore")
         elif runs_commands and isinstance(node, ast.Constant):
-            yield from re.findall(r"^[\w.]+[a-z]\b", f"shearscore.commands.{node.value}")
+            yield from re.findall(r"^[\w.]+[a-z]\b", f"shearscore.commands.{node.value!s}")
 
 
 def _code(text: str) -> str:
@@ -127,7 +127,7 @@ def _is_docstring(node: ast.AST) -> bool:
 
 def _estimators(study: str) -> list[str]:
     scripts = [path for path in dependencies(study) if path.parent.name == "experiments"]
-    words = {n.value for path in scripts for n in _nodes(path) if isinstance(n, ast.Constant)}
+    words = {str(n.value) for path in scripts for n in _nodes(path) if isinstance(n, ast.Constant)}
     return sorted(words & {*SHIPPED, *PRESETS})
 
 

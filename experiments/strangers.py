@@ -1,10 +1,8 @@
 """The bias of the shipped estimators on objects unlike any that they were trained on.
 
 Training has Sersic profiles, alone, in pairs and with knots. The other families here are held out.
-The noise correction is exact for any object, so only the non-linear part of m is measured.
 """
 
-import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,23 +10,17 @@ from typing import Any
 
 import galsim
 import numpy as np
-from shearscore.evaluate.fields import Exposure, bias_sums, ratio
-from study import Study
+from scene_study import LEARNED, SceneStudy, with_errors_of
 
 import shearscore
-from shearscore import files
-from shearscore.conventions import REFERENCE_SHEAR
-from shearscore.simulate.fields.bands import Band
-from shearscore.simulate.fields.observe import Effects
-from shearscore.simulate.fields.scene import Scene, mosaic_scene
+from shearscore.evaluate.exposure import REFERENCE, Exposure, detect, white_fields
+from shearscore.evaluate.ring import Ring
 from shearscore.simulate.pictured import clumpy, pictured, read_hst
 from shearscore.simulate.placement import Blending
 from shearscore.simulate.population import Population
 
-COUNT, PAIRS, SCENES, ACROSS, SPACING = 300, 600, 4, 8, 80
+COUNT, PAIRS, SCENES = 300, 600, 4
 KNOTS, HST = "30% of the flux in 8 knots", "real HST galaxies"
-MORE_SCENES = {KNOTS: 12, HST: 12}
-"""Their peaks come and go, so their m scatters more."""
 Uniform = Callable[[float, float], float]
 
 
@@ -60,7 +52,7 @@ HELD_OUT = {
 }
 
 
-def families(study: Study) -> dict[str, Population]:
+def families(study: SceneStudy) -> dict[str, Population]:
     rng, test = np.random.default_rng(0), study.split.test
     some = test.take(np.flatnonzero((test.magnitude > 23) & (test.magnitude < 24))[:COUNT])
     ones, count = np.ones((len(some), 2)), len(some)
@@ -91,34 +83,16 @@ def _seeded(make: Callable[[Uniform], galsim.GSObject], seed: int) -> galsim.GSO
     return make(np.random.default_rng(seed).uniform)
 
 
-def lone_scene(study: Study, population: Population, seed: int) -> Scene:
-    """The population's own objects, at their own magnitudes."""
-    scene = mosaic_scene(
-        study.split.test, (2 if study.small else ACROSS,) * 2, seed, spacing=SPACING
+def on_fields(study: SceneStudy, name: str, population: Population) -> None:
+    ring, estimator = Ring(), study.estimators[LEARNED]
+    scenes = study.scenes(
+        name, SCENES, lambda seed: ring.sums(estimator, study.stamps(seed, population))
     )
-    rows = (seed * len(scene.sources) + np.arange(len(scene.sources))) % len(population)
-    magnitudes = population.magnitude[rows, None] + 0 * scene.sources.magnitudes
-    sources = replace(scene.sources, row=rows, magnitudes=magnitudes, scale=np.ones(len(rows)))
-    return replace(scene, population=population, sources=sources)
+    figures = with_errors_of(ring.figures(scenes))
+    study.record(name, LEARNED, m_exact=figures["m_exact"], m_nonlinear=figures["m_nonlinear"])
 
 
-def on_fields(study: Study, name: str, population: Population) -> None:
-    estimator = shearscore.load("lsst-field")
-    count = SCENES if study.small else MORE_SCENES.get(name, SCENES)
-    path = study.folder / "sums" / f"{study.key(name, count, estimator.origin)}.json"
-    if not path.exists():
-        scenes = (lone_scene(study, population, seed) for seed in range(count))
-        sums = [
-            bias_sums(estimator, scene, REFERENCE_SHEAR, scene.seed % 2, noise_part=False)
-            for scene in scenes
-        ]
-        files.write_text(path, json.dumps(sums))
-    m, error = ratio(json.loads(path.read_text()), "nonlinear")
-    figures = {f"m{i}_nonlinear{end}": v for i in "12" for end, v in (("", m), ("_err", error))}
-    study.add(name, {"lsst-field": figures})
-
-
-def star_responses(study: Study) -> dict[str, tuple[float, float]]:
+def star_responses(study: SceneStudy) -> dict[str, tuple[float, float]]:
     """The mean response that stars of magnitude 19 to 21 claim, and its error. The truth is 0."""
     some, survey = study.split.test.take(np.arange(COUNT)), study.simulator.survey
     stars = replace(some, magnitude=np.linspace(19, 21, COUNT), share=0 * some.share)
@@ -127,8 +101,9 @@ def star_responses(study: Study) -> dict[str, tuple[float, float]]:
         "pixel_scale": survey.pixel_scale,
         "noise_sigma": survey.noise_counts,
     }
-    exposure = Exposure(lone_scene(study, stars, 0), (0, 0), [Band()], Effects())
-    detected = exposure.detect(shearscore.load("lsst-field"), 1, exposure.white(0))
+    scene = study.stamps(0, stars)
+    observations = Exposure.of(scene, REFERENCE).observations(*white_fields(0, 1, scene.shape))
+    detected = detect(study.estimators[LEARNED], observations, 0)
     catalogs = {
         "fpfs": shearscore.load("fpfs").measure(stamps, survey.psf_image, **options),
         "lsst-i": study.shipped().measure(stamps, survey.psf_image, **options),
@@ -139,7 +114,7 @@ def star_responses(study: Study) -> dict[str, tuple[float, float]]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    study = Study("strangers", __doc__, arguments, hst="a galsim.RealGalaxyCatalog")
+    study = SceneStudy("strangers", __doc__, arguments, hst="a galsim.RealGalaxyCatalog")
     estimators = {"fpfs": shearscore.load("fpfs"), "lsst-i": study.shipped()}
     for name, population in families(study).items():
         study.assess(name, estimators, replace(study.simulator, population=population), PAIRS)

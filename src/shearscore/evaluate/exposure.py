@@ -86,7 +86,7 @@ class Exposure:
             yield self.observations(noise, draw)
 
 
-def white_fields(seed: int, bands: int, shape: tuple[int, int]) -> NDArray:
+def white_fields(seed: int, bands: int, shape: tuple[int, ...]) -> NDArray:
     """Two independent ones: (2, bands, ny, nx)."""
     return np.random.default_rng(seed).standard_normal((2, bands, *shape), np.float32)
 

@@ -1,5 +1,6 @@
 """The one rule by which a bias is called met, failed or unsettled."""
 
+import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, Self
 
@@ -36,8 +37,7 @@ def figure_of(result: Result, key: str) -> tuple[float, float]:
     by_component = key not in result and key.split("_")[0] == "m"
     keys = [f"m{i}{key[1:]}" for i in "12"] if by_component else [key]
     value, error = (
-        sum(result.get(each + end, float("nan")) for each in keys) / len(keys)
-        for end in ("", "_err")
+        sum(result.get(each + end, math.nan) for each in keys) / len(keys) for end in ("", "_err")
     )
     return value, error
 
@@ -52,9 +52,11 @@ def verdict(result: Result, key: str = "m", margins: Margins = TWO_ERRORS) -> Ve
     """Of ``key``, which is "m" or "m_exact", and is the mean of two components.
 
     It is met if it lies two errors within the requirement, and neither component lies beyond that.
-    It has failed if it, or either component, lies two errors beyond.
+    It has failed if it, or either component, lies two errors beyond, and if it is undefined.
     """
     components = [f"m{i}{key[1:]}" for i in "12"]
+    if math.isnan(figure_of(result, key)[0]):
+        return "failed"
     if any(size(result, each, -margins.failed) > REQUIREMENT for each in (key, *components)):
         return "failed"
     if any(size(result, each, 0) > REQUIREMENT for each in components):

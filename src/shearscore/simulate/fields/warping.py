@@ -5,6 +5,8 @@ is a phase on each Fourier mode, so it mixes the pixels by an orthogonal matrix.
 (..., n, n), and wrap around. Only their inscribed circle moves as the scene does.
 """
 
+import cmath
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
@@ -29,7 +31,7 @@ def turned_in_cells(fields: NDArray, angle: float, side: int) -> NDArray:
 
 def sheared(fields: NDArray, g: complex, first_turn: float = 0.0) -> NDArray:
     """About the centre. A shear along g2 has the shortest slides, so any other is turned to it."""
-    size, tilt = abs(g), (np.angle(g) - np.pi / 2) / 2
+    size, tilt = abs(g), (cmath.phase(g) - np.pi / 2) / 2
     diagonal, off_diagonal = np.array([1, size]) / np.sqrt(1 - size**2)
     fields = turned(fields, first_turn - tilt)
     if size:
