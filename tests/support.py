@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import galsim
@@ -16,7 +17,9 @@ import numpy as np
 import torch
 from catalogs import COLUMNS
 
+import shearscore
 from shearscore.calibrate.preparation import Preparation
+from shearscore.noise.correction import NoiseCorrection
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SHEARSCORE_TEST_DATA", ROOT.parent / "shared" / "data"))
@@ -132,3 +135,22 @@ def kill_when(condition, script, *arguments, sig=signal.SIGKILL, group=True):
         if process.poll() is None:
             (os.killpg if group else os.kill)(process.pid, sig)
     return process.wait(120)
+
+
+@dataclass(frozen=True)
+class NoDraw(NoiseCorrection):
+    def sides(self, data, draw):
+        return [(data, data)]
+
+
+def without_draw(name):
+    """For an image that has no noise, but is said to have some. Past a signal-to-noise of 300 the
+    shipped networks give way to a plain ellipticity, so only such an image tests them exactly."""
+    estimator = shearscore.load(name)
+    estimator.correction = NoDraw(0.2, both_sides=False)
+    return estimator
+
+
+def within_reach(catalog):
+    """Whether the network gives nine tenths of each row's shape or more."""
+    return len(catalog) > 0 and (catalog["snr"] < 100).all()

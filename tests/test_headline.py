@@ -1,7 +1,8 @@
-"""lsst-i keeps its gain over FPFS and its calibration, as a user's ``measure`` finds them.
+"""The shipped estimators keep their gain over FPFS and their calibration, as a user finds them.
 
-GalSim draws each galaxy at +g1 and -g1, and a quarter turn on at +g2 and -g2. The true response is
-the difference of the shapes at +g and -g in the same noise, and m compares it with the catalogue's.
+On stamps, GalSim draws each galaxy at +g1 and -g1, and a quarter turn on at +g2 and -g2. The true
+response is the difference of the shapes at +g and -g in the same noise, and m compares it with the
+catalogue's.
 """
 
 from dataclasses import replace
@@ -11,10 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import torch
+from support import without_draw
 
 import shearscore
+from shearscore.evaluate.jackknife import with_errors
+from shearscore.evaluate.ring import Ring, noise_sums
+from shearscore.evaluate.sums import noise_figures
 from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.batches import Simulator, Stream
+from shearscore.simulate.fields.scene import field_scene
 from shearscore.simulate.survey import PSF, Survey
 from shearscore.simulate.synthetic import synthetic
 
@@ -46,13 +52,14 @@ def stamps(count):
 
 def noise_fields(shape, sigma, draws):
     """Each with a seed for the noise correction. A field and its negative cancel to first order."""
-    if sigma == 0:
+    if sigma == 0 or draws == 0:
         return [(0, 0)]
     fields = sigma * np.random.default_rng(1).standard_normal((draws, *shape), np.float32)
     return [(seed, sign * field) for seed, field in enumerate(fields) for sign in (1, -1)]
 
 
 def figures(estimator, sigma, count=QUICK, draws=1):
+    """With no draws, the noise is stated but not added."""
     options = {"psf": SURVEY.psf_image, "pixel_scale": 0.2, "noise_sigma": sigma}
     catalogs = [
         estimator.measure(images + noise, seed=seed, **options)
@@ -108,6 +115,11 @@ def test_it_meets_the_requirement_without_noise():
     assert abs(found.m) < MAX_M and found.m_err < 3e-4 and found.c < MAX_C
 
 
+def test_so_it_does_where_the_network_gives_the_shapes():
+    found = figures(without_draw("lsst-i"), Y10, draws=0)
+    assert abs(found.m) < MAX_M and found.m_err < 5e-4 and found.c < MAX_C
+
+
 def test_it_has_no_bias_of_a_few_percent_in_noise():
     assert is_calibrated_in_noise(figures(shearscore.load("lsst-i"), Y10, draws=4), max_error=0.01)
 
@@ -121,9 +133,10 @@ def test_it_has_no_bias_of_one_percent_in_noise_as_it_would_without_the_correcti
     assert found.m_err < 2.5e-3 and not is_calibrated_in_noise(found, max_error=2.5e-3)
 
 
-def test_a_response_that_is_half_a_percent_off_is_seen(uncompiled):
+@pytest.mark.parametrize("sigma", [0, Y10])
+def test_a_response_that_is_half_a_percent_off_is_seen(uncompiled, sigma):
     uncompiled()
-    estimator = shearscore.load("lsst-i")
+    estimator = without_draw("lsst-i")
     of_modes = estimator.network.of_modes
 
     def steeper(*inputs, **named):
@@ -131,7 +144,7 @@ def test_a_response_that_is_half_a_percent_off_is_seen(uncompiled):
         return e + 0.005 * (e - e.detach())
 
     estimator.network.of_modes = steeper
-    assert abs(figures(estimator, 0).m) > MAX_M
+    assert abs(figures(estimator, sigma, draws=0).m) > MAX_M
 
 
 def test_a_perturbed_network_is_seen():
@@ -139,3 +152,20 @@ def test_a_perturbed_network_is_seen():
     for parameter in estimator.network.parameters():
         parameter.data *= 1 + 0.7 * torch.randn_like(parameter)
     assert not has_its_gain(figures(estimator, Y10))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "n_eff", "m"), [("fpfs-field", 30.07, 2.1e-3), ("lsst-field", 40.88, -3.1e-3)]
+)
+def test_a_seeded_reference_field_gives_what_it_gave(population, name, n_eff, m):
+    """The seed fixes the luck of so small a sample, so a change far under its error shows."""
+    estimator, ring = shearscore.load(name), Ring()
+    fields = [field_scene(population, (640, 640), seed, max_shear=0) for seed in range(6)]
+    found = with_errors(
+        noise_figures([noise_sums(estimator, each, fast=True) for each in fields])
+        | ring.figures([ring.sums(estimator, each) for each in fields])
+    )
+    assert abs(found["m_exact"]) < 3 * found["m_exact_err"] < 0.025
+    assert found["n_eff"] == pytest.approx(n_eff, rel=0.01)
+    assert found["m"] == pytest.approx(m, abs=5e-4)

@@ -14,19 +14,14 @@ def halves() -> str:
         for half in ("deep half", "shallow half")
         for name, result in conditions("two_point")[half].items()
     )
-    return table(["half", "estimator", "NG / NK", "NG alone", "with one response for all"], rows)
+    return table(["half", "estimator", "exact", "without `k`", "with one response for all"], rows)
 
 
 def masses() -> str:
-    found, keys = conditions("two_point"), ("ratio", "ratio_without_cubic")
+    found, keys = conditions("two_point"), ("ratio", "ratio_without_q")
     rows = (
-        [
-            scenes,
-            f"`{name}`",
-            plus_minus(figure_of(found["the cubic term"][name], "A"), 1),
-            *(plus_minus(figure_of(result, key), 3) for key in keys),
-        ]
-        for scenes in ("whole fields", "paired groups")
-        for name, result in found[scenes].items()
+        [tiles, f"`{name}`", *(plus_minus(figure_of(result, key), 4) for key in keys)]
+        for tiles in ("paired groups", "paired stamps", "whole fields")
+        for name, result in found[tiles].items()
     )
-    return table(["tiles", "estimator", "A", "mass over the true one", "without the term"], rows)
+    return table(["tiles", "estimator", "by the exact profile", "by NG / NK"], rows)

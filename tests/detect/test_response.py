@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from field_images import BLEND, PRESET, SIGMA, noisy, observed, psf_image, scene_image
-from support import D4, GALAXY, MOFFAT, act_on_image, act_on_shape
+from support import D4, GALAXY, MOFFAT, act_on_image, act_on_shape, within_reach, without_draw
 
 import shearscore
 from shearscore.detect import peaks
@@ -26,21 +26,27 @@ def estimator_of(name):
     return Estimator(network, PRESET.preparation, PRESET.correction)
 
 
-def detect(estimator, scene, scale=0.2, **options):
-    image = scene_image(scene, scale=scale, **options)
-    return estimator.detect(observed(image, psf_image(scale=scale), pixel_scale=scale))
+def detect(estimator, scene, scale=0.2, sigma=0, **options):
+    image, psf = scene_image(scene, scale=scale, **options), psf_image(scale=scale)
+    return estimator.detect(observed(image, psf, pixel_scale=scale, noise_sigma=sigma))
 
 
 @pytest.mark.parametrize(
-    ("name", "scale"),
-    [("fpfs", 0.2), ("fpfs-field", 0.168), ("lsst-field", 0.2), ("lsst-i", 0.263), ("cnn", 0.2)],
+    ("name", "scale", "sigma"),
+    [
+        *(("fpfs", 0.2, 0), ("fpfs-field", 0.168, 0), ("cnn", 0.2, 0)),
+        *(("lsst-field", 0.2, 0), ("lsst-i", 0.263, 0)),
+        *(("lsst-field", 0.2, 1.2), ("lsst-i", 0.263, 1.5)),
+    ],
 )
-def test_responses_in_a_blend_are_finite_differences(name, scale):
-    estimator = estimator_of(name)
-    catalog = detect(estimator, BLEND, scale)
-    assert len(catalog) == 3
+def test_responses_in_a_blend_are_finite_differences(name, scale, sigma):
+    estimator = without_draw(name) if sigma else estimator_of(name)
+    catalog = detect(estimator, BLEND, scale, sigma)
+    assert len(catalog) == 3 and within_reach(catalog) == bool(sigma)
     for g in ("g1", "g2"):
-        plus, minus = (detect(estimator, BLEND.shear(**{g: s}), scale) for s in (STEP, -STEP))
+        plus, minus = (
+            detect(estimator, BLEND.shear(**{g: s}), scale, sigma) for s in (STEP, -STEP)
+        )
         for column in ("e1", "e2", "flux", "size"):
             stated = catalog[f"d{column}_d{g}"]
             largest = max(abs(catalog[f"d{column}_dg{j}"]).max() for j in "12")

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from shearscore.evaluate.bias import Terms, summarise, verdict
+from shearscore.evaluate.bias import Terms, summarise
 
 ESTIMATED = torch.tensor([[0.5, 0.0], [0.0, 0.4]], dtype=torch.float64)
 M = torch.tensor([[0.003, 0.001], [-0.002, 0.0]], dtype=torch.float64)
@@ -54,16 +54,3 @@ def test_the_gain_is_relative_to_the_first_and_its_error_is_paired():
     result = summarise({"first": first, "second": second})["second"]
     assert result["n_eff_gain"] == pytest.approx(1 / 0.81)
     assert result["n_eff_gain_err"] < 1e-9
-
-
-@pytest.mark.parametrize(
-    ("m2", "error", "expected"),
-    [
-        (-1e-3, 4e-4, "met"),
-        (1e-3, 6e-4, "unsettled"),
-        (-3e-3, 4e-4, "failed"),
-        (float("nan"), 0, "failed"),
-    ],
-)
-def test_verdict(m2, error, expected):
-    assert verdict({"m1": 0, "m1_err": 0, "m2": m2, "m2_err": error}) == expected

@@ -8,8 +8,9 @@ import torch
 
 import shearscore
 from shearscore.estimators.network import Network
-from shearscore.evaluate.bias import Terms, summarise, verdict
+from shearscore.evaluate.bias import Terms, summarise
 from shearscore.evaluate.pairs import measure_pairs
+from shearscore.evaluate.verdict import verdict
 from shearscore.measure.estimator import Estimator
 from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.batches import Simulator, Stream

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from field_images import PRESET, SIGMA, noisy, observed, psf_image
-from shearscore.evaluate.own_image import FieldSums, GroupSums
 from support import MOFFAT
 
 import shearscore
 from shearscore.cli import main
 from shearscore.evaluate import validation
+from shearscore.evaluate.ring import Ring
+from shearscore.evaluate.sums import BiasSums, NoiseSums
 from shearscore.evaluate.validation_result import Validation
 
 SKY = noisy(np.zeros((200, 200), np.float32))
@@ -21,15 +22,17 @@ FAINT = galsim.Exponential(half_light_radius=0.4, flux=120).shear(g1=0.3)
 QUICK = {"estimator": PRESET, "seconds": 1e-3}
 
 
+PLAIN = Ring(0.02, exact=False)
+
+
+def scene(m, scatter, rng, c=0.0):
+    shapes = (1 + m + scatter * rng.standard_normal(2)) * PLAIN.shear / np.sqrt(2)
+    additive = c + scatter * rng.standard_normal(2)
+    return BiasSums(*shapes, 1, 0, 0, 1), NoiseSums(*additive, 1.0, 0.26**2 / 30, 1.0)
+
+
 def made_up(m, scatter, count, rng, c=0.0):
-    scenes = [
-        (
-            GroupSums(m + scatter * rng.standard_normal(2), np.ones(2)),
-            FieldSums(c + scatter * rng.standard_normal(2), 1.0, 0.26**2 / 30, 1.0),
-        )
-        for _ in range(count)
-    ]
-    return Validation.of(scenes, 1.0)
+    return Validation.of(PLAIN, [scene(m, scatter, rng, c) for _ in range(count)], 1.0)
 
 
 @pytest.mark.parametrize(
@@ -131,14 +134,15 @@ def test_a_run_that_is_stopped_prints_what_it_has(tmp_path, monkeypatch, capsys)
     def measure(*_):
         if next(left, None) is None:
             raise KeyboardInterrupt
-        fields = FieldSums(rng.normal(0, 1e-3, 2), 1.0, 0.26**2 / 30, 1.0)
-        return GroupSums(rng.normal(0, 0.01, 2), np.ones(2)), fields
+        return scene(0, 0.01, rng)
 
     monkeypatch.setattr(validation._Scenes, "measure", measure)
+    monkeypatch.setattr(Ring, "serving", lambda model: PLAIN)
     monkeypatch.chdir(tmp_path)
     fits.writeto("psf.fits", psf_image())
     fits.writeto("sky.fits", SKY, fits.Header({"PIXSCALE": 0.2, "NOISE": SIGMA}))
     with pytest.raises(SystemExit, match="130"):
         main(["validate", "sky.fits", "--psf", "psf.fits", "--seconds", "1e6"])
     printed = capsys.readouterr().out
-    assert "n_eff = 30.00" in printed and "from 5 scenes" in printed and "unsettled" in printed
+    assert "n_eff = 30.00" in printed and "from 5 scenes" in printed
+    assert printed.startswith("unsettled: no bias was found, and the shear is right to within")

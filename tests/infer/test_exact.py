@@ -159,3 +159,44 @@ def test_treecorr_gives_the_exact_profile(tmp_path, options):
     for each in (ng, nk, nq):
         each.process(treecorr.Catalog(x=[0], y=[0]), sources)
     assert ng.xi[0] / (nk.xi[0] - nq.xi[0]) == pytest.approx(g / (1 + g**2), rel=3e-3)
+
+
+def test_it_is_right_for_an_estimator_that_turns_each_shape():
+    table = catalogue(rings(), 0.2j, lambda e: bent(e) * np.exp(0.3j))
+    assert mean_shear(table, exact=True).g == pytest.approx([0, 0.2], abs=1e-5)
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_selection_by_the_shape_is_doubted(exact):
+    table = catalogue(rings(), 0.01)
+    (doubt,) = mean_shear(
+        table, select=lambda c: np.hypot(c["e1"], c["e2"]) < 0.3, exact=exact
+    ).doubts
+    assert "depends on the shape, 'e1', 'e2'" in doubt
+    assert not mean_shear(table, select=lambda c: np.exp(-c["size"]), exact=exact).doubts
+
+
+def correlation(field):
+    """At 1, 4 and 16 pixels along x."""
+    return np.array([np.mean(field * np.roll(field, lag, 1).conj()).real for lag in (1, 4, 16)])
+
+
+@pytest.mark.parametrize(("floor", "limit"), [(None, 5e-4), (0.03, 2e-3)])
+def test_a_correlation_over_that_of_the_response_needs_no_more(floor, limit):
+    """The convergence has an rms of 0.02 on pixels of 1 arcmin, and a power that goes as l^-1.4. It
+    is Gaussian, or log-normal and never under -``floor``. Each pixel has a ring of galaxies."""
+    wave = np.fft.fftfreq(512)[None] + 1j * np.fft.fftfreq(512)[:, None]
+    white = np.fft.fft2(np.random.default_rng(0).standard_normal(wave.shape))
+    normal = np.fft.ifft2(white * (abs(wave) ** 2 + 0.005**2) ** -0.35).real
+    normal, width = normal / normal.std(), np.sqrt(np.log1p((0.02 / (floor or 1)) ** 2))
+    kappa = floor * np.expm1(width * normal - width**2 / 2) if floor else 0.02 * normal
+    g = np.fft.ifft2(np.fft.fft2(kappa) * np.exp(2j * np.angle(wave)))
+
+    sizes = np.linspace(1e-4, abs(g).max(), 120)
+    tables = [catalogue(rings(), size) for size in sizes]
+    shape = g * np.interp(abs(g), sizes, [each["e1"].mean() for each in tables] / sizes)
+    k = np.interp(
+        abs(g), sizes, [np.mean(each["de1_dg1"] + each["de2_dg2"]) / 2 for each in tables]
+    )
+    assert abs(correlation(shape) / correlation(k) / correlation(g) - 1).max() < limit
+    assert abs(correlation(shape) / k[abs(g) < 1e-3].mean() ** 2 / correlation(g) - 1).min() > 5e-4

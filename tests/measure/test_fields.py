@@ -14,7 +14,7 @@ from field_images import (
     observed,
     psf_image,
 )
-from support import GALAXY, MOFFAT
+from support import GALAXY, MOFFAT, within_reach, without_draw
 
 import shearscore
 from shearscore.conventions import Flag
@@ -32,6 +32,13 @@ def test_a_ring_gives_its_places_and_its_shear(name):
     catalog = shearscore.load(name).detect(observed(IMAGE))
     assert len(catalog) == 6 and distances(catalog, PLACES).min(0).max() < 2e-3
     np.testing.assert_allclose(shearscore.mean_shear(catalog).g, SHEAR, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["lsst-i", "lsst-field"])
+def test_so_it_does_where_the_network_gives_the_shapes(name):
+    catalog = without_draw(name).detect(observed(IMAGE, noise_sigma=1.5))
+    assert len(catalog) == 6 and within_reach(catalog)
+    np.testing.assert_allclose(shearscore.mean_shear(catalog, exact=True).g, SHEAR, atol=4e-5)
 
 
 def test_it_has_the_columns_of_measure_and_knows_its_area():

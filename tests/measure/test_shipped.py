@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from astropy.io import fits
-from support import GALAXY, MOFFAT, draw, values
+from support import GALAXY, MOFFAT, draw, values, within_reach, without_draw
 
 import shearscore
 from shearscore.conventions import Flag
@@ -48,6 +48,14 @@ def test_it_is_small_and_says_what_it_is():
 
 def test_a_ring_gives_its_shear():
     np.testing.assert_allclose(shear(), SHEAR, atol=2e-4)
+
+
+@pytest.mark.parametrize("offset", [None, (0.5, 0.5), (2, 2)])
+def test_so_it_does_where_the_network_gives_the_shapes(offset):
+    images = ring() if offset is None else np.stack([draw(each, offset=offset) for each in RING])
+    catalog = without_draw("lsst-i").measure(images, draw(), pixel_scale=0.2, noise_sigma=1.5)
+    assert within_reach(catalog)
+    np.testing.assert_allclose(shearscore.mean_shear(catalog, exact=True).g, SHEAR, atol=4e-5)
 
 
 @pytest.mark.parametrize(("offset", "tolerance"), [((0.5, 0.5), 3e-5), ((2, 2), 2e-4)])

@@ -1,18 +1,15 @@
-"""The shipped estimators on bright objects unlike their galaxies, drawn by GalSim.
+"""The shipped estimators on objects unlike their galaxies, drawn by GalSim.
 
 Each is a ring at +g and -g. It has no noise, but is measured as if it had that of LSST Y10.
 """
-
-from dataclasses import dataclass
 
 import galsim
 import numpy as np
 import pytest
 from released_inputs import FORMAT_1
-from support import draw
+from support import draw, within_reach, without_draw
 
 import shearscore
-from shearscore.noise.correction import NoiseCorrection
 
 SHEAR, SIGMA = 0.02, 0.594
 DISC = galsim.Exponential(half_light_radius=0.45)
@@ -27,35 +24,47 @@ STRANGERS = {
 OFFSETS = np.random.default_rng(0).uniform(-0.5, 0.5, (8, 2))
 
 
-@dataclass(frozen=True)
-class NoDraw(NoiseCorrection):
-    def sides(self, data, draw):
-        return [(data, data)]
-
-
 def catalogue(name, profile, magnitude, g1=0.0):
     flux = 10 ** (0.4 * (30 - magnitude))
     turned = (profile.withFlux(flux).rotate(22.5 * n * galsim.degrees) for n in range(8))
     stamps = [draw(e.shear(g1=g1), offset=tuple(o)) for e, o in zip(turned, OFFSETS, strict=True)]
-    estimator = shearscore.load(name)
-    estimator.correction = NoDraw(0.2, both_sides=False)
+    estimator = without_draw(name)
     if name != "lsst-field":
         return estimator.measure(stamps, draw(), pixel_scale=0.2, noise_sigma=SIGMA)
     field = np.hstack(stamps) + 1e-6
     found = estimator.detect(
         shearscore.Observation(field, draw(), pixel_scale=0.2, noise_sigma=SIGMA)
     )
-    return found[found["snr"] > 50]
+    return found[found["snr"] > 20]
 
 
 @pytest.mark.parametrize("name", ["lsst-i", "lsst-field"])
 @pytest.mark.parametrize("stranger", STRANGERS)
-def test_a_bright_stranger_meets_the_requirement(name, stranger):
-    plus, minus = (catalogue(name, STRANGERS[stranger], 18, g1) for g1 in (SHEAR, -SHEAR))
-    true = (plus["e1"].sum() - minus["e1"].sum()) / (2 * SHEAR)
-    stated = (plus["de1_dg1"].sum() + minus["de1_dg1"].sum()) / 2
-    # A ring's peaks lie on a ridge, where the gate itself bends. The model card states that limit.
-    assert abs(true / stated - 1) < (5e-3 if (name, stranger) == ("lsst-field", "a ring") else 2e-3)
+@pytest.mark.parametrize("magnitude", [18, 23])
+def test_the_exact_shear_of_a_stranger_meets_the_requirement(name, stranger, magnitude):
+    both = [catalogue(name, STRANGERS[stranger], magnitude, g1) for g1 in (SHEAR, -SHEAR)]
+    assert within_reach(both[0]) == (magnitude == 23)
+    plus, minus = (shearscore.mean_shear(each, exact=True).g[0] for each in both)
+    assert abs((plus - minus) / (2 * SHEAR) - 1) < 3e-4
+
+
+def plain_bias(name, stranger, magnitude):
+    both = (catalogue(name, STRANGERS[stranger], magnitude, g1) for g1 in (SHEAR, -SHEAR))
+    plus, minus = (shearscore.mean_shear(each).g[0] for each in both)
+    return (plus - minus) / (2 * SHEAR) - 1
+
+
+@pytest.mark.parametrize("name", ["lsst-i", "lsst-field"])
+@pytest.mark.parametrize("stranger", [each for each in STRANGERS if each != "a ring"])
+def test_so_does_the_plain_ratio_on_a_bright_one(name, stranger):
+    assert abs(plain_bias(name, stranger, 18)) < 2e-3
+
+
+def test_the_plain_ratio_fails_on_rings_as_the_model_card_says():
+    assert abs(plain_bias("lsst-i", "a ring", 18)) < 2e-3
+    cases = (("lsst-field", 18), ("lsst-field", 23), ("lsst-i", 23))
+    found = [plain_bias(name, "a ring", magnitude) for name, magnitude in cases]
+    assert found == pytest.approx([0.004, 0.09, -0.015], rel=0.1)
 
 
 def claimed_response(name, magnitude):
@@ -65,7 +74,7 @@ def claimed_response(name, magnitude):
 
 
 @pytest.mark.parametrize("name", ["lsst-i", "lsst-field"])
-@pytest.mark.parametrize("magnitude", [19, 21])
+@pytest.mark.parametrize("magnitude", [19, 21, 23])
 def test_a_star_claims_no_response(name, magnitude):
     assert claimed_response(name, magnitude) < 3e-3
 

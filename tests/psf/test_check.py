@@ -6,7 +6,7 @@ import pytest
 import starry
 from field_images import SIGMA, distances, field_image, good, nearest, noisy, observed
 from starry import STARS, detected, doubts_of, picture, sky
-from support import GALAXY, MOFFAT, draw
+from support import GALAXY, MOFFAT, draw, without_draw
 
 import shearscore
 from shearscore.errors import InputWarning
@@ -25,18 +25,23 @@ def blurred(q1=0.0, q2=0.0):
     return galsim.Convolve(MOFFAT, galsim.Gaussian(sigma=1).transform(*stretch.ravel()).withFlux(1))
 
 
-@pytest.mark.parametrize("name", ["fpfs-field", "lsst-field"])
+@pytest.mark.parametrize(
+    ("name", "sigma"), [("fpfs-field", 0), ("lsst-field", 0), ("lsst-field", 1.2)]
+)
 @pytest.mark.parametrize("along", ["q1", "q2"])
-def test_the_response_to_the_psf_is_the_finite_difference(name, along):
+def test_the_response_to_the_psf_is_the_finite_difference(name, sigma, along):
     image, step = field_image((96, 136), PLACES, psf=lambda x, y: blurred()), 5e-4
     at, plus, minus = (
         nearest(
-            shearscore.load(name).detect(observed(image, picture(blurred(**{along: q})))), PLACES
+            without_draw(name).detect(
+                observed(image, picture(blurred(**{along: q})), noise_sigma=sigma)
+            ),
+            PLACES,
         )
         for q in (0, step, -step)
     )
     for e in ("e1", "e2"):
-        scale = abs(at["de1_dq1"]).max()
+        scale = max(abs(at[each]).max() for each in ("de1_dq1", "de2_dq2"))
         np.testing.assert_allclose(
             at[f"d{e}_d{along}"], (plus[e] - minus[e]) / (2 * step), atol=0.02 * scale
         )

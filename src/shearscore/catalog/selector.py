@@ -76,7 +76,7 @@ class Selector:
         if not (shapes := self._columns.moved_shapes()):
             return []
         return [
-            f"{self.name} selects by the shape ({listed(shapes)}), and its response is then too "
+            f"{self.name} depends on the shape, {listed(shapes)}, and its response is then too "
             "rough: to drop the most elliptical third can give m = 0.01, and a tighter cut far "
             "more; select by size, snr or colour, or weight the shapes with shearscore reweight"
         ]
