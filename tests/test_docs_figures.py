@@ -51,10 +51,8 @@ def result(**figures):
     [
         (result(m=(-1.1, 0.4)), "met"),
         (result(m=(1.3, 0.4)), "unsettled"),
-        (result(m=(-2.9, 0.4)), "failed"),
+        (result(m=(-2.9, 0.4)), "**failed**"),
         (result(m1=(0.5, 0.3), m2=(1.5, 0.5)), "met"),
-        (result(m_nonlinear=(0.1, 0.1)), "unsettled"),
-        (result(m=(1, 3), m_nonlinear=(4, 0.5)), "failed"),
     ],
 )
 def test_verdicts(figures, verdict):

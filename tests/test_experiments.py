@@ -1,11 +1,10 @@
 """Each study's small preset runs, and gives figures where it should."""
 
 import importlib
-import json
 import math
 
 import pytest
-from support import ROOT
+from recorded import read
 
 pytestmark = pytest.mark.slow
 
@@ -22,7 +21,7 @@ def run(tmp_path_factory):
     def run(name):
         arguments = [str(folder), "--small", "trainer.progress=false", "trainer.workers=0"]
         importlib.import_module(name).main([*arguments, "population.size=2000"])
-        return json.loads((folder / f"{name}.json").read_text())
+        return read(name, folder)
 
     return run
 
@@ -30,7 +29,7 @@ def run(tmp_path_factory):
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study_measures_what_its_committed_results_hold(run, name):
     found = run(name)
-    committed = json.loads((ROOT / f"experiments/results/{name}.json").read_text())
+    committed = read(name)
     shared = [key for key in found if key in committed and isinstance(found[key], dict)]
     results = {
         (key, estimator): (result, committed[key][estimator])
@@ -49,21 +48,9 @@ def test_a_study_resumes_to_the_same_figures(run):
 
 def test_the_benchmarks_time_each_task(run):
     times = run("speed")
-    committed = json.loads((ROOT / "experiments/results/speed.json").read_text())
+    committed = read("speed")
     assert {case: set(each) for case, each in times.items()} == {
         case: set(each) for case, each in committed.items()
     }
     assert all(time > 0 for each in times.values() for time in each.values())
     assert all(each["peak_MB"] > 50 for each in run("scale").values())
-
-
-def test_the_study_of_fields_gives_each_figure_with_its_error(run):
-    found, committed = (
-        run("fields"),
-        json.loads((ROOT / "experiments/results/fields.json").read_text()),
-    )
-    assert found.keys() == committed.keys()
-    for condition in found.keys() - {"n_galaxies"}:
-        for name, result in found[condition].items():
-            assert result.keys() == committed[condition][name].keys()
-            assert all(map(math.isfinite, result.values())), (condition, name)

@@ -1,7 +1,6 @@
-from markup import bias, cell, table
-from recorded import conditions, figure_of, read
+from markup import cell, table, verdict
+from recorded import Result, conditions, figure_of, read
 
-from pages.results import HST, stamp_estimators
 from pages.results import gain_on_stamps as gain_on_stamps
 
 ON_FIELDS = ("fpfs-field", "lsst-field")
@@ -20,37 +19,32 @@ def fpfs_over_anacal() -> str:
     return _over_anacal("fpfs-field")
 
 
+def _exact(result: Result) -> list[str]:
+    return [cell(result, "m_exact"), verdict(result, "m_exact")]
+
+
 def fields() -> str:
-    found = conditions("fields")
-    n_eff, reference = found["n_eff, over anacal's"], found["the reference field"]
+    n_eff, found = read("fields")["n_eff, over anacal's"], conditions("bias")["the reference field"]
     anacal = n_eff["anacal, best"]
     rows = [["AnaCal, at the best settings that we found", cell(anacal, "n_eff"), "", ""]]
-    for name in ON_FIELDS:
-        of_m = (cell(reference[name], key) for key in ("m", "verdict"))
-        rows.append([f"`{name}`", cell(n_eff[name], "n_eff"), *of_m])
-    return table(["whole fields", "n_eff per square arcmin", "m / 1e-3", "|m| < 2e-3"], rows)
+    rows += [[f"`{name}`", cell(n_eff[name], "n_eff"), *_exact(found[name])] for name in ON_FIELDS]
+    return table(["whole fields", "n_eff per square arcmin", "exact m / 1e-3", "|m| < 2e-3"], rows)
 
 
 def stamps() -> str:
-    found = {name: each for name, each in stamp_estimators().items() if "reweight" not in name}
+    noise, found = read("model_card")["Y10"], conditions("bias")["stamps"]
+    labels = {"fpfs": "`fpfs`, with AnaCal's settings", "lsst-i": "`lsst-i`"}
     rows = (
-        [name, *(cell(each, key) for key in ("shape_noise", "m", "verdict"))]
-        for name, each in found.items()
+        [label, cell(noise[name], "shape_noise"), *_exact(found[name])]
+        for name, label in labels.items()
     )
-    return table(["isolated stamps", "shape noise", "m / 1e-3", "|m| < 2e-3"], rows)
+    return table(["isolated stamps", "shape noise", "exact m / 1e-3", "|m| < 2e-3"], rows)
 
 
 def on_hst() -> str:
-    found = read("strangers")[HST]
-
-    def m(estimator: str, key: str) -> str:
-        return f"({bias(figure_of(found[estimator], key))})e-3"
-
-    return (
-        f"`lsst-i` has m = {m('lsst-i', 'm')}, "
-        f"of which {m('lsst-i', 'm_nonlinear')} is non-linear. "
-        f"For `lsst-field` only that part is measured, and is {m('lsst-field', 'm_nonlinear')}"
-    )
+    found = conditions("bias")["151 HST galaxies, as they were seen"]
+    names = ("lsst-field", "lsst-i")
+    return " and ".join(f"({cell(found[name], 'm_exact')})e-3 with `{name}`" for name in names)
 
 
 def wrong_psf() -> str:

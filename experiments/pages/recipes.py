@@ -75,13 +75,17 @@ def front() -> str:
 
 def on_fields() -> str:
     found = read("field_networks")
-    groups = read("fields")["groups"] | found["groups"]
+    groups = read("bias")["groups"] | found["groups"]
     rows = (
-        [name, cell(each, "n_eff"), cell(each, "ratio") if each["ratio_err"] else "1"]
-        + [cell(groups[name], key) for key in ("m", "m_nonlinear")]
+        [
+            name,
+            cell(each, "n_eff"),
+            cell(each, "ratio") if each["ratio_err"] else "1",
+            cell(groups[name], "m"),
+        ]
         for name, each in found["the reference field"].items()
     )
-    return table(["estimator", "n_eff", "over `fpfs-field`", "m", "non-linear m"], rows)
+    return table(["estimator", "n_eff", "over `fpfs-field`", "m"], rows)
 
 
 def populations() -> str:

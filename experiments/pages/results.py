@@ -1,72 +1,51 @@
-import math
-from collections.abc import Iterator
-
 from markup import UNIT, bias, by_condition, by_estimator, cell, percent_less, table, verdict
 from recorded import Result, conditions, figure_of, read
 
-HST = "real HST galaxies"
-SCENES = {"isolated": "lone galaxies", "groups": "groups", "the reference field": "reference field"}
 WEIGHTS = {
     "fpfs": "none",
     **{name: f"`{name}`" for name in ("iv", "jacobian", "flux", "full", "rdsm")},
     "basis, max bias 1.5e-3": "`basis`, the default",
     "basis": "`basis --max-bias none`",
 }
-Row = tuple[str, Result, Result]
-"""A condition, with the results of FPFS and of the learned estimator."""
 
 
 def summary() -> str:
-    groups = {
-        "**`detect`: `fpfs-field`, `lsst-field`**": _on_fields(),
-        "**`measure`: `fpfs`, `lsst-i`**": _on_stamps(),
-    }
-    header = ["condition", "FPFS: m", "verdict", "learned: m", "non-linear m", "verdict"]
-    rows = []
-    for title, group in groups.items():
-        rows.append([title, *[""] * 5])
-        for condition, fpfs, learned in group:
-            of_learned = (cell(learned, key) for key in ("m", "m_nonlinear", "verdict"))
-            rows.append([condition, cell(fpfs, "m"), cell(fpfs, "verdict"), *of_learned])
-    return table(header, rows)
+    rows = (
+        [
+            "" if index else condition,
+            f"`{name}`",
+            cell(result, "m_exact"),
+            verdict(result, "m_exact"),
+            *(cell(result, key) for key in ("m1_exact", "m2_exact", "m_nonlinear")),
+        ]
+        for condition, results in conditions("bias").items()
+        for index, (name, result) in enumerate(results.items())
+    )
+    return table(["condition", "estimator", "m", "verdict", "m1", "m2", "cubic term"], rows)
 
 
-def _on_fields() -> Iterator[Row]:
-    found = conditions("fields")
-    for key, name in SCENES.items():
-        yield name, found[key]["fpfs-field"], found[key]["lsst-field"]
-    for name, results in _hardest_strangers("lsst-field").items():
-        yield name, {}, results["lsst-field"]
+def plain_ratio() -> str:
+    found = conditions("bias")
+    shown = {name: found[name] for name in ("the reference field", "stamps")}
+    return by_condition("the plain ratio at 0.02", shown, "m", "verdict")
 
 
-def _on_stamps() -> Iterator[Row]:
-    card, cut = conditions("model_card"), conditions("selection")
-    found = {
-        **{name.removeprefix("the same, "): each for name, each in card.items()},
-        **{f"the survey `{name}`": each for name, each in conditions("surveys").items()},
-        **_hardest_strangers("lsst-i"),
-        "a cut on `snr`, by `--min-snr`": cut["with the cut's response"],
-        "that cut, without its response": cut["without it"],
-        "a shear of 0.05, without `--cubic`": conditions("large_shear")["g = 0.05"],
-        "a PSF model 1% too large": conditions("psf")["ellipticity 0.05, model 1% too large"],
-    }
-    for name, results in found.items():
-        yield name, results.get("fpfs") or results["the best fpfs"], results.get("lsst-i", {})
+def metadetect() -> str:
+    def passes(result: Result, key: str) -> bool:
+        (m, m_error), (c, c_error) = figure_of(result, key), figure_of(result, "c")
+        return abs(m) < max(1e-3, 3 * m_error) and abs(c) < 3 * c_error
 
-
-def _hardest_strangers(estimator: str) -> dict[str, dict[str, Result]]:
-    """HST's galaxies, each kind of object that fails, and the kind with the largest bias."""
-    found = {name: each for name, each in conditions("strangers").items() if estimator in each}
-
-    def size(name: str) -> float:
-        return abs(figure_of(found[name][estimator], "m_nonlinear")[0])
-
-    shown = {HST, max(found.keys() - {HST}, key=lambda name: (size(name), name))}
-    return {
-        name: each
-        for name, each in found.items()
-        if name in shown or verdict(each[estimator]) == "failed"
-    }
+    rows = (
+        [
+            layout,
+            f"`{name}`",
+            *(bias(figure_of(result, key)) for key in ("m", "m_exact", "c")),
+            "passed" if passes(result, "m") and passes(result, "m_exact") else "**failed**",
+        ]
+        for layout, results in conditions("metadetect_scenes").items()
+        for name, result in results.items()
+    )
+    return table(["galaxies", "estimator", "plain m", "exact m", "c", "its criterion"], rows)
 
 
 def _n_eff(condition: str, header: list[str]) -> str:
@@ -87,36 +66,9 @@ def n_eff_of_others() -> str:
     return _n_eff("n_eff, over lsst-field's", header)
 
 
-def _fields_with(key: str) -> dict[str, dict[str, Result]]:
-    return {
-        name: each
-        for name, each in conditions("fields").items()
-        if any(key in result for result in each.values())
-    }
-
-
-def parts_of_m() -> str:
-    found = {SCENES.get(name, name): each for name, each in _fields_with("m").items()}
-    return by_condition("scenes", found, "m", "m_nonlinear", "m_noise", "m_without_thinning")
-
-
-def direct_check() -> str:
-    found, rows = conditions("fields"), []
-    for name, paired in found["the reference field"].items():
-        plain = figure_of(found["n_eff, over anacal's"][name], "m_direct")
-        nonlinear = figure_of(paired, "m_nonlinear_at_006")
-        apart = abs(plain[0] - nonlinear[0]) / math.hypot(plain[1], nonlinear[1])
-        rows.append([name, bias(plain), bias(nonlinear), f"{apart:.1f} sigma"])
-    return table(["at |g| = 0.06", "m by the plain ratio", "non-linear m, paired", "apart"], rows)
-
-
 def additive() -> str:
-    return by_condition("on the reference field", _fields_with("c1"), "c1", "c2")
-
-
-def changes() -> str:
-    found = {name: each["fpfs-field"] for name, each in _fields_with("m_change").items()}
-    return by_estimator(found, "m_change", heading="change")
+    found = {name: each for name, each in conditions("fields").items() if "n_eff" not in name}
+    return by_condition("on the reference field", found, "c1", "c2")
 
 
 def stamp_estimators() -> dict[str, Result]:

@@ -1,12 +1,9 @@
 from collections.abc import Iterator
 
-from markup import bias, cell, plus_minus, table
+from markup import bias, cell, plus_minus, table, verdict
 from recorded import conditions, figure_of
 
 from pages.two_point import percent
-from shearscore.conventions import REQUIREMENT
-
-TARGET_ERROR = 1.5e-3
 
 
 def _cut_rows(kind: str) -> Iterator[list[str]]:
@@ -15,24 +12,22 @@ def _cut_rows(kind: str) -> Iterator[list[str]]:
         for condition, results in conditions("cuts").items()
         if condition.startswith(kind)
     }
-    for name, uncut in found.pop("no cut", {}).items():
-        yield [f"{kind}, `{name}`", "none", cell(uncut, "m"), "", "", ""]
-        for cut, results in found.items():
-            m, error = figure_of(results[name], "m_spread")
-            met = error <= TARGET_ERROR and abs(m) - 2 * error < REQUIREMENT
-            others = (cell(results[name], key) for key in ("m", "m_uncorrected"))
-            yield ["", cut, bias((m, error)), "met" if met else "not met", *others]
+    for name in found.pop("no cut"):
+        for index, (cut, results) in enumerate(found.items()):
+            result, first = results[name], "" if index else f"{kind}, `{name}`"
+            others = (cell(result, key) for key in ("m_at_one_edge", "m_uncorrected"))
+            yield [first, cut, cell(result, "m_exact"), verdict(result, "m_exact"), *others]
 
 
 def cuts() -> str:
-    header = ["on", "cut", "m, over nearby edges", "target", "m, at one edge", "uncorrected"]
-    return table(header, [*_cut_rows("stamps"), *_cut_rows("groups")])
+    header = ["on", "cut", "m, over nearby edges", "verdict", "m, at one edge", "uncorrected"]
+    return table(header, [*_cut_rows("fields"), *_cut_rows("stamps")])
 
 
 def steps() -> str:
     found = conditions("cuts")
     size, middle = (
-        found[f"steps on groups, {cut}"]["fpfs-field"] for cut in ("size", "middle bin")
+        found[f"steps on fields, {cut}"]["fpfs-field"] for cut in ("size", "middle bin")
     )
     rows: Iterator[list[str]] = (
         [
