@@ -46,7 +46,8 @@ def _print(result: Validation, as_json: bool) -> None:
 
 def _in_words(result: Validation) -> str:
     if result.exceeded:
-        over = " and ".join(f"|{name}| is over {LIMITS[name]:g}" for name in result.exceeded)
+        names = [each for each in result.exceeded if each != "m"] or ["m"]
+        over = " and ".join(f"|{name}| is over {LIMITS[name]:g}" for name in names)
         return f"the shear of this image is biased, since {over}"
     bound = f"right to within {_percent(result.largest_m)}"
     required = f"the requirement of {_percent(REQUIREMENT)}"

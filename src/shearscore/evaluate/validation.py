@@ -28,11 +28,11 @@ from shearscore.simulate.fields.sources import reference_galaxies
 from shearscore.simulate.population import Population
 from shearscore.simulate.profiles import Verbatim, from_profiles
 
-ACROSS = 9
-"""A scene has this many groups along a side."""
+ACROSS = 16
+"""A scene has this many groups along a side. With 9, half the time goes on starting ``detect``."""
 MEMBERS, OWN_MEMBERS = (2, 5), (1, 2)
 """The galaxies within 2" of a group's centre. Of the reference field's, most are very faint."""
-HURRY, ACROSS_IN_A_HURRY = 30.0, 5
+HURRY, ACROSS_IN_A_HURRY = 30.0, 8
 """With fewer seconds than this, the scenes are smaller."""
 SPACING_SMOOTHINGS, SPACING_RADII = 26, 12
 """Groups lie apart by this many smoothings, and by this many radii of a user's larger galaxies."""
