@@ -38,12 +38,10 @@ MOST_SCENES, DRAWS = 400, 2
 """A second draw of the noise costs less than a second scene."""
 STRONG = Ring(0.3, 4)
 SURVEYS = {"HSC": "hsc", "DES": "des", "LSST Y1": "lsst_y1"}
-EFFECTS = {
-    "1% of columns masked": Effects(bad_columns=0.01),
-    "1% of pixels masked for cosmic rays": Effects(cosmic_rays=0.01),
-    "a depth that varies twofold": Effects(depth_ratio=2),
-    "correlated noise, and photon noise": Effects(correlation=0.2, photon_noise=True),
-}
+UNEVEN = SimulatedBand(
+    Band(psf_variation=0.1, psf_cells=(5, 5)),
+    Effects(depth_ratio=2, correlation=0.2, photon_noise=True, cosmic_rays=0.01),
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class Row:
 def rows(study: SceneStudy) -> dict[str, Row]:
     test, everyone = study.split.test, (*ON_FIELDS, "lsst-i")
     knotted = clumpy(test.take(np.flatnonzero(test.magnitude < 24)[:1000]), 0.3, 8)
-    objects = {"30% of the flux in 8 knots": knotted}
+    objects = {"30% of the flux in 8 knots": real_galaxies.built_once(knotted)}
     if study.given.hst:
         objects["40 HST galaxies, deconvolved"] = real_galaxies.of_galsim(study.given.hst)
     if study.given.segmented:
@@ -66,7 +64,6 @@ def rows(study: SceneStudy) -> dict[str, Row]:
             study.given.segmented
         )
     elliptical = [SimulatedBand(Band(psf=PSF(g1=0.05 / 2**0.5, g2=0.05 / 2**0.5)))]
-    varying = [SimulatedBand(Band(psf_variation=0.1, psf_cells=(5, 5)))]
     found = {
         "lone galaxies": Row(study.isolated, error=TO_MEET),
         "groups": Row(study.groups, error=TO_MEET),
@@ -83,11 +80,9 @@ def rows(study: SceneStudy) -> dict[str, Row]:
         found[name] = Row(partial(study.field, pixel_scale=survey.pixel_scale), bands=[band])
     found["a PSF ellipticity of 0.05"] = Row(study.groups, bands=elliptical)
     found["stamps, with that PSF"] = Row(study.stamps, ["lsst-i"], bands=elliptical)
-    for name, effects in EFFECTS.items():
-        found[name] = Row(study.groups, bands=[SimulatedBand(effects=effects)])
-    found["a PSF that varies by cell"] = Row(study.groups, bands=varying)
-    found["three bands"] = Row(study.groups, bands=[SimulatedBand(Band.lsst(b)) for b in "irz"])
-    found["2 stars a square arcmin"] = Row(partial(study.field, stars=2))
+    masked = SimulatedBand(effects=Effects(bad_columns=0.01))
+    found["1% of columns masked"] = Row(study.groups, bands=[masked])
+    found["an uneven field"] = Row(partial(study.field, stars=2), bands=[UNEVEN])
     return found
 
 

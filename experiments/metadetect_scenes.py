@@ -46,7 +46,7 @@ def sums_of(study: SceneStudy, layout: str, seed: int) -> Sums:
     galaxy = GALAXY * SNR * NOISE / np.linalg.norm(unit)
     scene = galsim.Add([galaxy.shift(*each) for each in places(layout, rng)])
     noise = rng.normal(0, NOISE, (SIDE, SIDE))
-    for (i, j), sign in itertools.product(("12", "21"), (1, -1)):
+    for (i, j), sign in itertools.product(((1, 2), (2, 1)), (1, -1)):
         seen = galsim.Convolve(scene.shear(**{f"g{i}": sign * SHEAR}), PSF)
         with unremarked():
             observation = shearscore.Observation(

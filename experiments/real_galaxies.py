@@ -16,8 +16,12 @@ FAINTEST = 24.5
 
 
 def of_galsim(path: Path) -> Pictured:
-    """Those of a ``galsim.RealGalaxyCatalog``, each of which is built only once."""
-    galaxies = read_hst(path, FAINTEST)
+    """Those of a ``galsim.RealGalaxyCatalog``."""
+    return built_once(read_hst(path, FAINTEST))
+
+
+def built_once(galaxies: Pictured) -> Pictured:
+    """A ring test draws each galaxy many times, and to build one takes longer than to draw it."""
     return replace(galaxies, picture=np.array([cache(each) for each in galaxies.picture], object))
 
 

@@ -24,7 +24,7 @@ from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.halo import Halo
 from shearscore.simulate.fields.rendering import Rendering
 
-SCENES = {"halves": 6, "cluster": 16, "fields": 20}
+SCENES = {"halves": 6, "cluster": 32, "fields": 20}
 HALVES, LEVEL = {"deep half": 1, "shallow half": 2}, 0.1
 """The noise of each, over that of the reference field; and their tangential shear."""
 HALO, PIXEL = Halo(1e15), 0.2
@@ -39,7 +39,8 @@ def nfw(radius: NDArray, mass: float = HALO.mass) -> tuple[NDArray, NDArray]:
     halo = galsim.NFWHalo(mass, HALO.concentration, HALO.redshift)
     place = (np.maximum(radius, 0.8 * INNER), 0 * radius)
     tangential = -halo.getShear(place, HALO.source_redshift, reduced=True)[0]
-    return np.atleast_1d(tangential, halo.getConvergence(place, HALO.source_redshift))
+    kappa = halo.getConvergence(place, HALO.source_redshift)
+    return np.atleast_1d(tangential), np.atleast_1d(kappa)
 
 
 def level(radius: NDArray) -> tuple[NDArray, NDArray]:
