@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from scene_study import (
     LEARNED,
     ON_FIELDS,
-    ON_STAMPS,
     PRESET,
     SceneStudy,
     Sums,
@@ -68,7 +67,7 @@ def rows(study: SceneStudy) -> dict[str, Row]:
         "lone galaxies": Row(study.isolated, error=TO_MEET),
         "groups": Row(study.groups, error=TO_MEET),
         "the reference field": Row(study.field, error=TO_MEET),
-        "stamps": Row(study.stamps, ON_STAMPS, TO_MEET),
+        "stamps": Row(study.stamps, ["lsst-i"], TO_MEET),
         "groups, at |g| = 0.3": Row(study.groups, error=TO_MEET, ring=STRONG),
         "stamps, at |g| = 0.3": Row(study.stamps, ["lsst-i"], TO_MEET, ring=STRONG),
     }

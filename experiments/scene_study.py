@@ -31,7 +31,6 @@ from shearscore.simulate.population import Population
 from shearscore.training.run.inputs import read_population
 
 PRESET, LEARNED = ON_FIELDS = ("fpfs-field", "lsst-field")
-ON_STAMPS = ("fpfs", "lsst-i")
 SIDE, SMALL_SIDE = 1344, 192
 """Pixels along a scene: three cells, and 20 square arcmin."""
 STAMP = 64

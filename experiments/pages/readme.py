@@ -32,13 +32,19 @@ def fields() -> str:
 
 
 def stamps() -> str:
-    noise, found = read("model_card")["Y10"], conditions("bias")["stamps"]
-    labels = {"fpfs": "`fpfs`, with AnaCal's settings", "lsst-i": "`lsst-i`"}
-    rows = (
-        [label, cell(noise[name], "shape_noise"), *_exact(found[name])]
-        for name, label in labels.items()
-    )
-    return table(["isolated stamps", "shape noise", "exact m / 1e-3", "|m| < 2e-3"], rows)
+    fpfs, learned = (read("model_card")["Y10"][name] for name in ("fpfs", "lsst-i"))
+    rows = [
+        [
+            "`fpfs`, with AnaCal's settings and the plain ratio",
+            *(cell(fpfs, key) for key in ("shape_noise", "m", "verdict")),
+        ],
+        [
+            "`lsst-i`, with `--exact`",
+            cell(learned, "shape_noise"),
+            *_exact(conditions("bias")["stamps"]["lsst-i"]),
+        ],
+    ]
+    return table(["isolated stamps", "shape noise", "m / 1e-3", "|m| < 2e-3"], rows)
 
 
 def on_hst() -> str:

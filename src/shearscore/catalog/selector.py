@@ -71,14 +71,14 @@ class Selector:
         return np.nan_to_num(values, copy=False)
 
     def doubts(self) -> list[str]:
-        """A cut on the shape takes away most of the response. The error of the finite step stays,
-        and so weighs several times more in what is left."""
+        """A cut on the shape takes away most of the response. The cubic term and the error of
+        the finite step then weigh several times more in what is left."""
         if not (shapes := self._columns.moved_shapes()):
             return []
         return [
-            f"{self.name} depends on the shape, {listed(shapes)}, and its response is then too "
-            "rough: to drop the most elliptical third can give m = 0.01, and a tighter cut far "
-            "more; select by size, snr or colour, or weight the shapes with shearscore reweight"
+            f"{self.name} depends on the shape, {listed(shapes)}. To drop the most elliptical "
+            "third gives the plain ratio an m of about 0.005, and a tight cut can put any shear "
+            "off by tens of per cent; select by size, snr or colour, or use shearscore reweight"
         ]
 
     def finish(self) -> None:
