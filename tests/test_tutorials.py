@@ -61,7 +61,7 @@ def test_a_real_image(brief_validation, capsys):
         *(shearscore.mean_shear(catalog[catalog["x"] // 867 == i]) for i in range(3)),
     ):
         assert (abs(shear.g) < 3 * np.sqrt(shear.cov.diagonal())).all()
-    assert one_picture.g[1] > 0.15 and (len(fitted.doubts), len(one_picture.doubts)) == (1, 3)
+    assert one_picture.g[1] > 0.15 and (len(fitted.doubts), len(one_picture.doubts)) == (1, 4)
 
 
 def test_the_psf():
