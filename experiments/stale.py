@@ -5,6 +5,7 @@ The exit status is 1 if there is any.
 
 import argparse
 import json
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,7 +28,8 @@ def changes(path: Path) -> list[str]:
 
 def pages_of(study: str) -> list[str]:
     modules = sorted((provenance.ROOT / "experiments/pages").glob("*.py"))
-    names = [each.stem for each in modules if f'("{study}")' in each.read_text(encoding="utf-8")]
+    reads = re.compile(rf'(read|conditions)\("{study}"\)')
+    names = [each.stem for each in modules if reads.search(each.read_text(encoding="utf-8"))]
     return ["README.md" if n == "readme" else f"docs/{n.replace('_', '-')}.md" for n in names]
 
 
