@@ -4,16 +4,19 @@ Two processes that are given one folder share the scenes between them.
 """
 
 import argparse
+import gzip
 import itertools
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import recorded
 from astropy.table import Table
 from filelock import FileLock, Timeout
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from study import Study
 
@@ -50,6 +53,7 @@ class SceneStudy(Study):
         self.population = self._unseen_galaxies()
         self.estimators = {name: shearscore.load(name) for name in (*ON_FIELDS, "fpfs")}
         self.estimators["lsst-i"] = self.shipped()
+        self._growing: list[str] = []
 
     def add_options(self, parser: argparse.ArgumentParser) -> None:
         add = parser.add_argument
@@ -119,6 +123,8 @@ class SceneStudy(Study):
             excess: The error on some scenes, over that which is aimed for. The figure itself has
                 no say in when to stop.
         """
+        self._growing.append(name)
+        self._take_up_recorded(name)
         counts = [2] if self.small else range(FIRST_SCENES, most + 1, MORE_SCENES)
         wanted = list(parts)
         for count in counts if self.given.only in name else ():
@@ -128,6 +134,27 @@ class SceneStudy(Study):
             if not wanted:
                 break
         return {part: kept for part in parts if len(kept := self._kept_parts(name, part)) > 1}
+
+    def save(self, figure: Figure | None, **more: Any) -> None:
+        """The sums of ``until`` take hours, so they are written beside the figures."""
+        super().save(figure, **more)
+        paths = [path for name in self._growing for path in self._kept_paths(name)]
+        if kept := {path.name: path.read_text() for path in paths}:
+            with files.atomic(self.folder / self._archive) as scratch:
+                scratch.write_bytes(gzip.compress(json.dumps(kept).encode(), mtime=0))
+
+    @property
+    def _archive(self) -> str:
+        return f"{self.name}-sums.json.gz"
+
+    def _take_up_recorded(self, name: str) -> None:
+        """Those in results/ are named by their keys, so only the same code finds them."""
+        if (archive := recorded.FOLDER / self._archive).exists():
+            kept = json.loads(gzip.decompress(archive.read_bytes()))
+            paths = (self._path(name, seed) for seed in itertools.count())
+            for path in itertools.takewhile(lambda each: each.name in kept, paths):
+                if not path.exists():
+                    files.write_text(path, kept[path.name])
 
     def _fill(
         self, name: str, count: int, parts: list[str], work: Callable[[int, list[str]], Sums]
@@ -145,9 +172,11 @@ class SceneStudy(Study):
                 continue
 
     def _kept_parts(self, name: str, part: str) -> list[Any]:
-        paths = itertools.takewhile(Path.exists, (self._path(name, n) for n in itertools.count()))
-        scenes = (json.loads(path.read_text()) for path in paths)
+        scenes = (json.loads(path.read_text()) for path in self._kept_paths(name))
         return [each[part] for each in itertools.takewhile(lambda each: part in each, scenes)]
+
+    def _kept_paths(self, name: str) -> Iterator[Path]:
+        return itertools.takewhile(Path.exists, (self._path(name, n) for n in itertools.count()))
 
     def _path(self, name: str, seed: int) -> Path:
         return self.folder / "sums" / f"{self.key(name)}-{seed}.json"

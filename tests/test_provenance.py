@@ -77,3 +77,23 @@ def test_saved_work_is_not_taken_up_by_other_code(tree, tmp_path):
 def test_each_committed_result_says_where_it_came_from():
     for path in FOLDER.glob("*.json"):
         assert json.loads(path.read_text())[provenance.KEY]["commit"], path.name
+
+
+def test_a_study_adds_scenes_to_those_that_are_recorded(tmp_path, monkeypatch):
+    import recorded
+    from scene_study import SceneStudy
+
+    def run(folder, enough):
+        study, done = SceneStudy("bias", "", [str(tmp_path / folder), "population.size=200"]), []
+
+        def work(seed, parts):
+            done.append(seed)
+            return dict.fromkeys(parts, seed)
+
+        found = study.until("row", work, ["part"], lambda scenes: enough / len(scenes), 100)
+        study.save(None)
+        return done, found["part"]
+
+    monkeypatch.setattr(recorded, "FOLDER", tmp_path / "first")
+    assert run("first", 10) == ([*range(12)], [*range(12)])
+    assert run("second", 15) == ([12, 13, 14, 15], [*range(16)])
