@@ -1,23 +1,17 @@
 """The bias of the shipped estimators under each condition, by the ring test.
 
-Each row adds scenes until it reaches its error. All of them take several hours.
+Each row adds scenes until it reaches its error. All of them take about two hours on one core.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import real_galaxies
 from matplotlib.figure import Figure
-from scene_study import (
-    LEARNED,
-    ON_FIELDS,
-    PRESET,
-    SceneStudy,
-    Sums,
-    with_errors_of,
-)
+from ring_study import RingStudy
+from scene_study import LEARNED, ON_FIELDS, PRESET, Sums, with_errors_of
 from study import legend
 
 from shearscore.conventions import REQUIREMENT
@@ -33,9 +27,7 @@ from shearscore.simulate.survey import PSF
 
 TO_MEET, TO_BOUND = 5e-4, 1.4e-3
 """The errors that a row aims for."""
-MOST_SCENES, DRAWS = 400, 2
-"""A second draw of the noise costs less than a second scene."""
-STRONG = Ring(0.3, 4)
+MOST_SCENES, STRONG = 400, 0.3
 SURVEYS = {"HSC": "hsc", "DES": "des", "LSST Y1": "lsst_y1"}
 UNEVEN = SimulatedBand(
     Band(psf_variation=0.1, psf_cells=(5, 5)),
@@ -49,10 +41,10 @@ class Row:
     estimators: Sequence[str] = ON_FIELDS
     error: float = TO_BOUND
     bands: Sequence[SimulatedBand] = REFERENCE
-    ring: Ring = Ring()  # noqa: RUF009, since it is frozen
+    shear: float = Ring.shear
 
 
-def rows(study: SceneStudy) -> dict[str, Row]:
+def rows(study: RingStudy) -> dict[str, Row]:
     test, everyone = study.split.test, (*ON_FIELDS, "lsst-i")
     knotted = clumpy(test.take(np.flatnonzero(test.magnitude < 24)[:1000]), 0.3, 8)
     objects = {"30% of the flux in 8 knots": real_galaxies.built_once(knotted)}
@@ -68,8 +60,8 @@ def rows(study: SceneStudy) -> dict[str, Row]:
         "groups": Row(study.groups, error=TO_MEET),
         "the reference field": Row(study.field, error=TO_MEET),
         "stamps": Row(study.stamps, ["lsst-i"], TO_MEET),
-        "groups, at |g| = 0.3": Row(study.groups, error=TO_MEET, ring=STRONG),
-        "stamps, at |g| = 0.3": Row(study.stamps, ["lsst-i"], TO_MEET, ring=STRONG),
+        "groups, at |g| = 0.3": Row(study.groups, error=TO_MEET, shear=STRONG),
+        "stamps, at |g| = 0.3": Row(study.stamps, ["lsst-i"], TO_MEET, shear=STRONG),
     }
     for name, population in objects.items():
         found[name] = Row(partial(study.stamps, population=population), everyone, TO_MEET)
@@ -85,20 +77,19 @@ def rows(study: SceneStudy) -> dict[str, Row]:
     return found
 
 
-def sums_of(study: SceneStudy, row: Row, seed: int, names: list[str]) -> Sums:
+def sums_of(study: RingStudy, row: Row, seed: int, names: list[str]) -> Sums:
     sums: Sums = dict.fromkeys(names, 0)
-    draws = 1 if study.small or row.ring == STRONG else DRAWS
-    for view in row.ring.views(row.scene(seed), row.bands, draws):
+    for view in study.ring(row.shear).views(row.scene(seed), row.bands):
         for name in names:
             sums[name] = sums[name] + view.sums(study.catalog(name, view))
     return sums
 
 
-def excess(row: Row, scenes: list[Sums]) -> float:
-    return with_error(row.ring.figures(scenes)["m_exact"])[1] / row.error
+def excess(ring: Ring, error: float, scenes: list[Sums]) -> float:
+    return with_error(ring.figures(scenes)["m_exact"])[1] / error
 
 
-def plot(study: SceneStudy) -> Figure:
+def plot(study: RingStudy) -> Figure:
     figure, axes = new_axes(7, 1.2 + 0.3 * len(study.results))
     for shift, name in ((-0.2, PRESET), (0, LEARNED), (0.2, "lsst-i")):
         results = [each.get(name, {}) for each in study.results.values()]
@@ -116,14 +107,13 @@ def plot(study: SceneStudy) -> Figure:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     paths = {"hst": "a galsim.RealGalaxyCatalog", "segmented": "a cube of HST cut-outs"}
-    study, counts = SceneStudy("bias", __doc__, arguments, **paths), dict[str, dict[str, int]]()
+    study, counts = RingStudy("bias", __doc__, arguments, **paths), dict[str, dict[str, int]]()
     for name, row in rows(study).items():
-        if study.small:
-            row = replace(row, ring=replace(row.ring, turns=1))
-        work = partial(sums_of, study, row)
-        found = study.until(name, work, row.estimators, partial(excess, row), MOST_SCENES)
+        ring, work = study.ring(row.shear), partial(sums_of, study, row)
+        left = partial(excess, ring, row.error)
+        found = study.until(name, work, row.estimators, left, MOST_SCENES)
         for estimator, scenes in found.items():
-            study.record(name, estimator, **with_errors_of(row.ring.figures(scenes)))
+            study.record(name, estimator, **with_errors_of(ring.figures(scenes)))
             counts.setdefault(name, {})[estimator] = len(scenes)
     study.save(plot(study), scenes=counts)
 

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
-from scene_study import ON_FIELDS, SceneStudy, Sums, with_errors_of
+from ring_study import RingStudy
+from scene_study import ON_FIELDS, Sums, with_errors_of
 from scipy.special import ndtr
 from study import legend
 
@@ -34,8 +35,8 @@ from shearscore.report.figures import GREEN, new_axes
 from shearscore.simulate.fields.bands import Band
 
 KINDS = {"fields": ON_FIELDS, "stamps": ("lsst-i",)}
-RING, BANDS = Ring(), [SimulatedBand(Band.lsst(name)) for name in "ir"]
-ERROR, MOST_SCENES, DRAWS = 1.4e-3, 200, 2
+BANDS = [SimulatedBand(Band.lsst(name)) for name in "ir"]
+ERROR, MOST_SCENES = 1.4e-3, 200
 QUANTITIES = {"size": "size", "snr": "snr", "colour": "flux_r / flux_i", "shape": "hypot(e1, e2)"}
 CUTS = {
     "no cut": ("size", 0, 3),
@@ -60,12 +61,12 @@ Edges = dict[str, Any]
 """For each quantity, its values at one third and at two thirds, each with its scatter."""
 
 
-def views(study: SceneStudy, kind: str, seed: int) -> Iterator[View]:
+def views(study: RingStudy, kind: str, seed: int) -> Iterator[View]:
     scene = study.field(seed) if kind == "fields" else study.stamps(seed)
-    return RING.views(scene, BANDS, 1 if study.small else DRAWS)
+    return study.ring().views(scene, BANDS)
 
 
-def catalog_of(study: SceneStudy, name: str, view: View) -> Table:
+def catalog_of(study: RingStudy, name: str, view: View) -> Table:
     """On stamps the r band is measured by itself, and gives only its flux."""
     if name in ON_FIELDS:
         return study.catalog(name, view)
@@ -113,9 +114,9 @@ class Cutter:
         return *usable.rows.weighted(), usable.where
 
 
-def edges_of(study: SceneStudy, kind: str, name: str) -> Edges:
+def edges_of(study: RingStudy, kind: str, name: str) -> Edges:
     """From scene 0, which serves nothing else."""
-    first = itertools.islice(views(study, kind, 0), 4)
+    first = itertools.islice(views(study, kind, 0), 8)
     cutters = [Cutter(catalog_of(study, name, view)) for view in first]
     responses = np.concatenate([each.usable.rows.weighted()[1].trace(0, 1, 2) for each in cutters])
     edges = {}
@@ -129,7 +130,7 @@ def edges_of(study: SceneStudy, kind: str, name: str) -> Edges:
     return edges
 
 
-def sums_of(study: SceneStudy, kind: str, edges: Edges, seed: int, names: list[str]) -> Sums:
+def sums_of(study: RingStudy, kind: str, edges: Edges, seed: int, names: list[str]) -> Sums:
     sums: Sums = {name: defaultdict(float) for name in names}
     for number, view in enumerate(views(study, kind, seed + 1)):
         for name in names:
@@ -165,13 +166,13 @@ def step_sums(catalog: Table, edges: Edges) -> Sums:
     return sums
 
 
-def excess(scenes: list[Sums]) -> float:
+def excess(ring: Ring, scenes: list[Sums]) -> float:
     """Of the noisiest cut but that on the shape, which is doubted."""
     sums = ([each[f"{cut}_spread"] for each in scenes] for cut in CUTS if cut != "shape")
-    return max(with_error(RING.figures(each)["m_exact"])[1] for each in sums) / ERROR
+    return max(with_error(ring.figures(each)["m_exact"])[1] for each in sums) / ERROR
 
 
-def record(study: SceneStudy, kind: str, name: str, scenes: list[Sums]) -> None:
+def record(study: RingStudy, kind: str, name: str, scenes: list[Sums]) -> None:
     def of(key: str) -> list[Any]:
         return [each[key] for each in scenes]
 
@@ -179,7 +180,8 @@ def record(study: SceneStudy, kind: str, name: str, scenes: list[Sums]) -> None:
         return [each.de1_dg1 + each.de2_dg2 for each in itertools.starmap(BiasSums, of(cut))]
 
     for cut in CUTS:
-        sharp, spread, uncorrected = (with_errors_of(RING.figures(of(cut + way))) for way in WAYS)
+        by_way = (study.ring().figures(of(cut + way)) for way in WAYS)
+        sharp, spread, uncorrected = map(with_errors_of, by_way)
         more = {"m_at_one_edge": sharp["m_exact"], "m_uncorrected": uncorrected["m_exact"]}
         kept = ratio(response(cut), response("no cut"))
         study.record(f"{kind}, {cut}", name, **spread, **more, kept=kept)
@@ -193,17 +195,18 @@ def record(study: SceneStudy, kind: str, name: str, scenes: list[Sums]) -> None:
         study.record(f"steps on {kind}, {cut}", name, **figures)
 
 
-def study_cuts(study: SceneStudy, kind: str, names: Sequence[str]) -> None:
+def study_cuts(study: RingStudy, kind: str, names: Sequence[str]) -> None:
     def find_edges(seed: int) -> Edges:
         return {} if seed else {name: edges_of(study, kind, name) for name in names}
 
     work = partial(sums_of, study, kind, study.scenes(f"edges {kind}", 1, find_edges)[0])
-    for name, scenes in study.until(kind, work, names, excess, MOST_SCENES).items():
+    found = study.until(kind, work, names, partial(excess, study.ring()), MOST_SCENES)
+    for name, scenes in found.items():
         record(study, kind, name, scenes)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    study = SceneStudy("cuts", __doc__, arguments)
+    study = RingStudy("cuts", __doc__, arguments)
     with unremarked():
         for kind, names in KINDS.items():
             study_cuts(study, kind, names)

@@ -3,8 +3,6 @@
 Two processes that are given one folder share the scenes between them.
 """
 
-import argparse
-import gzip
 import itertools
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,10 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import recorded
 from astropy.table import Table
 from filelock import FileLock, Timeout
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from study import Study
 
@@ -39,8 +35,6 @@ SIDE, SMALL_SIDE = 1344, 192
 STAMP = 64
 FAINTEST, LARGEST_SHEAR = 25.2, 0.06
 """Of a field's population, and of its shear unless a ring test trims it."""
-FIRST_SCENES, MORE_SCENES = 8, 4
-"""A test of the bias starts with the first number, and adds the second until its error is met."""
 Sums = dict[str, Any]
 
 
@@ -53,12 +47,6 @@ class SceneStudy(Study):
         self.population = self._unseen_galaxies()
         self.estimators = {name: shearscore.load(name) for name in (*ON_FIELDS, "fpfs")}
         self.estimators["lsst-i"] = self.shipped()
-        self._growing: list[str] = []
-
-    def add_options(self, parser: argparse.ArgumentParser) -> None:
-        add = parser.add_argument
-        add("--errors", type=float, default=1.0, help="a factor on the errors that it aims for")
-        add("--only", default="", help="add scenes only to the rows whose names hold this text")
 
     def _unseen_galaxies(self) -> Population:
         """Those in the test set of the deep sample and, if they are bright enough to be in it, in
@@ -100,61 +88,13 @@ class SceneStudy(Study):
         """By ``detect``, or by ``measure`` on one band for an estimator of stamps."""
         if name in ON_FIELDS:
             return view.detect(self.estimators[name])
-        return measure_stamps(self.estimators[name], view.observations[band], view.seed + band)
+        return measure_stamps(self.estimators[name], view.observations[band])
 
     def scenes(self, name: str, count: int, work: Callable[[int], Any]) -> list[Any]:
         """What ``work`` gives for each scene's number."""
         count = 2 if self.small else count
         self._fill(name, count, [""], lambda seed, _: {"": work(seed)})
         return self._kept_parts(name, "")[:count]
-
-    def until(
-        self,
-        name: str,
-        work: Callable[[int, list[str]], Sums],
-        parts: Sequence[str],
-        excess: Callable[[list[Any]], float],
-        most: int,
-    ) -> dict[str, list[Any]]:
-        """Each part's sums, on as many scenes as it needs, and on any more that are kept.
-
-        Args:
-            work: Gives the sums of a scene for those parts, such as estimators, that are named.
-            excess: The error on some scenes, over that which is aimed for. The figure itself has
-                no say in when to stop.
-        """
-        self._growing.append(name)
-        self._take_up_recorded(name)
-        counts = [2] if self.small else range(FIRST_SCENES, most + 1, MORE_SCENES)
-        wanted = list(parts)
-        for count in counts if self.given.only in name else ():
-            self._fill(name, count, wanted, work)
-            enough = self.given.errors
-            wanted = [p for p in wanted if not excess(self._kept_parts(name, p)[:count]) <= enough]
-            if not wanted:
-                break
-        return {part: kept for part in parts if len(kept := self._kept_parts(name, part)) > 1}
-
-    def save(self, figure: Figure | None, **more: Any) -> None:
-        """The sums of ``until`` take hours, so they are written beside the figures."""
-        super().save(figure, **more)
-        paths = [path for name in self._growing for path in self._kept_paths(name)]
-        if kept := {path.name: path.read_text() for path in paths}:
-            with files.atomic(self.folder / self._archive) as scratch:
-                scratch.write_bytes(gzip.compress(json.dumps(kept).encode(), mtime=0))
-
-    @property
-    def _archive(self) -> str:
-        return f"{self.name}-sums.json.gz"
-
-    def _take_up_recorded(self, name: str) -> None:
-        """Those in results/ are named by their keys, so only the same code finds them."""
-        if (archive := recorded.FOLDER / self._archive).exists():
-            kept = json.loads(gzip.decompress(archive.read_bytes()))
-            paths = (self._path(name, seed) for seed in itertools.count())
-            for path in itertools.takewhile(lambda each: each.name in kept, paths):
-                if not path.exists():
-                    files.write_text(path, kept[path.name])
 
     def _fill(
         self, name: str, count: int, parts: list[str], work: Callable[[int, list[str]], Sums]
@@ -206,21 +146,12 @@ class SceneStudy(Study):
         print(f"| {condition} | {estimator} | {' | '.join(cells)} |", flush=True)
 
 
-def measure_stamps(estimator: Estimator, mosaic: Observation, seed: int) -> Table:
-    """Cut a mosaic into its stamps, and measure those. ``x`` and ``y`` are their centres."""
+def measure_stamps(estimator: Estimator, mosaic: Observation) -> Table:
+    """Measure the stamps of a mosaic. ``x`` and ``y`` are their centres."""
     across = mosaic.shape[0] // STAMP
-    pixels = mosaic.read(*2 * [slice(0, across * STAMP)]).pixels
-    stamps = pixels.reshape(across, STAMP, across, STAMP).swapaxes(1, 2).reshape(-1, STAMP, STAMP)
+    centres = np.indices((across, across)).reshape(2, -1)[::-1].T * STAMP + (STAMP - 1) / 2
     with unremarked():
-        catalog = estimator.measure(
-            stamps,
-            mosaic.psf.at(0, 0),
-            pixel_scale=mosaic.pixel_scale,
-            noise_sigma=mosaic.noise_sigma,
-            seed=seed,
-        )
-    catalog["y"], catalog["x"] = np.indices((across, across)).reshape(2, -1) * STAMP + STAMP / 2
-    return catalog
+        return estimator.measure(mosaic, positions=centres, stamp_size=STAMP, frame="pixels")
 
 
 def with_errors_of(figures: Mapping[str, Any]) -> dict[str, tuple[float, float]]:

@@ -26,7 +26,9 @@ def test_white_noise_stays_exactly_white(side):
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(side**2), atol=1e-5)
 
 
-def test_each_cell_turns_about_its_own_centre():
-    turned = warping.turned_in_cells(np.tile(image(BLOB), (1, 2, 3)), 0.6, 64)
-    expected = np.tile(image(BLOB.rotate(0.6 * galsim.radians)), (1, 2, 3))
-    np.testing.assert_allclose(turned, expected, atol=1e-3 * expected.max())
+def test_each_field_shifts_by_its_own_amount():
+    shifts = np.array([[0.3, -0.5], [-2.25, 1.0]])
+    moved = warping.shifted(np.tile(image(BLOB), (2, 3, 1, 1)), shifts)
+    for found, shift in zip(moved, shifts, strict=True):
+        expected = np.tile(image(BLOB.shift(*shift)), (3, 1, 1))
+        np.testing.assert_allclose(found, expected, atol=1e-3 * expected.max())

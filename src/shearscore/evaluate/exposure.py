@@ -1,6 +1,6 @@
 """A simulated scene as a telescope sees it, in whatever noise a test chooses."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, Self
@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from shearscore.errors import unremarked
 from shearscore.measure.estimator import Estimator
-from shearscore.measure.fields.band import draw_keys
-from shearscore.noise.white_noise import white_noise
+from shearscore.noise.white_noise import DRAWS, white_noise
 from shearscore.observations.observation import Observation
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.noise import correlate
@@ -68,22 +67,15 @@ class Exposure:
     ) -> Self:
         return cls([each.expose(scene, g1, g2, fast) for each in bands])
 
-    def observations(self, noise: NDArray, draw: NDArray | None = None) -> list[Observation]:
-        """The images get ``noise``. The noise correction takes ``draw`` for its random numbers,
-        and gives it whatever covariance it finds stated."""
+    def observations(self, noise: NDArray, *draws: NDArray) -> list[Observation]:
+        """The images get ``noise``. The noise correction takes ``draws`` for its random numbers,
+        first for its copy of the noise and then for its addition, and gives them whatever
+        covariance it finds stated."""
         with unremarked():
             observations = [shot(each) for shot, each in zip(self.shots, noise, strict=True)]
-        for number, observation in enumerate(observations if draw is not None else ()):
-            observation.white_noise = partial(
-                _given, draw_keys(number)[0], np.asarray(draw)[number]
-            )
+        for number, observation in enumerate(observations if draws else ()):
+            observation.white_noise = partial(_given, [each[number] for each in draws])
         return observations
-
-    def in_cancelling_noise(self, a: NDArray, b: NDArray) -> Iterator[list[Observation]]:
-        """Four times, in whose sum the noise cancels to second order if it is stated rightly. The
-        images get +a and -a while the correction draws b, and then the two change places."""
-        for noise, draw in ((a, b), (-a, b), (b, a), (-b, a)):
-            yield self.observations(noise, draw)
 
 
 def white_fields(seed: int, bands: int, shape: tuple[int, ...]) -> NDArray:
@@ -100,11 +92,15 @@ def detect(
     return catalog[catalog["flags"] == 0]
 
 
-def _given(own: int, field: NDArray, seed: int, key: int, rows: slice, columns: slice) -> NDArray:
-    """As ``white_noise``, but for one key it repeats a given field."""
-    if key != own:
+def _given(fields: Sequence[NDArray], seed: int, key: int, rows: slice, columns: slice) -> NDArray:
+    """As ``white_noise``, but it repeats the given fields, as far as there are any."""
+    if key % DRAWS >= len(fields):
         return white_noise(seed, key, rows, columns)
-    band = field.take(np.arange(rows.start, rows.stop), 0, mode="wrap")
+    field = fields[key % DRAWS]
+    if 0 <= rows.start < rows.stop <= len(field):
+        band = field[rows]
+    else:
+        band = field.take(np.arange(rows.start, rows.stop), 0, mode="wrap")
     return band.take(np.arange(columns.start, columns.stop), 1, mode="wrap")
 
 

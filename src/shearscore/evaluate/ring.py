@@ -1,15 +1,20 @@
 """The ring test, which measures m through the calls that users make.
 
 A scene is seen at +g and -g, and again after each of a few turns. Its own shapes then cancel, and
-the identity of ``infer.exact`` nearly holds scene by scene. The noise turns with the scene, so that
-much of it cancels too. The shear, the PSF, the pixels and the defects do not turn, so their biases
-stay.
+the identity of ``infer.exact`` nearly holds scene by scene. Each source carries its noise with it.
+The shear, the PSF, the pixels and the defects do not turn, so their biases stay.
 
-The identity holds at any g. So the shear is large, and what is left of the noise matters less.
+What is left is the noise correction's scatter, and a second ring cancels that. Of two white fields
+a and b, the image gets n = a cos t + b sin t, and the correction draws z = dn/dt. Its two sides lie
+near the points t +- atan(eps) of that circle. So the first side at one t meets the second side at
+a later t, with the same value image and the opposite noise in its tangent. Around the circle these
+terms cancel, unless the draw lacks the noise's covariance.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +34,7 @@ from shearscore.infer.selection import Selection
 from shearscore.measure.estimator import Estimator
 from shearscore.observations.observation import Observation
 from shearscore.simulate.fields import warping
+from shearscore.simulate.fields.carried_noise import CarriedNoise
 from shearscore.simulate.fields.lensing import image_centre, unsheared
 from shearscore.simulate.fields.scene import Scene
 
@@ -72,30 +78,45 @@ class Ring:
     shear: float = 0.1
     turns: int = 2  # evenly through 90 degrees, beyond which the sign of g takes over
     exact: bool = True
+    phases: int = 4  # the values of t at each turn and each sign of g: a multiple of 4
 
     @classmethod
     def serving(cls, estimator: Model, shear: float = REFERENCE_SHEAR) -> Self:
         """One that has only the symmetry of a square is judged by the plain ratio, at ``shear``."""
         return cls() if estimator.network.symmetry == ROTATION else cls(shear, 1, exact=False)
 
-    def views(
-        self, scene: Scene, bands: Sequence[Camera] = REFERENCE, draws: int = 1
-    ) -> Iterator[View]:
-        """There are 8 for each turn and each draw. A field must be square.
+    def views(self, scene: Scene, bands: Sequence[Camera] = REFERENCE) -> Iterator[View]:
+        """There are ``phases`` for each turn and each sign of g. A field must be square.
 
         g2 changes sign with the scene's seed, so that a leak between the components averages out.
         """
         g = self.shear * complex(1, (-1) ** scene.seed) / np.sqrt(2)
-        seeds = np.random.default_rng(scene.seed).integers(2**31, size=draws).tolist()
-        whites = [white_fields(seed, len(bands), scene.shape) for seed in seeds]
-        moving = _Mosaic(scene) if scene.centres is not None else _Field(scene, self.shear)
-        for angle in np.pi / 2 * np.arange(self.turns) / self.turns:
-            turned, noises = moving.scene.turned(angle), moving.noises(whites, angle, g)
-            for each, moved in zip((g, -g), noises, strict=True):
-                exposure = Exposure.of(turned, bands, each.real, each.imag)
-                for seed, (a, b) in zip(seeds, moved, strict=True):
-                    for observations in exposure.in_cancelling_noise(a, b):
-                        yield View(observations, seed, each, moving.window(each))
+        if scene.centres is None:
+            scene = _within_window(scene, self.shear)
+        noise = CarriedNoise(scene, (3, len(bands)))
+        for turn in range(self.turns):
+            angle = np.pi / 2 * turn / self.turns
+            for sign, (a, b, c) in zip((1, -1), noise.under(angle, (g, -g)), strict=True):
+                each = sign * g
+                exposure = Exposure.of(scene.turned(angle), bands, each.real, each.imag)
+                window = partial(_window, scene, each)
+                for cos, sin, mirror in self._circle(turn + self.turns * (sign < 0)):
+                    # The two signs of g cancel the addition c, as the two sides of a pair do.
+                    draws = mirror * (cos * b - sin * a), mirror * sign * c
+                    observations = exposure.observations(cos * a + sin * b, *draws)
+                    yield View(observations, scene.seed, each, window)
+
+    def _circle(self, direction: int) -> Iterator[tuple[float, float, int]]:
+        """cos t, sin t and the sign of the draw, for the shear's direction in the turned scene.
+
+        Each direction has its own t, and together they fill the circle evenly. That needs a large
+        shear, since the noise of the shapes then cancels less well between +g and -g. The draw
+        changes sign at each quarter, which gives a one-sided correction its other side.
+        """
+        start = direction / (2 * self.turns) if self.exact else 0
+        for phase in range(self.phases):
+            t = 2 * math.pi * (start + phase) / self.phases
+            yield math.cos(t), math.sin(t), (-1) ** (4 * phase // self.phases)
 
     def sums(
         self,
@@ -112,47 +133,24 @@ class Ring:
         return bias_figures(scenes, self.shear, self.exact, quoted_at)
 
 
-class _Mosaic:
-    """Each group shears where it lies, so its noise only turns."""
-
-    def __init__(self, scene: Scene) -> None:
-        assert scene.centres is not None
-        self._spacing = round(np.sqrt(np.prod(scene.shape) / len(scene.centres)))
-        # The group and its noise must turn about one point, which is the middle of the cell.
-        on_grid = scene.centres[scene.group]
-        middle = on_grid - self._spacing // 2 + (self._spacing - 1) / 2
-        self.scene = replace(scene, pivot=middle, offset=scene.positions - on_grid)
-
-    def noises(self, whites: list[NDArray], angle: float, g: complex) -> Iterator[list[NDArray]]:
-        """At +g and at -g."""
-        yield from 2 * [[warping.turned_in_cells(each, angle, self._spacing) for each in whites]]
-
-    def window(self, g: complex) -> Callable[[Table], NDArray]:
-        return lambda catalog: np.ones(len(catalog))
+def _window_radius(field: Scene, shear: float) -> float:
+    """In pixels. A field shears as a whole, and this circle then stays on the image."""
+    return (min(field.shape) / 2 - CLEAR) / math.sqrt((1 + shear) / (1 - shear))
 
 
-class _Field:
-    """It shears as a whole, and its noise with it. Its rows count in a round window, which moves
-    with them and never leaves the image."""
+def _within_window(field: Scene, shear: float) -> Scene:
+    reach = _window_radius(field, shear) + SHINING_IN / field.pixel_scale
+    return replace(field.take(np.hypot(*field.offset.T) < reach), max_shear=shear)
 
-    def __init__(self, scene: Scene, shear: float) -> None:
-        stretch = np.sqrt((1 + shear) / (1 - shear))
-        self._radius = (min(scene.shape) / 2 - CLEAR) / stretch
-        near = np.hypot(*scene.offset.T) < self._radius + SHINING_IN / scene.pixel_scale
-        self.scene = replace(scene.take(near), max_shear=shear)
 
-    def noises(self, whites: list[NDArray], angle: float, g: complex) -> Iterator[list[NDArray]]:
-        for each in (g, -g):
-            yield [warping.sheared(white, each, angle) for white in whites]
-
-    def window(self, g: complex) -> Callable[[Table], NDArray]:
-        def weight(catalog: Table) -> NDArray:
-            shape, places = self.scene.shape, np.column_stack([catalog["x"], catalog["y"]])
-            radius = np.hypot(*(unsheared(places, shape, g.real, g.imag) - image_centre(shape)).T)
-            t = ((self._radius - radius) / RAMP).clip(0, 1)
-            return t * t * (3 - 2 * t)
-
-        return weight
+def _window(scene: Scene, g: complex, catalog: Table) -> NDArray:
+    """Each row's weight. A field's window moves with its sources, and a mosaic needs none."""
+    if scene.centres is not None:
+        return np.ones(len(catalog))
+    places = unsheared(np.column_stack([catalog["x"], catalog["y"]]), scene.shape, g.real, g.imag)
+    radius = np.hypot(*(places - image_centre(scene.shape)).T)
+    t = ((_window_radius(scene, abs(g)) - radius) / RAMP).clip(0, 1)
+    return t * t * (3 - 2 * t)
 
 
 def noise_sums(

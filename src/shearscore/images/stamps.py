@@ -23,10 +23,13 @@ class Stamps:
     psf: Tensor  # (1 or n, py, px), in any normalisation
     pixel_scale: float  # arcsec
     noise_sigma: Tensor  # (n,)
+    white: Tensor | None = None  # as ``StampArrays`` has it
 
     def take(self, rows: Tensor) -> "Stamps":
         """Of stamps that each have a PSF."""
-        return Stamps(self.images[rows], self.psf[rows], self.pixel_scale, self.noise_sigma[rows])
+        images, psf, sigma = self.images[rows], self.psf[rows], self.noise_sigma[rows]
+        white = None if self.white is None else self.white[rows]
+        return Stamps(images, psf, self.pixel_scale, sigma, white)
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,10 @@ class StampArrays:
     None is not known, and a ``Stack`` of them is read with the stamps. ``correlation`` is as in
     ``pixel_noise``.
     """
+
+    white: Stack | None = None
+    """For a test of the bias: the white noise behind each stamp's copy of its noise and behind its
+    addition, in place of random numbers: (n, 2, ny, nx)."""
 
     def __init__(
         self,
@@ -94,6 +101,7 @@ class StampArrays:
             psf=_tensor(psf).to(device),
             pixel_scale=self.pixel_scale,
             noise_sigma=self._in_counts(sigma).to(device),
+            white=None if self.white is None else _tensor(self.white[start:stop]).to(device),
         )
 
     def _in_counts(self, values: NDArray) -> Tensor:

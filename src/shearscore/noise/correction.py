@@ -152,6 +152,11 @@ class PreparedNoise:
 
         return Draw(drawn(0, self.copy), drawn(1, self.addition) if self.addition else None)
 
+    def draw_from(self, sigma: Tensor, white: Tensor) -> Draw:
+        """From two images of unit white noise for each stamp: (n, 2, ny, nx)."""
+        copy, addition = map(self.fourier.transform, (sigma.view(-1, 1, 1, 1) * white).unbind(1))
+        return Draw(self.copy(copy), self.addition(addition) if self.addition else None)
+
 
 def symmetric_power(power: Tensor) -> Tensor:
     """The least spectrum that has the symmetry of a square, and is nowhere below ``power``."""

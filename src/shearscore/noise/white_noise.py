@@ -15,6 +15,13 @@ STREAM = 0xF1E1D
 """Keeps our draws apart from a user's simulated noise, which may well have the same seed."""
 KEPT_TILES = 1024
 """Neighbouring cells share the tiles under their borders. These take 16 MB."""
+DRAWS = 2
+"""The white fields that one image needs: behind its copy of the noise, and behind its addition."""
+
+
+def draw_keys(image: int) -> range:
+    """The keys of one image's white fields, which differ from those of any other image."""
+    return range(DRAWS * image, DRAWS * (image + 1))
 
 
 def white_noise(seed: int, key: int, rows: slice, columns: slice) -> NDArray:

@@ -18,15 +18,11 @@ from shearscore.measure.fields.tiling import Cell
 from shearscore.measure.optics import Optics
 from shearscore.noise.correction import Draw
 from shearscore.noise.model import NoiseModel, SkyLevel
+from shearscore.noise.white_noise import draw_keys
 from shearscore.observations.observation import Observation
 
 DATA, COPY, WHITE = range(3)
 """The images of a frame: the pixels, a draw of their noise, and white noise for the addition."""
-
-
-def draw_keys(band: int) -> tuple[int, int]:
-    """Of the white fields behind a band's copy of the noise, and behind its addition."""
-    return 2 * band, 2 * band + 1
 
 
 class Unusable(NamedTuple):

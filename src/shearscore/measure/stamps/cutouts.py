@@ -13,7 +13,8 @@ from shearscore.errors import InputError, check_range, doubt, note, recorded_dou
 from shearscore.images import no_data
 from shearscore.images.positions import as_positions, pixel_positions
 from shearscore.images.stamp_set import Losses, StampSet, on_sky, sigma_of, stacks
-from shearscore.images.stamps import StampArrays
+from shearscore.images.stamps import Stack, StampArrays
+from shearscore.noise.white_noise import DRAWS, draw_keys
 from shearscore.observations.inspection import inspect
 from shearscore.observations.observation import Observation
 from shearscore.psf.check import psf_doubts, psf_meta
@@ -52,6 +53,8 @@ def cut_stamps(
         observation.zero_point,
         observation.correlation,
     )
+    if observation.white_noise:
+        arrays.white = Stack((table.length, DRAWS, size, size), cutter.white)
     projection = observation.projection
 
     def places(rows: slice) -> dict[str, NDArray]:
@@ -120,6 +123,14 @@ class _Cutter:
             stamps[i] = patch.pixels
             sigmas[i] = 0 if patch.variance is None else sigma_of(patch.variance)
         return stamps / observation.to_counts, sigmas / observation.to_counts
+
+    def white(self, rows: slice) -> NDArray:
+        """What the observation's ``white_noise`` gives under each stamp."""
+        given, size = self.observation.white_noise, self.size
+        assert given is not None
+        corners = self.corners[:, rows].T.astype(int).tolist()
+        boxes = [(slice(y, y + size), slice(x, x + size)) for x, y in corners]
+        return np.array([[given(0, key, *box) for key in draw_keys(0)] for box in boxes])
 
     def _outside(self, x: float, y: float) -> str:
         ny, nx = self.observation.shape

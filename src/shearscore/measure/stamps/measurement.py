@@ -232,7 +232,11 @@ class Measurement:
     def _measure(self, group: _Group, start: int) -> _Result:
         rows, stamps, model, optics = group
         preparer, images, sigma = optics.preparer, stamps.images, stamps.noise_sigma
-        draw = preparer.draw(sigma, self.seed, start, None if rows is None else rows.cpu().numpy())
+        if stamps.white is None:
+            numbers = None if rows is None else rows.cpu().numpy()
+            draw = preparer.draw(sigma, self.seed, start, numbers)
+        else:
+            draw = preparer.noise.draw_from(sigma, stamps.white)
         results = preparer.measure(
             model, StampModes(preparer.modes(images), draw, ()), sigma, OF_CATALOGS
         )

@@ -26,6 +26,7 @@ class Part(IntEnum):
     TRAILS = 15
     DIFFUSE_LIGHT = 16
     WILD_VARIANCE = 17
+    CARRIED_NOISE = 18
 
 
 def generator(seed: int, part: Part, *more: int) -> np.random.Generator:

@@ -1,4 +1,4 @@
-"""Turn and shear fields of white noise, so that they move with a scene and stay white.
+"""Turn, shift and shear fields of white noise, so that they move with a scene and stay white.
 
 A map that keeps areas is three slides: of the rows, of the columns and of the rows again. A slide
 is a phase on each Fourier mode, so it mixes the pixels by an orthogonal matrix. Fields are
@@ -22,11 +22,11 @@ def turned(fields: NDArray, angle: float) -> NDArray:
     return _three_slides(fields, -np.tan(rest / 2), np.sin(rest)) if rest else fields
 
 
-def turned_in_cells(fields: NDArray, angle: float, side: int) -> NDArray:
-    """Each square of ``side`` pixels about its own centre. The fields need not be square."""
-    *leading, height, width = fields.shape
-    cells = fields.reshape(*leading, height // side, side, width // side, side).swapaxes(-2, -3)
-    return turned(cells, angle).swapaxes(-2, -3).reshape(fields.shape)
+def shifted(fields: NDArray, shifts: NDArray) -> NDArray:
+    """Each of the fields (m, ..., n, n) by its own (x, y) in pixels: (m, 2)."""
+    side, between = fields.shape[-1], tuple(range(1, fields.ndim - 2))
+    along_x, along_y = (np.expand_dims(_phases(side, each), between) for each in shifts.T)
+    return _slid(_slid(fields, along_x[..., None, :], ROWS), along_y[..., None], COLUMNS)
 
 
 def sheared(fields: NDArray, g: complex, first_turn: float = 0.0) -> NDArray:
@@ -42,15 +42,19 @@ def sheared(fields: NDArray, g: complex, first_turn: float = 0.0) -> NDArray:
 def _three_slides(fields: NDArray, of_rows: float, of_columns: float) -> NDArray:
     """By the matrix [[1, a], [0, 1]] [[1, 0], [b, 1]] [[1, a], [0, 1]]."""
     side = fields.shape[-1]
-    rows, columns = _phases(side, of_rows), _phases(side, of_columns).T
+    distance = np.arange(side) - (side - 1) / 2
+    rows, columns = _phases(side, of_rows * distance), _phases(side, of_columns * distance).T
     for axis, phases in ((ROWS, rows), (COLUMNS, columns), (ROWS, rows)):
-        fields = fft.irfft(fft.rfft(fields, axis=axis) * phases, side, axis)
+        fields = _slid(fields, phases, axis)
     return fields
 
 
-def _phases(side: int, slope: float) -> NDArray:
-    """(line, mode), for lines that slide by ``slope`` times their distance from the centre."""
-    shift = slope * (np.arange(side) - (side - 1) / 2)
+def _slid(fields: NDArray, phases: NDArray, axis: int) -> NDArray:
+    return fft.irfft(fft.rfft(fields, axis=axis) * phases, fields.shape[axis], axis)
+
+
+def _phases(side: int, shift: NDArray) -> NDArray:
+    """(line, mode), for lines that each slide by their ``shift``."""
     angle = (-2 * np.pi * np.outer(shift, fft.rfftfreq(side))).astype(np.float32)
     if side % 2 == 0:
         angle[:, -1] = 0  # the Nyquist mode is real, and would lose power
