@@ -90,7 +90,7 @@ class Deconvolver:
                 f'pixel_scale is {pixel_scale:g}", too coarse for a smoothing of {smoothing:.3g}"; '
                 f'use pixels of at most {coarsest:.3g}", or an estimator with a wider smoothing'
             )
-        self.preparation = preparation
+        self.preparation, self.psf = preparation, psf
         size = max(*shape, math.ceil(preparation.grid_size * preparation.grid_scale / pixel_scale))
         self.fourier, self._kernel, self.edge, self.in_y, self.in_x = _plan(
             preparation, size, pixel_scale, psf.device, psf.dtype

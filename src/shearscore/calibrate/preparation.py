@@ -14,6 +14,7 @@ WAVENUMBER_LIMIT = 4.6
 """The highest wavenumber kept, times the smoothing width. The kernel is 2.5e-5 there."""
 MAX_OFFSET = 1.2
 """How far, in arcsec, the view may move from the stamp's centre and stay on the prepared grid."""
+FINEST_SMOOTHING, WIDEST_SMOOTHING = 0.03, 3.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Preparation:
     tapered: bool = False  # the band ends smoothly, and stamps are measured in modes, with no view
 
     def __post_init__(self) -> None:
-        check_range("smoothing", self.smoothing, 0.03, 3)
+        check_range("smoothing", self.smoothing, FINEST_SMOOTHING, WIDEST_SMOOTHING)
         check_range("view_size", self.view_size, 4, 128)
         check_range("view_scale", self.view_scale, 0, 2 * self.smoothing, above=True)
         check_range("centroid_window", self.centroid_window, self.grid_scale, 5)

@@ -9,13 +9,16 @@ from torch import Tensor
 
 from shearscore.calibrate.deconvolve import Deconvolver
 from shearscore.calibrate.modes import FourierGrid
-from shearscore.calibrate.preparation import centred_coordinates
+from shearscore.calibrate.preparation import FINEST_SMOOTHING, centred_coordinates
+from shearscore.calibrate.taper import SMOOTHING_PIXELS
 from shearscore.errors import check_interval, check_range
 
 SLACK = 1.06
 """The factor by which a range is widened, since what it is compared with is an estimate."""
 CORE_POWER, CORE_SAMPLES = 6, 24
 """The moments of this power of a Gaussian, Kolmogorov or Moffat PSF give its FWHM to 3%."""
+RESOLVED = 1.2
+"""In smoothing widths: the least FWHM for which that holds."""
 
 
 class Limit(NamedTuple):
@@ -68,6 +71,19 @@ class PSFShape(NamedTuple):
 
 
 def psf_shape(deconvolver: Deconvolver) -> PSFShape:
+    """A PSF that is too sharp for the smoothing's wavenumbers is measured again with more."""
+    shape, preparation = _in_band(deconvolver), deconvolver.preparation
+    psf, scale = deconvolver.psf, deconvolver.fourier.pixel_scale
+    finer = max(preparation.smoothing / 2, SMOOTHING_PIXELS * scale, FINEST_SMOOTHING)
+    if finer > 0.95 * preparation.smoothing or psf.is_meta:
+        return shape
+    if not (sharp := shape.fwhm < RESOLVED * preparation.smoothing).any():
+        return shape
+    again = psf_shape(Deconvolver(preparation.at(finer), psf, scale, psf.shape[1:]))
+    return PSFShape(*(torch.where(sharp, *each) for each in zip(again, shape, strict=True)))
+
+
+def _in_band(deconvolver: Deconvolver) -> PSFShape:
     fourier = deconvolver.fourier
     factor = math.ceil(3 * fourier.pixel_scale / deconvolver.preparation.smoothing)
     fine = FourierGrid(

@@ -25,7 +25,7 @@ def frame_meta(frame: str) -> dict[str, str]:
     return {FRAME_KEY: frame, "signs": SIGNS[frame]}
 
 
-def decompose(jacobian: NDArray) -> tuple[NDArray, NDArray]:
+def decompose(jacobian: NDArray, limit: float = MAX_DISTORTION) -> tuple[NDArray, NDArray]:
     """Split d(west, north) / d(x, y), (n, 2, 2), into a shear in the pixels' axes, (n, 2), and
     the orthogonal matrix that then acts on (g1, g2), (n, 2, 2)."""
     (ux, uy), (vx, vy) = jacobian.transpose(1, 2, 0)
@@ -34,10 +34,10 @@ def decompose(jacobian: NDArray) -> tuple[NDArray, NDArray]:
     # With the flip taken out, u + iv = a (z + shear conj(z)).
     a, b = (ux + vy) + 1j * (vx - uy), (ux - vy) + 1j * (vx + uy)
     shear, turn = b / a, a / a.conj()
-    if (largest := np.abs(shear).max(initial=0)) > MAX_DISTORTION:
+    if (largest := np.abs(shear).max(initial=0)) > limit:
         raise InputError(
-            f"the WCS shears the pixels by {largest:.3g}, and the limit is {MAX_DISTORTION:g}; "
-            "resample the image, or give --frame pixels and correct for it yourself"
+            f"the WCS shears the pixels by {largest:.3g}, and the limit for stamps is {limit:g}; "
+            "use shearscore detect, or give --frame pixels and correct for it yourself"
         )
     matrix = np.array([[turn.real, -turn.imag], [sign * turn.imag, sign * turn.real]])
     return np.stack([shear.real, shear.imag], 1), matrix.transpose(2, 0, 1)

@@ -41,9 +41,8 @@ def run(given: Namespace) -> None:
     estimator, bands = load(given.estimator, given.device), _read(given, each_image)
     check_masks(masks := given.write_mask or [], len(bands), given.output, *inputs)
     colour = ColourRequest(given.psf_colour, given.psf_colour_slope, given.psf_colour_reference)
-    detection = Detection(
-        estimator, bands, given.seed, given.frame, given.extrapolate, given.noise_from_sky, colour
-    )
+    options = (given.seed, given.frame, given.extrapolate, given.noise_from_sky, colour)
+    detection = Detection(estimator, bands, *options, given.smoothing)
     flags_found = Counter[int]()
     # The metadata come first in a file, and hold the area and the count, which are known last.
     with Spool(given.output.parent) as spool:

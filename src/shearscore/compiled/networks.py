@@ -24,4 +24,4 @@ FORMS: dict[type, Callable[[Any, float], WithResponse]] = {
 
 def compiled_network(model: Model) -> WithResponse | None:
     form = FORMS.get(type(model.network)) if model.device.type == "cpu" else None
-    return None if form is None else form(model.network, model.preparation.smoothing)
+    return None if form is None else form(model.network, model.network_smoothing)

@@ -119,20 +119,37 @@ class CellFilter:
 
     @classmethod
     def each(
-        cls, geometry: CellGeometry, psfs: Tensor, correlation: Tensor | None = None
+        cls,
+        geometry: CellGeometry,
+        psfs: Tensor,
+        correlation: Tensor | None = None,
+        offset: Sequence[float] = (0, 0),
     ) -> list["CellFilter"]:
         """One for each of ``psfs``, (n, py, px).
 
-        ``correlation`` is that of the pixel noise, as ``PreparedNoise`` takes it.
+        ``correlation`` is that of the pixel noise, as ``PreparedNoise`` takes it. The image is also
+        moved by ``offset``, which is (x, y) in pixels.
         """
         fourier = geometry.fourier
         transfer = psf_transfer(psfs.float(), fourier)
+        if any(offset):
+            x, y = (torch.full((len(psfs),), -each * geometry.pixel_scale) for each in offset)
+            fourier.shift(transfer, y, x)
         power = 1 / (transfer.real**2 + transfer.imag**2 + (geometry.gaussian / MAX_GAIN) ** 2)
-        deconvolve = _spectra(transfer.conj() * power, geometry.kernels)
-
-        # As for stamps, just enough noise is added to give its power the symmetry of a square.
+        gain = transfer.conj() * power
         if correlation is not None:
             power = power * fourier.spectrum(correlation.float()[None]).real.clamp(min=0)
+        return cls._with_noise(geometry, gain, power)
+
+    @classmethod
+    def of_deconvolved(cls, geometry: CellGeometry, power: Tensor) -> "CellFilter":
+        """For an image that is deconvolved already, and whose noise has this spectrum."""
+        return cls._with_noise(geometry, torch.ones_like(power), power)[0]
+
+    @classmethod
+    def _with_noise(cls, geometry: CellGeometry, gain: Tensor, power: Tensor) -> list["CellFilter"]:
+        """As for stamps, just enough noise is added to give its power the symmetry of a square."""
+        deconvolve = _spectra(gain, geometry.kernels)
         symmetric = symmetric_power(power)
         missing = symmetric - power
         added, whole = (
@@ -153,18 +170,22 @@ class CellFilter:
 
     def __call__(self, pixels: Tensor) -> Tensor:
         """(..., size, size) -> (..., planes, grid, grid)."""
-        return self._filtered(pixels, self._deconvolve)
+        return self.of_modes(torch.fft.rfft2(pixels))
+
+    def of_modes(self, modes: Tensor) -> Tensor:
+        """Likewise from their real FFT, which need hold only the waves that the taper passes."""
+        return self._filtered(modes, self._deconvolve)
 
     def addition(self, white: Tensor) -> Tensor:
         """The planes of the noise that makes the image's symmetric, from white noise of its
         level."""
         assert self._addition is not None
-        return self._filtered(white, self._addition)
+        return self._filtered(torch.fft.rfft2(white), self._addition)
 
-    def _filtered(self, pixels: Tensor, spectra: Spectra) -> Tensor:
+    def _filtered(self, modes: Tensor, spectra: Spectra) -> Tensor:
         count, grid = self.geometry.fourier.count, self.geometry.grid_size
-        modes, (plus, minus) = torch.fft.rfft2(pixels)[..., None, :, :count], spectra
-        out = modes.new_zeros(*pixels.shape[:-2], len(plus), grid, grid // 2 + 1)
+        modes, (plus, minus) = modes[..., None, :, :count], spectra
+        out = modes.new_zeros(*modes.shape[:-3], len(plus), grid, grid // 2 + 1)
         torch.mul(modes[..., :count, :], plus, out=out[..., :count, :count])
         torch.mul(modes[..., 1 - count :, :], minus, out=out[..., 1 - count :, :count])
         return torch.fft.irfft2(out, (grid, grid))

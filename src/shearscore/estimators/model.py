@@ -1,5 +1,8 @@
 """A network with the preparation and the noise correction that it was trained for."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -7,6 +10,13 @@ from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
 from shearscore.estimators.network import Network
 from shearscore.noise.correction import NoiseCorrection
+
+
+class Units(NamedTuple):
+    """The factors that take an image to the units in which a network is given it."""
+
+    length: float = 1.0
+    brightness: float = 1.0  # of the surface
 
 
 class Model(nn.Module):
@@ -17,6 +27,9 @@ class Model(nn.Module):
     """
 
     _anchor: Tensor
+    units = Units()
+    aliasing_limit: float | None = None
+    """The |m| from an undersampled PSF that is put up with, if it is not the usual one."""
 
     def __init__(
         self,
@@ -41,6 +54,19 @@ class Model(nn.Module):
         model = Model(self.network, preparation, self.correction, self.trained_range)
         model.origin, model._anchor = self.origin, self._anchor
         return model
+
+    @property
+    def smoothing(self) -> float:
+        return self.preparation.smoothing
+
+    @property
+    def shapelet_scale(self) -> float:
+        return math.sqrt(2) * self.smoothing
+
+    @property
+    def network_smoothing(self) -> float:
+        """In the network's ``units``."""
+        return self.smoothing * self.units.length
 
     @property
     def device(self) -> torch.device:

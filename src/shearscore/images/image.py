@@ -156,6 +156,10 @@ class Image:
         if pixels_of(image) is not image:  # GalSim's images carry a WCS and an origin
             wcs, origin = image.wcs if wcs is None else wcs, (image.xmin, image.ymin)
         self.projection = as_projection(wcs, origin)
+        self.grid_origin = np.array(self.parent_origin, float)
+        """Where its first pixel lies among those of other images that have no WCS."""
+        if is_plain_scale(wcs) and not wcs.isLocal():
+            self.grid_origin = np.array(wcs.xyTouv(*map(float, origin))) / wcs.scale - 1
         if pixel_scale is None and self.projection is not None:
             pixel_scale = self.projection.pixel_scale(self.shape)
         elif pixel_scale is None and is_plain_scale(wcs):

@@ -41,6 +41,10 @@ class Projection:
         """In ICRS."""
         raise NotImplementedError
 
+    def flat(self, x: NDArray, y: NDArray) -> NDArray:
+        """The flat coordinates, in arcsec to the west and to the north: (2, n)."""
+        raise NotImplementedError
+
     def _inverse(self, world: SkyCoord) -> tuple[NDArray, NDArray]:
         raise NotImplementedError
 
@@ -81,8 +85,11 @@ class Projection:
 class FlatProjection(Projection):
     """GalSim's flat coordinates are arcsec to the west and to the north."""
 
-    def __init__(self, matrix: NDArray) -> None:
-        self._matrix = matrix
+    def __init__(self, matrix: NDArray, at_origin: Any = (0, 0)) -> None:
+        self._matrix, self._at_origin = matrix, np.reshape(at_origin, (2, 1))
+
+    def flat(self, x: NDArray, y: NDArray) -> NDArray:
+        return self._matrix @ [x, y] + self._at_origin
 
     def jacobian(self, x: NDArray, y: NDArray) -> NDArray:
         return np.broadcast_to(self._matrix, (len(x), 2, 2))
@@ -155,10 +162,12 @@ class GalsimProjection(Projection):
     def jacobian(self, x: NDArray, y: NDArray) -> NDArray:
         if self.wcs:
             return super().jacobian(x, y)
-        x, y = x + self._origin[0], y + self._origin[1]
-        along_x = np.subtract(self._own.xyTouv(x + 0.5, y), self._own.xyTouv(x - 0.5, y))
-        along_y = np.subtract(self._own.xyTouv(x, y + 0.5), self._own.xyTouv(x, y - 0.5))
+        along_x = self.flat(x + 0.5, y) - self.flat(x - 0.5, y)
+        along_y = self.flat(x, y + 0.5) - self.flat(x, y - 0.5)
         return np.stack([along_x.T, along_y.T], 2)
+
+    def flat(self, x: NDArray, y: NDArray) -> NDArray:
+        return np.array(self._own.xyTouv(x + float(self._origin[0]), y + float(self._origin[1])))
 
 
 def as_projection(wcs: Any, origin: tuple[int, int] = (1, 1)) -> Projection | None:

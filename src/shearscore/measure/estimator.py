@@ -130,6 +130,7 @@ class Estimator(Model):
         psf_colour: str | None = None,
         psf_colour_slope: float | Sequence[float] | None = None,
         psf_colour_reference: float | None = None,
+        smoothing: float | None = None,
     ) -> Table:
         """Find the sources of a whole image, and measure their shapes and responses.
 
@@ -137,7 +138,8 @@ class Estimator(Model):
         of ``de1_dg1``, on the rows whose ``flags`` are 0.
 
         Args:
-            observation: One image, or one for each band on the same grid of pixels.
+            observation: One image, or several of one field, on any grids. Those that name the
+                same ``band`` are its exposures, and any other is a band by itself.
             seed: Of the noise correction, whose draw then depends on this and each pixel's place
                 alone. By default it is made from the pixels, so that each image has its own.
             frame: The shapes' axes: "sky", the default where there is a WCS, or "pixels".
@@ -149,21 +151,23 @@ class Estimator(Model):
                 or that and the change of its g1 and g2. By default it is fitted to the stars.
             psf_colour_reference: With a slope, the colour for which the PSF model holds. By
                 default it is the stars' mean.
+            smoothing: The width of the Gaussian that replaces the PSF, in arcsec. By default it
+                follows the PSF, the pixels and the depth.
 
         Returns:
-            One row per source, with the columns of ``measure`` and with ``x`` and ``y`` (pixels,
-            from 0), ``ra`` and ``dec`` where there is a WCS, ``mask_fraction``, ``blend``, the
-            thinning, ``is_star``, the stars' residuals, and ``flux_BAND`` with its response for
-            each band that has a name. Its ``meta`` holds the bias that the stars imply, and any
-            doubts.
+            One row per source, with the columns of ``measure`` and with ``x`` and ``y`` (the first
+            image's pixels, from 0), ``ra`` and ``dec`` where there is a WCS, ``mask_fraction``,
+            ``blend``, the thinning, ``is_star``, the stars' residuals, and ``flux_BAND`` with its
+            response for each band that has a name. Its ``meta`` holds the bias that the stars
+            imply, and any doubts.
 
         Raises:
-            ValueError: For a bad argument, for bands on different grids, and for a PSF or noise
+            ValueError: For a bad argument, for images that do not match, and for a PSF or noise
                 that the whole image shares and that the estimator cannot work with.
         """
         colour = ColourRequest(psf_colour, psf_colour_slope, psf_colour_reference)
-        detection = Detection(self, observation, seed, frame, extrapolate, noise_from_sky, colour)
-        return detection.whole()
+        options = (seed, frame, extrapolate, noise_from_sky, colour, smoothing)
+        return Detection(self, observation, *options).whole()
 
 
 def _refuse(reason: str, **arguments: Any) -> None:

@@ -40,7 +40,7 @@ class Kernel:
 
     def __init__(self, model: Model, compiled: bool) -> None:
         self.model, self.photometry = model, _photometry(model.preparation)
-        plain = partial(model.network.of_inputs, smoothing=model.preparation.smoothing)
+        plain = partial(model.network.of_inputs, smoothing=model.network_smoothing)
         self._network = (compiled and compiled_network(model)) or partial(differentiate, plain)
 
     def __call__(self, inputs: KernelInputs) -> tuple[Measured, Measured]:
@@ -52,6 +52,8 @@ class Kernel:
             stack, level = (
                 each.float().to(model.device) for each in (inputs.network, inputs.noise_level)
             )
+            if (factor := model.units.brightness) != 1:
+                stack, level = factor * stack, factor * level
             shape = self._network(Prepared(stack), level)
         if inputs.gate is not None:
             shape = weighted(Measured.of_stack(inputs.gate), shape.to(modes))

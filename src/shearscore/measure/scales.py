@@ -14,7 +14,8 @@ from shearscore.calibrate.deconvolve import MIN_NYQUIST, Deconvolver
 from shearscore.calibrate.taper import SMOOTHING_PIXELS
 from shearscore.calibrate.trained_range import psf_shape
 from shearscore.estimators.model import Model
-from shearscore.measure.optics import MAX_ALIASING, Optics, sharpness
+from shearscore.measure.aliasing import MAX_ALIASING, sharpness
+from shearscore.measure.optics import Optics
 
 # Saved estimators depend on these constants.
 SEEING_SMOOTHINGS, MAX_SEEING_SMOOTHINGS = 2.45, 3.0
@@ -54,7 +55,7 @@ def places(model: Model, psf: Tensor, pixel_scale: float, widest: float = math.i
     """As ``follow_seeing``, but FPFS keeps its first scale wherever that can serve."""
     if model.trained_range is not None:
         return follow_seeing(model, psf, pixel_scale, widest)
-    refused = Optics(model.preparation, psf, pixel_scale, psf.shape[1:]).bad
+    refused = Optics(model, psf, pixel_scale, psf.shape[1:]).bad
     return (
         refused * follow_seeing(model, psf, pixel_scale, widest) if refused.any() else 0 * refused
     )
@@ -84,11 +85,8 @@ def for_all(
     place = int(max(torch.cat(chosen).median(), wider - 1))
 
     def refused(place: int) -> float:
-        preparation, ranged = model.preparation.at(model.scales[place]), model.trained_range
-        optics = (
-            Optics(preparation, psf, pixel_scale, psf.shape[1:], None, bool(ranged))
-            for psf in bands
-        )
+        scaled = model.at(model.scales[place])
+        optics = (Optics(scaled, psf, pixel_scale, psf.shape[1:]) for psf in bands)
         return max(each.bad.float().mean().item() for each in optics)
 
     while place < max(each.max() for each in chosen) and refused(place) > max(

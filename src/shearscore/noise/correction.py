@@ -23,6 +23,7 @@ from torch.special import laguerre_polynomial_l
 
 from shearscore.calibrate.deconvolve import Deconvolver
 from shearscore.calibrate.modes import Filter, FourierGrid
+from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError, check_range
 
 MIN_EPS = 0.01
@@ -99,19 +100,11 @@ class PreparedNoise:
             power = power * fourier.spectrum(correlation[None]).real.clamp(min=0)
         self.symmetric = symmetric_power(power)
 
-        smoothed_again = torch.exp(-(deconvolver.preparation.smoothing**2) * fourier.k2)
-        squared_kernels = [smoothed_again, torch.ones_like(fourier.k2)]
-        if deconvolver.preparation.tapered:
-            # The round shapelet of order n is m00's kernel times the Laguerre polynomial L_(n/2).
-            rho2 = 2 * deconvolver.preparation.smoothing**2 * fourier.k2
-            radial = (laguerre_polynomial_l(rho2, order // 2) for order in NOISE_ORDERS)
-            squared_kernels += [smoothed_again * each**2 for each in radial]
-        weights = torch.stack(squared_kernels, 3)
-        variances = fourier.total(self.symmetric, weights)
-        self._level = variances.sqrt() / (fourier.size * fourier.pixel_scale**2)
+        self._level = noise_levels(self.symmetric, fourier, deconvolver.preparation)
         self.copy = Filter(power.sqrt())
         missing = self.symmetric - power
-        needed = fourier.total(missing, weights)[:, 1] > MIN_ANISOTROPY * variances[:, 1]
+        added = noise_levels(missing, fourier, deconvolver.preparation)
+        needed = added[:, 1] ** 2 > MIN_ANISOTROPY * self._level[:, 1] ** 2
         self.addition = None
         if needed.is_meta or needed.any():
             self.addition = Filter(missing.sqrt_() * needed[:, None])
@@ -156,6 +149,26 @@ class PreparedNoise:
         """From two images of unit white noise for each stamp: (n, 2, ny, nx)."""
         copy, addition = map(self.fourier.transform, (sigma.view(-1, 1, 1, 1) * white).unbind(1))
         return Draw(self.copy(copy), self.addition(addition) if self.addition else None)
+
+
+def noise_levels(power: Tensor, fourier: FourierGrid, preparation: Preparation) -> Tensor:
+    """``PreparedNoise.level``, for prepared noise with this spectrum."""
+    variances = fourier.total(power, _level_weights(fourier, preparation))
+    return variances.sqrt() / (fourier.size * fourier.pixel_scale**2)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _level_weights(fourier: FourierGrid, preparation: Preparation) -> Tensor:
+    """The squared kernels of m00, of one pixel and of each round mode: (K, 1, K, levels)."""
+    smoothed_again = torch.exp(-(preparation.smoothing**2) * fourier.k2)
+    squared_kernels = [smoothed_again, torch.ones_like(fourier.k2)]
+    if preparation.tapered:
+        # The round shapelet of order n is m00's kernel times the Laguerre polynomial L_(n/2).
+        rho2 = 2 * preparation.smoothing**2 * fourier.k2
+        radial = (laguerre_polynomial_l(rho2, order // 2) for order in NOISE_ORDERS)
+        squared_kernels += [smoothed_again * each**2 for each in radial]
+    return torch.stack(squared_kernels, 3)
 
 
 def symmetric_power(power: Tensor) -> Tensor:

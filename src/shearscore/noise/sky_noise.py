@@ -28,6 +28,8 @@ MAX_LAG = 7
 SMOOTHING, THRESHOLD = 1.0, 5.0
 """Sources are masked where the mean over a square of this many arcsec stands out by this many times
 its scatter, and half as far again around."""
+SMOOTHING_PIXELS = (3, 11)
+"""The square's least and greatest side. Far finer or coarser pixels go with another seeing."""
 SIGNIFICANT = 4.5
 """In sigma. The correlation ends at the last lag that is so far from 0."""
 MIN_PIXELS = 200
@@ -92,7 +94,7 @@ def _read(image: Image, box: Box) -> NDArray:
 def _without_sources(image: NDArray, pixel_scale: float) -> NDArray:
     if not (good := np.isfinite(image)).any():
         return image
-    side = 2 * round(SMOOTHING / pixel_scale / 2) + 1
+    side = int(np.clip(2 * round(SMOOTHING / pixel_scale / 2) + 1, *SMOOTHING_PIXELS))
     smooth = ndimage.uniform_filter(np.where(good, image - np.median(image[good]), 0), side)
     # Sources only add light, so the scatter comes from the lower half.
     low, middle = np.quantile(smooth[good][::3], [stats.norm.cdf(-1), 0.5])

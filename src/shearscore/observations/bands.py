@@ -1,13 +1,13 @@
-"""Several images of one field, which must lie on one grid of pixels."""
+"""The images of one field. Those that name the same band are its exposures."""
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from shearscore.errors import InputError, doubt, note
+from shearscore.errors import InputError, note
 from shearscore.images.planes import central_box
 from shearscore.observations.observation import Observation
 
@@ -17,88 +17,90 @@ MAX_SHIFT = 0.02
 
 
 def as_bands(value: Any) -> list[Observation]:
-    """One ``Observation`` or several, checked against each other."""
-    bands = list(value) if isinstance(value, list | tuple) else [value]
-    for other in (each for each in bands if not isinstance(each, Observation)):
+    """One ``Observation`` or several, as a list."""
+    images = list(value) if isinstance(value, list | tuple) else [value]
+    for other in (each for each in images if not isinstance(each, Observation)):
         raise InputError(
             f"the image is a {type(other).__name__}; give a shearscore.Observation, or a list with "
-            "one for each band"
+            "one for each band or exposure"
         )
-    if not 1 <= len(bands) <= MAX_BANDS:
-        raise InputError(f"{len(bands)} images are given; give 1 to {MAX_BANDS}, one for each band")
-    for number, band in enumerate(bands[1:], 1):
-        # A band without a WCS is taken to lie as the others do.
-        for earlier in (0, next((i for i, each in enumerate(bands) if each.projection), 0)):
-            if difference := _difference(bands[earlier], band):
-                raise InputError(
-                    f"{_label(bands, earlier)} and {_label(bands, number)} are not on one grid: "
-                    f"{difference}; resample them onto one, or detect in each by itself"
-                )
-    _check_independent(bands)
-    return bands
+    if not 1 <= (count := len({*band_numbers(images)})) <= MAX_BANDS:
+        raise InputError(
+            f"{len(images)} images in {count} bands are given; give 1 to {MAX_BANDS} bands, and "
+            "name the band of exposures that share one"
+        )
+    return images
 
 
-def band_names(bands: Sequence[Observation]) -> list[str]:
-    """For the columns of the fluxes. A single image with no band has none."""
-    if len(bands) == 1 and not bands[0].band:
+def band_numbers(images: Sequence[Observation]) -> list[int]:
+    """For each image, from 0 in the order of the bands' first images. An image that names no band
+    is one by itself."""
+    keys = [each.band or i for i, each in enumerate(images)]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return [numbers[key] for key in keys]
+
+
+def band_names(images: Sequence[Observation]) -> list[str]:
+    """For the columns of the fluxes, one for each band. A single image with no band has none."""
+    if len(images) == 1 and not images[0].band:
         return []
-    if not all(each.band for each in bands):
-        note("an image that names no band is called by its number, from 1, in the fluxes' columns")
-    names = [
-        re.sub(r"\W+", "_", each.band or str(i), flags=re.ASCII) for i, each in enumerate(bands, 1)
-    ]
-    folded = [name.lower() for name in names]
+    if not all(each.band for each in images):
+        note(
+            "an image that names no band is taken for a band of its own, and is called by its "
+            "number, from 1, in the fluxes' columns; to combine exposures, give them one band"
+        )
+    numbers = band_numbers(images)
+    firsts = [numbers.index(number) for number in range(max(numbers) + 1)]
+    names = [re.sub(r"\W+", "_", images[i].band or str(i + 1), flags=re.ASCII) for i in firsts]
+    folded, shown = [name.lower() for name in names], labels(images)
     for number, name in enumerate(folded):
         if (first := folded.index(name)) < number:
             raise InputError(
-                f"{_label(bands, first)} and {_label(bands, number)} both have the band "
-                f"{names[number]!r}; name them apart, or coadd them"
+                f"{shown[firsts[first]]} and {shown[firsts[number]]} would both have the column "
+                f"flux_{names[number]}; name them apart, or alike if they are exposures of one band"
             )
     return names
 
 
-def _check_independent(bands: Sequence[Observation]) -> None:
-    """The noise correction takes each band's noise to be its own."""
-    patches = [each.read(*central_box(each.shape, 32)) for each in bands if len(bands) > 1]
-    for (i, one), (j, other) in itertools.combinations(enumerate(patches), 2):
-        noisy = bands[i].noise_sigma != 0 and np.ptp(one.pixels) > 0
-        same_draw = (
-            one.noise is not None
-            and other.noise is not None
-            and np.array_equal(one.noise, other.noise)
-        )
-        if noisy and (same_draw or np.array_equal(one.pixels, other.pixels)):
-            doubt(
-                f"{_label(bands, i)} and {_label(bands, j)} have the same "
-                f"{'noise image' if same_draw else 'pixels'}, which biases the shear; "
-                "give each band its own"
+def labels(images: Sequence[Observation]) -> list[str]:
+    """For messages."""
+    names = (f"image {i}" if e.name == "the image" else e.name for i, e in enumerate(images, 1))
+    return [f"{n} (band {e.band})" if e.band else n for n, e in zip(names, images, strict=True)]
+
+
+def same_noise_images(images: Sequence[Observation]) -> Iterator[str]:
+    """The doubts. The noise correction takes each image's draw to be its own."""
+    draws = [
+        (name, each.read(*central_box(each.shape, 32)).noise)
+        for name, each in zip(labels(images), images, strict=True)
+        if each.has_noise_image and each.statistics.noisy
+    ]
+    for (one, its), (other, theirs) in itertools.combinations(draws, 2):
+        if its is not None and theirs is not None and np.array_equal(its, theirs):
+            yield (
+                f"{one} and {other} have the same noise image, which biases the shear; give each "
+                "its own"
             )
 
 
-def _label(bands: Sequence[Observation], number: int) -> str:
-    band = bands[number]
-    name = f"image {number + 1}" if band.name == "the image" else band.name
-    return f"{name} (band {band.band})" if band.band else name
+def on_one_grid(images: Sequence[Observation]) -> bool:
+    """An image without a WCS is taken to lie as the others do."""
+    placed = next((each for each in images if each.projection), images[0])
+    return all(_same_grid(one, other) for one in (images[0], placed) for other in images)
 
 
-def _difference(first: Observation, second: Observation) -> str | None:
-    if first.shape != second.shape:
-        return f"their shapes are {first.shape} and {second.shape}"
-    if abs(first.pixel_scale / second.pixel_scale - 1) > 1e-4:
-        return f'their pixels are {first.pixel_scale:.6g}" and {second.pixel_scale:.6g}"'
+def _same_grid(first: Observation, second: Observation) -> bool:
+    if first is second:
+        return True
+    if first.shape != second.shape or abs(first.pixel_scale / second.pixel_scale - 1) > 1e-4:
+        return False
     one, other = first.projection, second.projection
-    if one and other and one.wcs and other.wcs:
-        ny, nx = first.shape
-        x, y = (
-            np.array([0.0, 0, nx - 1, nx - 1, nx / 2]),
-            np.array([0.0, ny - 1, 0, ny - 1, ny / 2]),
-        )
-        apart = one.position(x, y).separation(other.position(x, y)).arcsec.max() / first.pixel_scale
-        return f"their WCS differ by up to {apart:.3g} pixels" if apart > MAX_SHIFT else None
-    if one and other:
-        change = one.central_jacobian(first.shape) - other.central_jacobian(first.shape)
-        if np.abs(change).max() > 1e-4 * first.pixel_scale:
-            return "their axes point different ways"
-    if tuple(first.parent_origin) != tuple(second.parent_origin):
-        return f"they start at {first.parent_origin} and {second.parent_origin} of their parent"
-    return None
+    if not (one and other) or bool(one.wcs) != bool(other.wcs):
+        return bool((first.grid_origin == second.grid_origin).all())
+    ny, nx = first.shape
+    x, y = np.array([[0.0, 0, nx - 1, nx - 1, nx / 2], [0.0, ny - 1, 0, ny - 1, ny / 2]])
+    if one.wcs:
+        apart = one.position(x, y).separation(other.position(x, y)).arcsec
+    else:
+        apart = np.hypot(*(one.flat(x, y) - other.flat(x, y)))
+    return bool(apart.max() <= MAX_SHIFT * first.pixel_scale)

@@ -17,7 +17,7 @@ from shearscore.observations import star_choice
 from shearscore.observations.bands import as_bands
 from shearscore.observations.observation import Observation
 from shearscore.psf.check import PsfCheck, own_error_doubts
-from shearscore.psf.compact_sources import find_compact_sources
+from shearscore.psf.compact_sources import CompactSources, find_compact_sources
 from shearscore.psf.fit import fit_stars
 from shearscore.psf.fitted import FittedPsf
 from shearscore.psf.forms import UnknownPsf
@@ -38,6 +38,7 @@ class Inspection:
     observation: Observation  # less its diffuse light, with its defects masked, and with a PSF
     defects: DefectMap
     check: PsfCheck | None  # None if there are no stars
+    sources: CompactSources | None = None  # the unsaturated ones, unless stars are switched off
 
 
 def fit_psf(observation: Observation) -> FittedPsf:
@@ -104,10 +105,10 @@ def inspect(
     sources, noise = find_compact_sources(image, overview), float(np.median(overview.sigma))
     plateau = saturation_level(sources, noise) if image.is_searched else None
     saturation = _stated_saturation(image, overview)
-    stars = None
+    stars = linear = None
     if image.checks_psf:
-        ceiling = min(plateau or np.inf, saturation or np.inf)
-        stars = star_choice.choose(image, sources, ceiling)
+        linear = star_choice.unsaturated(sources, min(plateau or np.inf, saturation or np.inf))
+        stars = star_choice.choose(image, linear)
     leak = leaks(_sharpest(image, stars)) if image.is_searched else None
     defects = DefectMap(image.shape)
     if leak is not None or saturation or image.discs:
@@ -122,7 +123,7 @@ def inspect(
         _check_noise_pattern(image, overview)
     elif image.is_searched and adopt_noise:
         image = _with_noise_pattern(image, overview)
-    return Inspection(image, defects, check)
+    return Inspection(image, defects, check, linear)
 
 
 def _without_diffuse_light(

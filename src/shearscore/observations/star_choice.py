@@ -35,9 +35,13 @@ by the first share must span this range of flux. If by the second, it must also 
 sources."""
 
 
-def choose(image: Observation, sources: CompactSources, saturation: float) -> Stars | None:
-    """``saturation`` is in counts. Without a PSF, there must be stars."""
-    sources = sources.take((sources.peak < LINEAR * saturation) & (sources.flatness <= FLAT_TOP))
+def unsaturated(sources: CompactSources, saturation: float) -> CompactSources:
+    """``saturation`` is in counts."""
+    return sources.take((sources.peak < LINEAR * saturation) & (sources.flatness <= FLAT_TOP))
+
+
+def choose(image: Observation, sources: CompactSources) -> Stars | None:
+    """Among the unsaturated ``sources``. Without a PSF, there must be stars."""
     if listed := image.listed_stars is not None:
         sources = _listed(image, sources)
     elif not isinstance(image.psf, UnknownPsf) and not _may_hold_stars(image, sources):

@@ -143,6 +143,5 @@ class StarColours:
 
 def matched(first: Residuals, second: Residuals) -> NDArray:
     """For each star of the first, its row in the second, or -1."""
-    ours, theirs = (np.column_stack(each.stars.sources[:2]) for each in (first, second))
-    distance, row = KDTree(theirs).query(ours)
+    distance, row = KDTree(second.places).query(first.places)
     return np.where(distance < SAME_STAR, row, -1)

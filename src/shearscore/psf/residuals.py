@@ -38,6 +38,7 @@ class Residuals:
     errors: NDArray  # (n, 3): the model's t, q1 and q2 at each star
     unit: NDArray  # (3,): those, over the model's errors in size (a share) and in g1 and g2
     flux: NDArray  # the whole of each star's, in counts
+    on_canvas: NDArray | None = None  # the stars' places, if the errors are on a canvas's axes
 
     @classmethod
     def of(cls, image: Image, stars: Stars, images: StarImages, transfer: NDArray) -> Self:
@@ -62,6 +63,16 @@ class Residuals:
         images = StarImages(image, overview, stars, square)
         images.compared(transfer[known], rounds=2, find_neighbours=False)
         return cls.of(image, stars, images, transfer[known])
+
+    @property
+    def places(self) -> NDArray:
+        """The stars' (x, y) on the grid that is measured: (n, 2)."""
+        return np.column_stack(self.stars.sources[:2]) if self.on_canvas is None else self.on_canvas
+
+    def moved(self, places: NDArray, turn: NDArray) -> Self:
+        """Onto a canvas. ``turn`` takes (q1, q2) to its axes."""
+        errors = np.column_stack([self.errors[:, 0], self.errors[:, 1:] @ turn.T])
+        return replace(self, errors=errors, on_canvas=places)
 
     @property
     def relative(self) -> NDArray:

@@ -78,6 +78,12 @@ def _add_field_flags(command: ArgumentParser, **each: Any) -> None:
     command.add_argument(
         "--noise-from-sky", action="store_true", help="estimate the noise, even if it is stated"
     )
+    command.add_argument(
+        "--smoothing",
+        type=float,
+        metavar="ARCSEC",
+        help="of the Gaussian that replaces the PSF; default: from the PSF, pixels and depth",
+    )
     add_image_flags(command, "lsst-field", None, **each)
     add = command.add_argument_group(
         "a PSF that depends on colour",

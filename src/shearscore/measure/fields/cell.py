@@ -1,8 +1,8 @@
 """Detect and measure the sources of a few cells, in all bands."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 
 from shearscore.calibrate.tangents import BY_SHEAR
 from shearscore.catalog.columns import THINNING_COLUMNS
-from shearscore.clean import holes
 from shearscore.conventions import Flag
 from shearscore.detect.cell_filter import PreparedCell
 from shearscore.detect.matching import ABSENT, pair_sides
-from shearscore.measure.fields.band import Band, CellOptics, Frame, Unusable
+from shearscore.measure.fields.frames import PreparedBand, PreparedBands, Unusable
 from shearscore.measure.fields.masked_share import MaskedShare
 from shearscore.measure.fields.peaks import PeakFinder, PeakInputs
 from shearscore.measure.fields.tiling import Cell
@@ -50,53 +49,55 @@ class _View(NamedTuple):
     problem: str | None
 
 
-class CellMeasurer:
-    """The bands are added with one weight each, which is the inverse variance of their m00."""
+class Bands(Protocol):
+    """``GridBands`` or ``CanvasBands``."""
 
-    def __init__(self, finder: PeakFinder, bands: list[Band], seed: int, extrapolate: bool) -> None:
-        self._finder, self._bands = finder, bands
-        self._seed, self._extrapolate = seed, extrapolate
+    def prepare(self, cells: Sequence[Cell]) -> Iterator[PreparedBands | Unusable | None]: ...
+
+    def finish(self, cells: int) -> None: ...
+
+
+class CellMeasurer:
+    """The bands are added with one weight each. ``to_counts`` is the first image's."""
+
+    def __init__(
+        self,
+        finder: PeakFinder,
+        bands: Bands,
+        weights: list[float],
+        to_counts: float,
+        extrapolate: bool,
+    ) -> None:
+        self._finder, self.bands, self.weights = finder, bands, weights
+        self._to_counts, self._extrapolate = to_counts, extrapolate
         self._scale = finder.geometry.pixel_scale
-        self.sigma = math.sqrt(2) * finder.geometry.smoothing / self._scale
+        self.sigma = finder.model.shapelet_scale / self._scale
         """The shapelet scale, in pixels."""
-        noises = np.nan_to_num([band.typical_noise for band in bands])
-        weights = noises**-2.0 if noises.all() else np.ones(len(bands))
-        self.weights: list[float] = (weights / weights.sum()).tolist()
         self.colour_term: ColourTerm | None = None
         """Corrects each row for a PSF that depends on its colour."""
 
-    def __call__(self, cells: Sequence[Cell]) -> list[Sources | Unusable]:
-        """For each cell, or why it cannot be measured. The network sees all their peaks at once."""
-        optics = zip(*(band.optics(cells) for band in self._bands), strict=True)
-        views = [self._look(*each) for each in zip(cells, optics, strict=True)]
+    def __call__(self, cells: Sequence[Cell]) -> list[Sources | Unusable | None]:
+        """For each cell, or why it cannot be measured, or None if the images do not reach it. The
+        network sees all their peaks at once."""
+        views = [
+            self._look(cell, each) if isinstance(each, PreparedBands) else each
+            for cell, each in zip(cells, self.bands.prepare(cells), strict=True)
+        ]
         seen = [each.peaks for each in views if isinstance(each, _View)]
         values = iter(self._values(seen) if seen else ())
         return [
-            each if isinstance(each, Unusable) else self._sources(each, next(values))
-            for each in views
+            self._sources(each, next(values)) if isinstance(each, _View) else each for each in views
         ]
 
-    def _look(self, cell: Cell, of_bands: Sequence[CellOptics | Unusable]) -> _View | Unusable:
-        optics: list[CellOptics] = []
-        for band, found in zip(self._bands, of_bands, strict=True):
-            if isinstance(found, Unusable):
-                return Unusable(f"in {band.observation.name}, {found.reason}")
-            optics.append(found)
-        frames = [
-            band.read(cell, each, self._seed)
-            for band, each in zip(self._bands, optics, strict=True)
-        ]
-        # A hole in one band is a hole in all, or the sum would change its colour there.
-        blank = np.any([frame.holes for frame in frames], 0)
-        distance = holes.distance_to(blank, self._scale) if blank.any() else None
-        shape = self._bands[0].observation.shape
-        defects = [(frame.bad, frame.thick) for frame in frames]
+    def _look(self, cell: Cell, prepared: PreparedBands) -> _View:
+        shapes = [each.psf_shape for each in prepared.bands]
+        noises = [each.sky_level.median * each.noise_power**0.5 for each in prepared.bands]
         return _View(
             cell,
-            self._peaks(cell, optics, frames, blank, distance),
-            MaskedShare(cell, shape, defects, self.weights, distance, self.sigma, self._scale),
-            np.dot(self.weights, [each.psf_shape for each in optics]),
-            self.outside_range(optics, [frame.sky_level.median for frame in frames]),
+            self._peaks(cell, prepared.bands),
+            MaskedShare(cell, prepared, self.weights, self.sigma),
+            np.dot(self.weights, shapes),
+            self.outside_range(shapes, noises),
         )
 
     def _values(self, seen: list[PeakInputs]) -> list[NDArray]:
@@ -123,54 +124,37 @@ class CellMeasurer:
         fraction, psfs = masked.fraction(position), np.tile(psf, (len(position), 1))
         return Sources(position + cell.origin, sides, flags, fraction, psfs, usable, problem)
 
-    def outside_range(self, optics: list[CellOptics], sigmas: list[float] | None) -> str | None:
-        """How the PSFs, or the noise of the bands' sum, lie outside the estimator's trained
-        range."""
+    def outside_range(self, psf_shapes: list[NDArray], noises: list[float] | None) -> str | None:
+        """How the PSFs, or the noise of the bands' sum, lie outside the estimator's range. A
+        band's noise is that of white pixels with the same power in their longest waves."""
         if (span := self._finder.model.trained_range) is None:
             return None
-        to_counts = self._bands[0].observation.to_counts
-        of_fwhm, of_ellipticity, of_noise = span.limits(to_counts / self._scale)
-        shapes = [each.psf_shape.tolist() for each in optics]
+        of_fwhm, of_ellipticity, of_noise = span.limits(self._to_counts / self._scale)
+        shapes = [each.tolist() for each in psf_shapes]
         checks = [(of_fwhm, fwhm) for fwhm, _, _ in shapes]
         checks += [(of_ellipticity, math.hypot(e1, e2)) for _, e1, e2 in shapes]
-        if sigmas is not None:
-            parts = zip(self.weights, sigmas, self._bands, strict=True)
-            variance = sum(
-                (weight * sigma) ** 2 * band.noise.power for weight, sigma, band in parts
-            )
-            checks.append((of_noise, math.sqrt(variance) / to_counts))
+        if noises is not None:
+            total = math.hypot(*np.multiply(self.weights, noises))
+            checks.append((of_noise, total / self._to_counts))
         return next(
             (limit.explain(value) for limit, value in checks if limit.excludes(value)), None
         )
 
-    def _peaks(
-        self,
-        cell: Cell,
-        optics: list[CellOptics],
-        frames: list[Frame],
-        blank: NDArray,
-        distance: NDArray | None,
-    ) -> PeakInputs:
-        taper = None if distance is None else holes.taper(distance)
-        bands = [
-            band.prepare(frame, each, blank, taper)
-            for band, frame, each in zip(self._bands, frames, optics, strict=True)
-        ]
-        units = np.array(
-            [w * each.unit_level for w, each in zip(self.weights, optics, strict=True)]
-        )
+    def _peaks(self, cell: Cell, bands: list[PreparedBand]) -> PeakInputs:
+        units = np.array([w * each.unit_level for w, each in zip(self.weights, bands, strict=True)])
 
         def level(sigmas: NDArray) -> NDArray:
             """The bands' noise adds in quadrature: (n, bands) -> (n, levels)."""
             return np.sqrt(np.einsum("nb,bl->nl", sigmas**2, units**2))
 
         def level_at(position: NDArray) -> NDArray:
-            return level(np.stack([frame.sky_level(position + cell.origin) for frame in frames], 1))
+            return level(np.stack([each.sky_level(position + cell.origin) for each in bands], 1))
 
-        least = level(np.array([[frame.sky_level.least for frame in frames]]))[0, 0].item()
+        least = level(np.array([[each.sky_level.least for each in bands]]))[0, 0].item()
         region = cell.owned(math.ceil(MARGIN * self.sigma))
+        planes = [each.planes for each in bands]
         return self._finder.inputs(
-            PreparedCell.total(bands, self.weights), bands, region, level_at, least
+            PreparedCell.total(planes, self.weights), planes, region, level_at, least
         )
 
 

@@ -9,7 +9,6 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from astropy.table import Table
 from numpy.typing import NDArray
 
@@ -30,29 +29,28 @@ from shearscore.detect.matching import Blends, Seams
 from shearscore.errors import InputError, doubt, note, recorded_doubts
 from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
+from shearscore.images.planes import tiles
+from shearscore.images.sample import sample_boxes
 from shearscore.measure.devices import batch_pixels
-from shearscore.measure.fields.band import Band, CellOptics, Unusable
+from shearscore.measure.fields.arrangement import Arrangement
 from shearscore.measure.fields.cell import MARGIN, SAME_SOURCE, CellMeasurer, Sources
 from shearscore.measure.fields.colour_choice import ColourRequest
 from shearscore.measure.fields.compiled import peak_finder
 from shearscore.measure.fields.peaks import PeakFinder
 from shearscore.measure.fields.psf_budget import PsfBudget
-from shearscore.measure.fields.tiling import Cell, tile
-from shearscore.measure.scales import for_all
+from shearscore.measure.fields.scale_choice import at_scale
+from shearscore.measure.fields.tiling import MAX_CELL_SIDE, Cell, tile_canvas, tile_grid
 from shearscore.measure.table import COLUMNS, as_table, with_responses
 from shearscore.measure.threads import in_threads
 from shearscore.observations.bands import as_bands, band_names
 from shearscore.observations.inspection import inspect
 from shearscore.observations.observation import Observation
-from shearscore.psf.pictures import sample_pictures
 
 WINGS = 4.5
 """In smoothing widths: the border that a cell needs beyond what is read at a peak, for the wings of
 the PSF."""
 BLEND_LINK = 6.0
 """In sigma, the shapelet scale. The shapes of sources further apart are independent."""
-PSF_SAMPLES = 7
-"""Along each axis of an image: the PSFs from which its scale is chosen."""
 MANY_CELLS = 0.2
 """To lose a larger share of the cells raises a doubt."""
 REMEDY = (
@@ -87,6 +85,7 @@ class Detection:
         extrapolate: bool,
         noise_from_sky: bool,
         colour: ColourRequest | None = None,
+        smoothing: float | None = None,
     ) -> None:
         if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
             raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
@@ -94,38 +93,50 @@ class Detection:
         with recorded_doubts(self._doubts):
             self.observations = as_bands(observations)
             """Once they are inspected: with their PSFs, and without their defects."""
-            self._shape, names = self.observations[0].shape, band_names(self.observations)
+            names = band_names(self.observations)
             self._extrapolate, self._fluxes = extrapolate, tuple(f"flux_{name}" for name in names)
-            self._set_frame(frame)
+            self._to_sky = _wants_sky(self.observations, frame)
             colour.pairs(names)  # which refuses a bad request before any work
             self.inspections = [inspect(each, noise_from_sky) for each in self.observations]
             self.observations = [each.observation for each in self.inspections]
-            self._set_cells(_at_scale(model, self.observations), seed, noise_from_sky)
-            self._check_range()
-        self._colour = colour.choose(names, self.inspections, self._measure.weights)
+            self.images = images = Arrangement(
+                model, self.inspections, self._to_sky, noise_from_sky
+            )
+            self._set_cells(at_scale(model, images.by_band(images.sampled), smoothing), seed)
+        self._checks = images.checks()
+        numbers, leaders = zip(*images.leaders(self._checks), strict=True)
+        self._colour = colour.choose(names, leaders, self._measure.weights)
+        for number, check in zip(numbers, self._colour.checks, strict=True):
+            self._checks[number] = check
         self._measure.colour_term = self._colour.term
         self._start()
 
-    def _set_cells(self, model: Model, seed: int | None, noise_from_sky: bool) -> None:
-        self._model, self.smoothing = model, model.preparation.smoothing
+    def _set_cells(self, model: Model, seed: int | None) -> None:
+        self._model, self.smoothing, images = model, model.smoothing, self.images
         border = PeakFinder.reach(model) + (WINGS + MARGIN * math.sqrt(2)) * self.smoothing
-        self._rows = tile(self.observations, border)
+        if canvas := images.canvas:
+            self._rows = tile_canvas(canvas, self.observations, border, model.units.length)
+        else:
+            self._rows = tile_grid(self.observations, border, model.units.length)
         self.cells = [cell for row in self._rows for cell in row]
-        scale = self.observations[0].pixel_scale
-        finder = peak_finder(model, self.cells[0].size, scale, OF_CATALOGS)
-        self._bands = [
-            Band(each, number, model, finder.geometry, self.cells, noise_from_sky)
-            for number, each in enumerate(self.observations)
-        ]
+        finder = peak_finder(model, self.cells[0].size, images.pixel_scale, OF_CATALOGS)
         self._seed = self._seed_from_pixels() if seed is None else int(seed)
-        self._measure = CellMeasurer(finder, self._bands, self._seed, self._extrapolate)
+        weights, self._image_weights = images.weights(model, self.cells)
+        bands = images.prepared_by(model, finder.geometry, self._seed)
+        to_counts = self.observations[0].to_counts
+        self._measure = CellMeasurer(finder, bands, weights, to_counts, self._extrapolate)
+        # What all cells share is refused if it is out of range. The rest is flagged later.
+        if (
+            problem := self._measure.outside_range(*images.shared(model))
+        ) and not self._extrapolate:
+            raise InputError(f"{problem}; {REMEDY}")
 
     def _start(self) -> None:
         self._sources = self._usable_pixels = 0
         self.unusable: list[Cell] = []
         """Once ``chunks`` has run: the cells in which no source could be measured."""
-        checks, weights = self._colour.checks, self._measure.weights
-        self._budget = PsfBudget(self.observations, checks, weights, self.smoothing)
+        weights = self._image_weights
+        self._budget = PsfBudget(self.observations, self._checks, weights, self.smoothing)
 
     def chunks(self, progress: Callable[[int], Any] = int) -> Iterator[Table]:
         """A table for each row of cells, without metadata."""
@@ -137,16 +148,18 @@ class Detection:
             self._measure, [self.cells[i : i + count] for i in range(0, len(self.cells), count)]
         )
         results, lost, outside = itertools.chain.from_iterable(jobs), list[str](), list[str]()
+        reached = 0
         for row in self._rows:
             seams.forget_below(row[0].rows.start - row[0].border)
             parts = []
             for cell in row:
-                if isinstance(sources := next(results), Unusable):
-                    lost.append(sources.reason)
-                else:
+                if isinstance(sources := next(results), Sources):
                     parts.append(self._owned(sources, cell, seams))
                     outside += [sources.problem] if sources.problem else []
-                if isinstance(sources, Unusable) or not sources.usable_pixels:
+                elif sources:
+                    lost.append(sources.reason)
+                reached += sources is not None
+                if not (isinstance(sources, Sources) and sources.usable_pixels):
                     self.unusable.append(cell)
                 progress(1)
             if parts:
@@ -155,7 +168,7 @@ class Detection:
                 yield table
         jobs.close()
         with recorded_doubts(self._doubts):
-            self._report(lost, outside)
+            self._report(reached, lost, outside)
 
     def whole(self) -> Table:
         chunks = list(self.chunks())
@@ -172,7 +185,7 @@ class Detection:
     def meta(self) -> dict[str, Any]:
         """Once ``chunks`` has run."""
         first, model = self.observations[0], self._model
-        noises = [band.noise for band in self._bands]
+        noises, scale = [each.noise for each in self.images.readers], self.images.pixel_scale
         meta = {
             FORMAT_KEY: FORMAT,
             "version": version("shearscore"),
@@ -186,58 +199,32 @@ class Detection:
             "eps": model.correction.eps,
             "smoothing": model.preparation.smoothing,
             "extrapolate": bool(self._extrapolate),
-            AREA_KEY: self._usable_pixels * (first.pixel_scale / 60) ** 2,
+            AREA_KEY: self._usable_pixels * (scale / 60) ** 2,
             SOURCES_KEY: self._sources,
             **frame_meta("sky" if self._to_sky else "pixels"),
         }
-        if len(self._bands) > 1:
+        if len(self.observations) > len(self.images.bands):
+            meta["n_images"] = len(self.observations)
+        if len(self.images.bands) > 1:
             meta |= {f"weight_{i}": round(w, 6) for i, w in enumerate(self._measure.weights, 1)}
         meta["n_defects"] = sum(each.defects.counts.total() for each in self.inspections)
-        meta |= self._budget.meta(self._turn) | self._colour.meta
+        turn, projection = None, self.images.projection
+        if self._to_sky and projection:
+            turn = decompose(projection.central_jacobian(self.images.shape)[None])[1][0]
+        meta |= self._budget.meta(turn) | self._colour.meta
         return meta | doubts.as_meta(self._doubts)
-
-    def _set_frame(self, frame: str | None) -> None:
-        if frame not in (None, "sky", "pixels"):
-            raise InputError(f"frame is {frame!r}; choose sky or pixels")
-        self._projection = next(
-            (each.projection for each in self.observations if each.projection), None
-        )
-        if frame == "sky" and self._projection is None:
-            raise InputError(
-                f"{self.observations[0].name} has no WCS to give the sky's axes; choose no frame"
-            )
-        self._to_sky = self._projection is not None and frame != "pixels"
-        self._turn = None
-        if self._to_sky and self._projection:  # a sheared WCS is refused here
-            self._turn = decompose(self._projection.central_jacobian(self._shape)[None])[1][0]
 
     def _seed_from_pixels(self) -> int:
         digest = hashlib.blake2b(digest_size=7)
         for observation in self.observations:
-            for cell in self.cells:
-                patch = observation.read(cell.rows, cell.columns)
+            boxes = [(cell.rows, cell.columns) for cell in self.cells]
+            for box in sample_boxes(observation.shape) if self.images.canvas else boxes:
+                patch = observation.read(*box)
                 digest.update(np.where(patch.bad, 0, patch.pixels).tobytes())
         return int.from_bytes(digest.digest())
 
-    def _check_range(self) -> None:
-        """What all cells share is refused if it is out of range. The rest is flagged later."""
-        shared = [
-            next(band.optics(self.cells[:1]))
-            for band in self._bands
-            if band.observation.psf.constant
-        ]
-        uniform = all(
-            each.variance_is_pattern or not each.has_variance for each in self.observations
-        )
-        problem = self._measure.outside_range(
-            [each for each in shared if isinstance(each, CellOptics)],
-            [band.noise.sigma for band in self._bands] if uniform else None,
-        )
-        if problem and not self._extrapolate:
-            raise InputError(f"{problem}; {REMEDY}")
-
     def _owned(self, sources: Sources, cell: Cell, seams: Seams) -> _Rows:
-        owned = cell.holds(seams.first_seen(sources.position), self._shape)
+        owned = cell.holds(seams.first_seen(sources.position), self.images.shape)
         self._sources += int(owned.sum())
         self._usable_pixels += sources.usable_pixels
         found = _Rows(
@@ -256,32 +243,38 @@ class Detection:
         table = as_table(sides.swapaxes(0, 1)[..., : len(names)], flags, psf, {}, names)
         stars = self._budget.star_columns(position)
         table.add_columns(list(stars.values()), names=list(stars), copy=False)
-        x, y = position.T
-        places = {"x": x, "y": y}
-        if self._projection and self._projection.wcs:
-            world = self._projection.position(x, y) if len(x) else None
+        (x, y), projection = position.T, self.images.projection
+        places = dict(zip("xy", self.images.in_first_image(position).T, strict=True))
+        if projection and projection.wcs:
+            world = projection.position(x, y) if len(x) else None
             places |= {
                 "ra": world.ra.deg if world is not None else x,
                 "dec": world.dec.deg if world is not None else y,
             }
-        if self._projection and self._to_sky and len(x):
-            to_sky(table, self._projection.jacobian(x, y), (*Photometry.NAMES, *self._fluxes))
+        if projection and self._to_sky and len(x):
+            to_sky(table, projection.jacobian(x, y), (*Photometry.NAMES, *self._fluxes))
             table.meta.clear()
         table.add_columns(list(places.values()), [0] * len(places), list(places))
         after_flags = table.index_column("flags") + 1
         table.add_columns([fraction, blend], [after_flags] * 2, ["mask_fraction", BLEND_COLUMN])
         return table
 
-    def _report(self, lost: list[str], outside: list[str]) -> None:
-        """Of the cells that were ``lost``, and of those ``outside`` the trained range."""
+    def _report(self, reached: int, lost: list[str], outside: list[str]) -> None:
+        """Of the cells that the images ``reached``, some were ``lost``, and some lay ``outside``
+        the trained range."""
 
         def some(cells: list[str]) -> str:
-            return f"{len(cells)} of the {len(self.cells)} cells"
+            return f"{len(cells)} of the {reached} cells"
 
-        if len(lost) == len(self.cells):
+        if not reached:
+            raise InputError(
+                "no part of the sky is in every band; check their WCS, or detect in each by itself"
+            )
+        if len(lost) == reached:
             raise InputError(f"no cell can be measured: {lost[0]}")
+        self._measure.bands.finish(reached)
         unmeasured = len(lost) + len(outside) * (not self._extrapolate)
-        tell = doubt if unmeasured > MANY_CELLS * len(self.cells) else note
+        tell = doubt if unmeasured > MANY_CELLS * reached else note
         if lost:
             tell(f"{some(lost)} are left out, and have no rows: {lost[0]}")
         if outside and self._extrapolate:
@@ -316,17 +309,15 @@ class Detection:
         blank = [
             each.name
             for each in self.observations
-            if all(each.read(cell.rows, cell.columns).bad.all() for cell in self.cells)
+            if all(each.read(*box).bad.all() for box in tiles(each.shape, MAX_CELL_SIDE))
         ]
         return f" of {' and '.join(blank)}" if blank else ""
 
 
-def _at_scale(model: Model, bands: list[Observation]) -> Model:
-    """One scale serves the whole image, so that its fluxes can be compared."""
-    samples = []
-    for band in bands:
-        if present := sample_pictures(band.psf, band.shape, PSF_SAMPLES):
-            side = max(max(each.shape) for each in present)
-            padded = [np.pad(each, [(0, side - n) for n in each.shape]) for each in present]
-            samples.append(torch.from_numpy(np.stack(padded)).float())
-    return for_all(model, samples, bands[0].pixel_scale) if samples else model
+def _wants_sky(images: list[Observation], frame: str | None) -> bool:
+    if frame not in (None, "sky", "pixels"):
+        raise InputError(f"frame is {frame!r}; choose sky or pixels")
+    has_axes = any(each.projection for each in images)
+    if frame == "sky" and not has_axes:
+        raise InputError(f"{images[0].name} has no WCS to give the sky's axes; choose no frame")
+    return has_axes and frame != "pixels"

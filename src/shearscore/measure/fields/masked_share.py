@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from shearscore.clean import holes
 from shearscore.conventions import Flag
+from shearscore.measure.fields.frames import PreparedBands
 from shearscore.measure.fields.tiling import Cell
 
 CLEARANCE = 4.0
@@ -23,43 +24,43 @@ MAX_THICK_FRACTION = 0.02
 """Of thick defects, whose filling is far poorer."""
 
 
-class MaskedShare:
-    """For a cell. Positions are (x, y) in its frame, (n, 2).
+def hole_clearance(sigma: float, hole_scale: float) -> float:
+    """How far a source must lie from a hole, in the lengths of ``holes``."""
+    return holes.TAPER / 2 + CLEARANCE * sigma * hole_scale
 
-    Args:
-        shape: Of the image.
-        defects: For each band, its bad pixels, and those of them that form thick defects.
-        weights: Of the bands.
-        distance: To the nearest hole, in arcsec, or None if there is none.
-        sigma: The shapelet scale, in pixels.
-    """
+
+def place_flags(
+    cell: Cell, shape: tuple[int, ...], distance: NDArray | None, sigma: float, hole_scale: float
+) -> NDArray:
+    """For a source at each pixel of the frame, in an image of ``shape``. ``distance`` is to the
+    nearest hole, or None if there is none."""
+    flags = np.full((cell.size, cell.size), Flag.EDGE, np.int32)
+    edge, start = math.ceil(CLEARANCE * sigma - 0.5), cell.origin[::-1]
+    rows, columns = (
+        slice(max(0, edge - first), max(0, n - edge - first))
+        for n, first in zip(shape, start, strict=True)
+    )
+    flags[rows, columns] = 0
+    if distance is not None:
+        flags[distance < hole_clearance(sigma, hole_scale)] |= Flag.MASKED
+    return flags
+
+
+class MaskedShare:
+    """For a cell, whose bands have these ``weights``. Positions are (x, y) in its frame, (n, 2).
+    ``sigma`` is the shapelet scale, in pixels."""
 
     def __init__(
-        self,
-        cell: Cell,
-        shape: tuple[int, ...],
-        defects: Sequence[tuple[NDArray, NDArray]],
-        weights: Sequence[float],
-        distance: NDArray | None,
-        sigma: float,
-        pixel_scale: float,
+        self, cell: Cell, prepared: PreparedBands, weights: Sequence[float], sigma: float
     ) -> None:
-        self._cell = cell
+        self._cell, self._flags = cell, prepared.flags
         self._fraction = np.zeros((cell.size, cell.size), np.float32)
-        self._flags = np.full((cell.size, cell.size), Flag.EDGE, np.int32)
-        edge, start = math.ceil(CLEARANCE * sigma - 0.5), cell.origin[::-1]
-        rows, columns = (
-            slice(max(0, edge - first), max(0, n - edge - first))
-            for n, first in zip(shape, start, strict=True)
-        )
-        self._flags[rows, columns] = 0
         bad, thick = (
             sum(np.float32(w) * each for w, each in zip(weights, masks, strict=True) if each.any())
-            for masks in zip(*defects, strict=True)
+            for masks in zip(*((each.bad, each.thick) for each in prepared.bands), strict=True)
         )
-        if distance is not None:
-            bad = np.maximum(bad, 1 - holes.taper(distance))
-            self._flag(distance < holes.TAPER / 2 + CLEARANCE * sigma * pixel_scale)
+        if prepared.blanked is not None:
+            bad = np.maximum(bad, prepared.blanked)
         if np.ndim(bad):
             self._fraction = ndimage.gaussian_filter(bad, sigma)
             self._flag(self._fraction > MAX_FRACTION)

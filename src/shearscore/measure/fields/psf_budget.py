@@ -22,7 +22,7 @@ WELL_KNOWN = 0.2
 
 
 class PsfBudget:
-    """``checks`` and ``weights`` have an entry for each band. ``smoothing`` is in arcsec."""
+    """``checks`` and ``weights`` have an entry for each image. ``smoothing`` is in arcsec."""
 
     def __init__(
         self,
@@ -33,9 +33,7 @@ class PsfBudget:
     ) -> None:
         self._bands, self._weights, self._usual = bands, weights, usual_beta(smoothing)
         self._checks = [(w, each) for w, each in zip(weights, checks, strict=True) if each]
-        self._trees = [
-            KDTree(np.column_stack(each.residuals.stars.sources[:2])) for _, each in self._checks
-        ]
+        self._trees = [KDTree(each.residuals.places) for _, each in self._checks]
         self.response, self._by_psf, self._shapes = ResponseCheck(), 0.0, 0.0
 
     def add(self, table: Table) -> None:

@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 
 from shearscore.images.planes import Box
+from shearscore.observations.canvas import Canvas
 from shearscore.observations.observation import Observation
 
 WIDEST, WIDEST_VARYING = 90.0, 30.0
 """A cell's side in arcsec, and that where the PSF may change quickly. It is taken at the cell's
 centre."""
 MAX_CELL_SIDE = 1024
+STEADY_MAP = 1e-3
+"""The most that a WCS's Jacobian, which turns the PSF onto the sky, may change across a cell."""
 
 
 @dataclass(frozen=True)
@@ -59,16 +62,40 @@ class Cell:
         return (rows.start <= y) & (y < rows.stop) & (columns.start <= x) & (x < columns.stop)
 
 
-def tile(bands: Sequence[Observation], border: float) -> list[list[Cell]]:
+def tile_grid(bands: Sequence[Observation], border: float, length: float) -> list[list[Cell]]:
     """Rows of cells, by rising y. None straddles a seam of any band's PSF. ``border`` is in
-    arcsec."""
-    shape, scale = bands[0].shape, bands[0].pixel_scale
+    arcsec, and ``length`` is that of the estimator's ``Units``."""
     steady = min(each.psf.steady_side() for each in bands)
-    widest = round(min(max(steady, WIDEST_VARYING / scale), WIDEST / scale, MAX_CELL_SIDE))
-    rows, columns = (
-        _split(length, [seam for each in bands for seam in each.psf.seams(axis)], widest)
-        for axis, length in enumerate(shape)
-    )
+    seams = [[seam for each in bands for seam in each.psf.seams(axis)] for axis in range(2)]
+    return _tile(bands[0].shape, bands[0].pixel_scale, steady, seams, border, length)
+
+
+def tile_canvas(
+    canvas: Canvas, images: Sequence[Observation], border: float, length: float
+) -> list[list[Cell]]:
+    """Likewise. They cannot follow the seams of a PSF, and so are small if there are any."""
+    steady = math.inf
+    for image, placement in zip(images, canvas.placements, strict=True):
+        own = 0 if image.psf.seams(0) or image.psf.seams(1) else image.psf.steady_side()
+        corners = placement.nearest(np.indices((3, 3)).reshape(2, -1).T / 2 * image.shape[::-1])
+        change = np.ptp(placement.jacobian(corners), 0).max() / max(image.shape)
+        own = min(own, STEADY_MAP / (change + 1e-12))
+        steady = min(steady, own * image.pixel_scale / canvas.pixel_scale)
+    return _tile(canvas.shape, canvas.pixel_scale, steady, [[], []], border, length)
+
+
+def _tile(
+    shape: tuple[int, ...],
+    scale: float,
+    steady: float,
+    seams: Sequence[Sequence[int]],
+    border: float,
+    length: float,
+) -> list[list[Cell]]:
+    """``steady`` is the side, in pixels, of a square that one PSF can serve."""
+    narrow, wide = WIDEST_VARYING / length / scale, WIDEST / length / scale
+    widest = round(min(max(steady, narrow), wide, MAX_CELL_SIDE))
+    rows, columns = (_split(*each, widest) for each in zip(shape, seams, strict=True))
     pixels = math.ceil(border / scale)
     longest = max(each.stop - each.start for each in (*rows, *columns))
     size = 2 * next_fast_len(math.ceil(longest / 2) + pixels, real=True)

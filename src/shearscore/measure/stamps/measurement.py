@@ -195,9 +195,8 @@ class Measurement:
             yield _Group(rows, some, model, self._optics(model, some))
 
     def _optics(self, model: Model, stamps: Stamps) -> Optics:
-        shape, ranged = stamps.images.shape[1:], model.trained_range is not None
-        correlation = self.arrays.correlation
-        return Optics(model.preparation, stamps.psf, stamps.pixel_scale, shape, correlation, ranged)
+        shape, correlation = stamps.images.shape[1:], self.arrays.correlation
+        return Optics(model, stamps.psf, stamps.pixel_scale, shape, correlation)
 
     def _outside(self, group: _Group) -> Iterator[tuple[Tensor, str]]:
         """For each limit of the trained range, the stamps beyond it and one of them in words."""
