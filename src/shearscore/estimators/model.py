@@ -28,8 +28,8 @@ class Model(nn.Module):
 
     _anchor: Tensor
     units = Units()
-    aliasing_limit: float | None = None
-    """The |m| from an undersampled PSF that is put up with, if it is not the usual one."""
+    max_sharpness: float | None = None
+    """Of a PSF, as ``measure.optics`` has it, if the limit does not follow from the smoothing."""
 
     def __init__(
         self,

@@ -1,15 +1,23 @@
 """All that a measurement takes from the PSF, and whether an estimator can work through it."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.calibrate.trained_range import PSFShape, psf_shape
 from shearscore.estimators.model import Model
-from shearscore.measure.aliasing import ALLOWED_BIAS, ALLOWED_WITHOUT_RANGE, aliasing_bias
 from shearscore.measure.stamps.compiled import stamp_preparer
+
+PROBE = 0.8 * math.pi
+"""The wavenumber, per pixel, at which a PSF's sampling is judged. At pi, phase would matter."""
+MAX_ALIASING = 0.008
+"""Aliasing gives FPFS an m of about 18 a^2, where a is the PSF's transfer at ``PROBE`` times the
+cube of the pixel over the smoothing width. That is a fit to Moffat PSFs, and 1e-3 at this limit.
+An estimator with a trained range is allowed half of it, which gives lsst-i about the same m."""
 
 
 class Optics:
@@ -24,10 +32,10 @@ class Optics:
         correlation: Tensor | None = None,
     ) -> None:
         self.preparer = stamp_preparer(model.preparation, psf, pixel_scale, shape, correlation)
-        self._deconvolver = self.preparer.deconvolver
-        self._aliasing = aliasing_bias(psf, model.smoothing / pixel_scale)
-        allowed = ALLOWED_BIAS if model.trained_range else ALLOWED_WITHOUT_RANGE
-        self.too_coarse = self._aliasing > (model.aliasing_limit or allowed)
+        self._deconvolver, self._sharpness = self.preparer.deconvolver, sharpness(psf)
+        allowed = MAX_ALIASING / 2 if model.trained_range else MAX_ALIASING
+        self._limit = model.max_sharpness or allowed * (model.smoothing / pixel_scale) ** 3
+        self.too_coarse = self._sharpness > self._limit
         self.bad = self.too_coarse | (self._deconvolver.amplification > MAX_AMPLIFICATION)
 
     @cached_property
@@ -40,7 +48,17 @@ class Optics:
         if amplification > MAX_AMPLIFICATION:
             return unusable_psf(amplification, self._deconvolver.preparation)
         return (
-            "the PSF is too coarsely sampled, or too noisy, for a smoothing of "
-            f'{self._deconvolver.preparation.smoothing:.3g}": its aliases may give |m| of '
-            f"{self._aliasing[row]:.1g}; check the pixel scale, or use finer pixels"
+            f"the PSF is too coarsely sampled, or too noisy: it passes {self._sharpness[row]:.2g} "
+            f"of a wave 2.5 pixels long, and the limit for these pixels is {self._limit:.2g}; "
+            "check the pixel scale, or use finer pixels"
         )
+
+
+def sharpness(psf: Tensor) -> Tensor:
+    """The larger of each PSF's transfers at ``PROBE``, along x and along y."""
+    return torch.maximum(_transfer(psf.sum(1)), _transfer(psf.sum(2)))
+
+
+def _transfer(profile: Tensor) -> Tensor:
+    phase = PROBE * torch.arange(profile.shape[1], device=profile.device)
+    return torch.hypot(profile @ phase.cos(), profile @ phase.sin()) / profile.sum(1)

@@ -14,8 +14,7 @@ from shearscore.calibrate.deconvolve import MIN_NYQUIST, Deconvolver
 from shearscore.calibrate.taper import SMOOTHING_PIXELS
 from shearscore.calibrate.trained_range import psf_shape
 from shearscore.estimators.model import Model
-from shearscore.measure.aliasing import MAX_ALIASING, sharpness
-from shearscore.measure.optics import Optics
+from shearscore.measure.optics import MAX_ALIASING, Optics, sharpness
 
 # Saved estimators depend on these constants.
 SEEING_SMOOTHINGS, MAX_SEEING_SMOOTHINGS = 2.45, 3.0

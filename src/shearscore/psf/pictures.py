@@ -1,4 +1,4 @@
-"""What a PSF's picture shows of its own faults: wings that are cut off, and noise."""
+"""What a PSF's picture shows of its own faults: wings that are cut off, noise and aliases."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from shearscore.psf.check import LIMITS, REFIT, TO_BIAS
+from shearscore.calibrate.taper import SMOOTHING_PIXELS
+from shearscore.psf.aliasing import aliased_size
+from shearscore.psf.check import LIMITS, REFIT, TO_BIAS, usual_beta
 from shearscore.psf.compact_sources import FWHM_PER_SIGMA, LOG_SIZE, moments_of_pictures
 from shearscore.psf.forms import Psf
 from shearscore.psf.profile import FourierSquare
@@ -19,8 +21,10 @@ WING_INDEX = (3.0, 8.0)
 WINGS_FACTOR = 4.0
 """Missing wings bias galaxies 2 to 7 times as much as their share of the second moments says."""
 CUT_TOLERANCE, TOLERANCE = 1.5, 2.5
-"""On the requirements, for a cut and for noise, since these estimates are rough."""
+"""On the requirements, for a cut or aliases and for noise, since these estimates are rough."""
 DRAWS = 16
+WIDEST_GALAXIES = 0.45
+"""In arcsec: the smoothing past which beta falls no further."""
 
 
 def sample_pictures(psf: Psf, shape: tuple[int, ...], count: int = SAMPLES) -> list[NDArray]:
@@ -47,11 +51,25 @@ def picture_doubts(
             f"still bright, which gives |m| of roughly {cut_m:.1g}; give a larger picture, or "
             f"{REFIT}"
         )
+    aliased = aliasing_bias(pictures[len(pictures) // 2], pixel_scale, beta)
+    if aliased > CUT_TOLERANCE * LIMITS[0]:
+        yield (
+            f"the PSF of {name} is undersampled, so that its picture has the wrong size, which "
+            f"gives |m| of roughly {aliased:.1g}; give it on finer pixels, or centred a "
+            f"quarter of a pixel off along both axes, or {REFIT}"
+        )
     if abs(noise_m) > TOLERANCE * LIMITS[0] or np.abs(noise_c).max() > TOLERANCE * LIMITS[1]:
         yield (
             f"the PSF of {name} is noisy, which gives |m| of roughly {abs(noise_m):.1g} and |c| of "
             f"{np.abs(noise_c).max():.1g}; give a smooth model, or {REFIT}"
         )
+
+
+def aliasing_bias(picture: NDArray, pixel_scale: float, beta: float) -> float:
+    """|m|. A wider smoothing than the pixels need leaves the galaxies as small as they were."""
+    smoothing = min(SMOOTHING_PIXELS * pixel_scale, WIDEST_GALAXIES)
+    beta = max(beta, usual_beta(smoothing))
+    return 2 * beta * aliased_size(picture, SMOOTHING_PIXELS) * pixel_scale**2
 
 
 def _errors(picture: NDArray) -> NDArray:

@@ -144,7 +144,8 @@ class CanvasBands:
         """Tell what was left out."""
         for name, count in self.transients.items():
             note(
-                f"{name} shows what the other exposures do not in {count} places, and is left out there"
+                f"{name} shows what the other exposures do not in {count} places, and is left out "
+                "there"
             )
         for name in dict.fromkeys(name for name, _ in self._left_out):
             own = {reason: n for (each, reason), n in self._left_out.items() if each == name}

@@ -19,17 +19,14 @@ from shearscore.calibrate.deconvolve import MIN_NYQUIST, Deconvolver
 from shearscore.calibrate.preparation import FINEST_SMOOTHING, WIDEST_SMOOTHING
 from shearscore.calibrate.taper import SMOOTHING_PIXELS
 from shearscore.calibrate.trained_range import SLACK, Range, psf_shape
-from shearscore.conventions import REQUIREMENT
-from shearscore.errors import InputError, check_range, doubt
+from shearscore.errors import InputError, check_range
 from shearscore.estimators.model import Model, Units
-from shearscore.measure.aliasing import HOPELESS, aliasing_bias
 from shearscore.measure.fields.frames import FrameReader
-from shearscore.measure.optics import Optics
+from shearscore.measure.optics import Optics, sharpness
 from shearscore.measure.scales import (
     MAX_SEEING_SMOOTHINGS,
     ROUNDING,
     SEEING_SMOOTHINGS,
-    WIDER,
     for_all,
 )
 from shearscore.psf.pictures import sample_pictures
@@ -45,10 +42,9 @@ GROUND = 0.45
 """In arcsec. Under a sharper PSF than this, the galaxies' own sizes limit the smoothing."""
 AT_DEPTH, DEPTH, DEPTH_POWER = 0.2, 20.0, 0.2
 """They are then best measured at the first, in arcsec, times (noise / DEPTH)^DEPTH_POWER."""
-WIDEST_FOR_ALIASING = 4.5
-"""In pixels. A wider smoothing loses the galaxies faster than it loses the aliases."""
-STRAY = 3.0
-"""A cell is left out if its PSF aliases this many times as much as the image's usually does."""
+SHARP, STRAY, HOPELESS = 0.02, 4.0, 0.75
+"""A cell's PSF is taken to be broken if its ``sharpness`` is the second number times the image's
+usual one, or times the first. The third is that of a PSF which lies nearly all in one pixel."""
 
 
 class Sampled(NamedTuple):
@@ -83,10 +79,6 @@ class Sampled(NamedTuple):
         """About the inverse variance of a faint source's flux."""
         return self.inverse_variance / self.seeing**2
 
-    def aliasing(self, smoothing: float, quantile: float = WIDER) -> float:
-        bias = aliasing_bias(self.pictures, smoothing / self.pixel_scale)
-        return bias.quantile(quantile, interpolation="lower").item()
-
 
 def at_scale(model: Model, bands: Sequence[Sequence[Sampled]], smoothing: float | None) -> Model:
     """One scale serves every band, so that their fluxes can be compared."""
@@ -103,21 +95,9 @@ def at_scale(model: Model, bands: Sequence[Sequence[Sampled]], smoothing: float 
     if span := model.trained_range:
         scaled.trained_range = _served(span, smoothing, scaled.units)
     if own is None:
-        scaled.aliasing_limit = _aliasing_limit(images, smoothing)
+        usual = max(sharpness(each.pictures).nanmedian().item() for each in images)
+        scaled.max_sharpness = min(STRAY * max(usual, SHARP), HOPELESS)
     return scaled
-
-
-def _aliasing_limit(images: Sequence[Sampled], smoothing: float) -> float:
-    """For single cells. An image that is undersampled as a whole is measured, under a doubt."""
-    biases = [each.aliasing(smoothing, 0.5) for each in images]
-    for image, bias in zip(images, biases, strict=True):
-        if REQUIREMENT < bias <= HOPELESS:
-            doubt(
-                f'the PSF of {image.name} is undersampled, and at a smoothing of {smoothing:.3g}" '
-                f"that may give |m| of about {bias:.1g}; give a wider --smoothing (smoothing=), or "
-                "use finer pixels"
-            )
-    return min(HOPELESS, STRAY * max(REQUIREMENT, *biases))
 
 
 def _checked(model: Model, images: Sequence[Sampled], smoothing: float) -> float:
@@ -169,10 +149,6 @@ def _wanted(model: Model, bands: Sequence[Sequence[Sampled]]) -> float:
         for_galaxies if seeing < GROUND / SLACK and model.trained_range else first,
     )
     smoothing = first * STEP ** math.ceil(math.log(ROUNDING * least / first, STEP))
-    for image in images:
-        widest = WIDEST_FOR_ALIASING * image.pixel_scale / STEP
-        while smoothing < widest and image.aliasing(smoothing) > REQUIREMENT / 2:
-            smoothing *= STEP
     own = next((each for each in model.scales if math.isclose(each, smoothing)), smoothing)
     return float(np.clip(own, *SMOOTHINGS))
 
