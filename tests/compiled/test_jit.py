@@ -1,5 +1,7 @@
 """Compiled code is kept where that can be, and works where it cannot."""
 
+import errno
+
 import numpy as np
 import pytest
 from numba.core import caching
@@ -42,3 +44,14 @@ def test_products_of_any_size_write_only_their_own_part(dtype):
         expected[:rows, :columns] = a[:rows, :depth] @ b[:depth, :columns]
         multiply(a[:rows, :depth], b[:depth, :columns], out[:rows, :columns])
         np.testing.assert_allclose(out, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "full"), PermissionError(), EOFError()])
+def test_with_a_cache_that_fails_once_it_is_used(fault, monkeypatch):
+    def fail(*arguments):
+        raise fault
+
+    monkeypatch.setattr(caching.IndexDataCacheFile, "load", fail)
+    monkeypatch.setattr(caching.IndexDataCacheFile, "save", fail)
+    compiled = jit.kernel(lambda x: 2 * x)
+    assert compiled(2) == 4 and compiled.stats.cache_path

@@ -1,6 +1,7 @@
 """How Numba compiles our loops, and keeps them for the next process."""
 
 import hashlib
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -9,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -46,8 +48,24 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += f"_{_digest()}"
     compiled = numba.njit(function, nogil=True, **OPTIONS)
     with suppress(RuntimeError):  # nowhere is writable, so each process compiles for itself
-        compiled.enable_caching()
+        vars(compiled)["_cache"] = _OptionalCache(function)
     return cast(Function, compiled)
+
+
+class _OptionalCache(FunctionCache):
+    """Numba's own raises if the disk is full, or if a file is another user's or is cut short.
+    Here that costs only the time to compile."""
+
+    FAULTS = (OSError, EOFError, pickle.UnpicklingError)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(*self.FAULTS):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(*self.FAULTS):
+            super().save_overload(sig, data)
 
 
 @cache
