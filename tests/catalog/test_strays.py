@@ -80,3 +80,18 @@ def test_rows_that_are_not_primary_and_a_second_shape_are_named():
     both = {f"fpfs{i}_{name}": CLEAN[name] for i in (1, 2) for name in COLUMNS}
     with pytest.warns(InputWarning, match="are fpfs1_e1 and fpfs1_e2, and not fpfs2_e1"):
         mean_shear(both)
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", " "])
+@pytest.mark.parametrize("row", [0, 5])
+@pytest.mark.parametrize("failed", ["#DIV/0!", "#N/A", "#NAME?", "#WERT!", "Err:502"])
+def test_a_spreadsheets_error_is_a_missing_value_in_any_row(failed, row, delimiter, tmp_path):
+    for columns in ([0], [1], range(6)):
+        cells = [list(map(str, each)) for each in CLEAN]
+        for column in columns:
+            cells[row][column] = failed
+        (tmp_path / "a.csv").write_text("\n".join(map(delimiter.join, [COLUMNS, *cells])))
+        with pytest.warns(InputWarning, match=f"1 unflagged rows are left out.* in row {row}"):
+            shear = mean_shear(read_catalog(tmp_path / "a.csv"))
+        assert (shear.n, shear.n_invalid) == (29, 1)
+        np.testing.assert_allclose(shear.g, mean_shear(CLEAN[np.arange(30) != row]).g)

@@ -29,6 +29,7 @@ Types = tuple[pa.DataType, ...]
 TYPES: Types = (pa.int64(), pa.float64(), pa.string())
 IDENTIFIER = r"^(0[0-9x]+|9\d{18}|\d{20,})$"
 """Digits that a number would lose: leading zeros, or more than 64 bits hold."""
+SKYCAT_END = "[EOD]"
 BLOCK_BYTES = 2**22
 LABEL_COLUMNS = 3
 """The label of a summary is looked for in this many columns at the left."""
@@ -119,7 +120,7 @@ def _cells(
         text = row.text.strip(f" \t\x1a{delimiter}")
         if re.match(SUMMARY_LABEL, text.strip('"').split(delimiter)[0].rstrip('"')):
             left_out.append(text)
-        elif text.strip("-=+|") and not text.startswith(("#", "[EOD]")):  # SkyCat ends so
+        elif text.strip("-=+|") and not (text_rows.is_comment(text) or text.startswith(SKYCAT_END)):
             ragged.append(row)
         return "skip"
 
@@ -149,7 +150,7 @@ def _cells(
                 left_out.append(delimiter.join(array[row].as_py() for array in arrays))
             if pc.any(skipped := reduce(pc.or_, (blank, comment, stray))).as_py():
                 arrays = [array.filter(pc.invert(skipped)) for array in arrays]
-            yield dict(zip(names, map(_with_nulls, arrays), strict=True))
+            yield dict(zip(names, map(_with_nulls, arrays, dialect.numeric), strict=True))
     for row in ragged:
         raise InputError(
             f"a row of {path} has {row.actual_columns} fields and its header has "
@@ -192,7 +193,11 @@ def _equals(arrays: list[pa.Array], cells: list[str]) -> pa.Array:
     return same
 
 
-def _with_nulls(array: pa.Array) -> pa.Array:
+def _with_nulls(array: pa.Array, numeric: bool) -> pa.Array:
+    """Among numbers, a formula that failed is a missing value too."""
+    if numeric and any(pc.any(pc.starts_with(array, mark)).as_py() for mark in ("#", "Err:")):
+        failed = pc.match_substring_regex(array, f"^({text_rows.FAILED_FORMULA})$")
+        array = pc.if_else(failed, None, array)
     if (pc.min(pc.binary_length(array)).as_py() or 0) > 4:  # the usual case, and far faster
         return array
     return pc.if_else(pc.is_in(array, MISSING), None, array)

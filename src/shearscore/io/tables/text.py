@@ -13,6 +13,8 @@ from shearscore.io.tables.text_rows import (
     RULE,
     has_words_over_numbers,
     holds_units,
+    is_comment,
+    is_missing,
     is_numeric,
 )
 
@@ -81,7 +83,7 @@ class Dialect:
     skip: int  # lines before the first row
     decimal_comma: bool
     subheadings: list[list[str]]  # lines between the names and the rows, such as units
-    numeric: list[bool]  # for each column, whether most of its first cells are numbers
+    numeric: list[bool]  # for each column, whether most of its first values are numbers
     ragged: int  # of the first rows, those with another number of fields
     has_unseen: bool = False  # whether the first lines hold any of UNSEEN
 
@@ -127,15 +129,15 @@ class Dialect:
 
     @classmethod
     def _split(cls, lines: list[str], encoding: str, delimiter: str) -> "Dialect | None":
-        comment = [line.lstrip().startswith("#") for line in lines]
+        comment = list(map(is_comment, lines))
         rows = [
-            _fields(line.lstrip("# \t") if is_comment else line, delimiter)
-            for line, is_comment in zip(lines, comment, strict=True)
+            _fields(line.lstrip("# \t") if marked else line, delimiter)
+            for line, marked in zip(lines, comment, strict=True)
         ]
         headers = []
         for first, row in enumerate(rows):
             if not any(map(is_numeric, row)):
-                if sum(map(bool, row)) >= 2:
+                if sum(not is_missing(cell) for cell in row) >= 2:
                     headers.append(first)
             elif not comment[first] and any(len(rows[i]) == len(row) for i in headers):
                 break
@@ -163,7 +165,8 @@ class Dialect:
             decimal_comma=commas > points,
             subheadings=[each for each in above if has_words_over_numbers(each, typical)],
             numeric=[
-                2 * sum(map(is_numeric, cells)) > len(body) for cells in zip(*body, strict=True)
+                2 * sum(map(is_numeric, cells)) > sum(not is_missing(cell) for cell in cells)
+                for cells in zip(*body, strict=True)
             ],
             ragged=len(below) - len(body),
         )

@@ -10,10 +10,20 @@ from shearscore.catalog.angles import SEXAGESIMAL, angular_unit
 
 NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "--", "-")
+FAILED_FORMULA = r"#[^\s,;#]{2,12}[!?]|#N/?[ADV]\b|Err:\d{3}"
+"""What a spreadsheet writes in place of a number, in any language: #DIV/0!, #NAME?, #WERT!."""
 NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.I)
 RULE = re.compile(r":?[-=]{3,}:?")
 NO_UNIT = ("1", "none", "unitless", "dimensionless")
 UNIT_WORDS = ("pixels", "px", "counts", "adu")
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not re.match(FAILED_FORMULA, line.lstrip())
+
+
+def is_missing(cell: str) -> bool:
+    return cell in MISSING or bool(re.fullmatch(FAILED_FORMULA, cell))
 
 
 def bare_unit(cell: str) -> str:
@@ -37,7 +47,7 @@ def holds_units(row: Sequence[str]) -> bool:
     filled = [cell for cell in row if cell]
     if any(NUMBER.fullmatch(cell) and cell != "1" for cell in filled):
         return False
-    is_word = any(not NUMBER.fullmatch(cell) and cell not in MISSING for cell in filled)
+    is_word = any(not NUMBER.fullmatch(cell) and not is_missing(cell) for cell in filled)
     return is_word and 2 * sum(map(is_unit, filled)) > len(filled)
 
 
@@ -49,6 +59,6 @@ def has_words_over_numbers(row: Sequence[str], below: Sequence[str]) -> bool:
     """Whether ``row`` cannot be a row like ``below``."""
     return any(
         is_numeric(under)
-        and not (is_numeric(cell) or cell in MISSING or NOT_FINITE.fullmatch(cell))
+        and not (is_numeric(cell) or is_missing(cell) or NOT_FINITE.fullmatch(cell))
         for cell, under in zip(row, below, strict=True)
     )
