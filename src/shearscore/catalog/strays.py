@@ -1,6 +1,7 @@
 """Rows that are not separate galaxies: a row of totals or means, and rows that repeat others."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from astropy.table import Table
@@ -26,6 +27,16 @@ MAX_FINGERPRINTS = 2**18
 """Past this many rows, repeats are counted in a sample, which holds all copies of a row or none."""
 IDENTIFYING = ("id", "ra", "dec", "x", "y")
 MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def fingerprints(columns: Sequence[NDArray] | NDArray) -> NDArray:
+    """For each row of some float64 columns, 64 bits that look random and follow from its values."""
+    prints = np.ones(len(columns[0]), np.uint64)
+    for column in columns:
+        for _ in range(2):  # whole numbers differ only in their top bits, which spread slowly
+            prints = (prints ^ column.view(np.uint64)) * MIXER
+            prints ^= prints >> np.uint64(32)
+    return prints
 
 
 class Strays:
@@ -87,10 +98,7 @@ class Strays:
             and chunk[name].dtype.kind in "iuf"
             and chunk[name].ndim == 1
         ]
-        prints = np.zeros(len(chunk), np.uint64)
-        for name in (*self._measured, *places):
-            prints = (prints ^ numbers(chunk, name, first_row).view(np.uint64)) * MIXER
-            prints ^= prints >> np.uint64(32)
+        prints = fingerprints([numbers(chunk, n, first_row) for n in (*self._measured, *places)])
         # Detections at the edge of their gate all have a shape of 0.
         shaped = np.any([numbers(chunk, name, first_row) != 0 for name in self._shapes], 0)
         kept = np.concatenate([self._fingerprints, self._sampled(prints[usable & shaped])])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from shearscore.catalog.chunks import Catalog
@@ -20,6 +21,10 @@ AGREEMENT = 1.0
 """In pixels. x and y that count from 1 by mistake are 1.4 from their ra and dec."""
 STRAY = 1.0
 """In arcsec. A row whose two positions are farther apart may be measured on another source."""
+SAME_SOURCE = 1.0
+"""In pixels. Stamps that are cut this close together are centred on one source."""
+TOLERATED = 1.05
+"""Repeats that leave the error bar too small by less than this factor get only a note."""
 
 
 def as_positions(positions: Any, name: str) -> Catalog:
@@ -66,6 +71,27 @@ def pixel_positions(table: Catalog, image: Image, origin: str | None) -> NDArray
     if on_sky is not None and table.length:
         note(f"no row's ra and dec lie in {image.name}, so {label} are used unchecked")
     return frames["parent"] if flat.in_parent else _likelier(frames, label, image)
+
+
+def repeat_doubts(centres: NDArray) -> list[str]:
+    """Of positions, (2, n), that measure one source more than once. A source that is listed k times
+    adds k^2 to the variance of a sum, and the error bar counts k."""
+    placed = np.flatnonzero(np.isfinite(centres).all(0))
+    points = centres[:, placed].T
+    copies = KDTree(points).query_ball_point(points, SAME_SOURCE, return_length=True)
+    if not len(repeated := placed[copies > 1]):
+        return []
+    found = (
+        f"{len(repeated)} of the {len(placed)} positions lie within a pixel of another, first in "
+        f"row {repeated[0]}, counted from 0, and their sources are measured more than once"
+    )
+    if (factor := np.sqrt(copies.mean())) < TOLERATED:
+        note(f"{found}; remove the repeats")
+        return []
+    return [
+        f"{found}, so the true error of their mean shear is about {factor:.2f} times the stated "
+        "one; remove the repeats"
+    ]
 
 
 def _whole(table: Catalog, read: Callable[[Table, int], NDArray]) -> NDArray:

@@ -41,6 +41,7 @@ from shearscore.conventions import SIGNS
 from shearscore.errors import InputError, doubt, note
 from shearscore.infer.exact import ExactConditions
 from shearscore.infer.local_response import MAX_SIDE, Grid, LocalResponse
+from shearscore.infer.places import PlaceCheck
 from shearscore.infer.sample import EvenSample
 from shearscore.infer.selection import Bins, Selection
 from shearscore.infer.sums import WEIGHT, ShearSums, cofactors, spin4
@@ -131,6 +132,7 @@ class Export:
 
     def _parts(self, report: bool = False) -> Iterator[list[_Part]]:
         read = Selection(self._catalog, self._layout, self._select, self._bins, only_binned=True)
+        check = PlaceCheck(self._catalog) if report else None
         for chunk in self._catalog.chunks():
             first_row, positions = read.reader.seen, self._positions
             if isinstance(positions, SkyColumns):
@@ -139,10 +141,12 @@ class Export:
                 places = np.stack([numbers(chunk, name, first_row) for name in positions.names])
             parts = [_Part(usable, places[:, usable.where]) for usable in read(chunk)]
             self._check_places(parts[0])
+            if check:
+                check.add(chunk, parts[0].usable)
             yield parts
-        if report:
+        if check:
             read.finish()
-            self._doubts += read.doubts()
+            self._doubts += read.doubts() + check.repeat_doubts()
 
     def _check_places(self, part: _Part) -> None:
         known = on_sky(part.places) if self.on_sky else np.isfinite(part.places).all(0)

@@ -16,6 +16,7 @@ from shearscore.catalog.vectors import with_components
 from shearscore.conventions import REFERENCE_SHAPE_NOISE
 from shearscore.errors import InputError, check_range, doubt, note
 from shearscore.infer.exact import ExactConditions, exact_doubts, exact_shear
+from shearscore.infer.places import PlaceCheck
 from shearscore.infer.selection import Bins, Selection
 from shearscore.infer.sums import Moments, ShearSums, shape_noise
 
@@ -54,7 +55,7 @@ class Shear:
     """For detections, the number of independent groups of rows, or fewer if they differ in size."""
     doubts: list[str] = field(default_factory=list)
     """Reasons not to trust ``g`` or ``cov``, each a sentence: those that the catalogue carries, and
-    those that its responses raise. There are none for sound data."""
+    those that its rows raise. There are none for sound data."""
 
     def posterior(self, sigma: float, mean: Sequence[float] = (0.0, 0.0)) -> "Shear":
         """``g`` and ``cov`` under a Gaussian prior with a standard deviation of ``sigma`` in each
@@ -128,13 +129,15 @@ def shear_in_bins(
     """The shear of all the selected rows, and that of each bin, or None for one that has none."""
     solver = _solver(ExactConditions.of(catalog.head().meta, layout), cubic, exact)
     doubt(*(stored := stored_doubts(catalog.head())))
-    whole, parts = _solve(catalog, layout, select, bins, solver)
+    places = PlaceCheck(catalog)
+    whole, parts = _solve(catalog, layout, select, bins, solver, places)
+    doubt(*(of_places := places.repeat_doubts() + places.pole_doubts()))
     doubt(*(text for each in (whole, *parts) if each for text in each.doubts))
     area = _area(catalog)
 
     def finished(shear: Shear) -> Shear:
         shear = _without_cubic(shear, cubic) if cubic else shear
-        shear = replace(shear, doubts=stored + shear.doubts)
+        shear = replace(shear, doubts=stored + shear.doubts + of_places)
         variance = float(np.trace(shear.cov)) / 2
         if area is None or not variance > 0:
             return shear
@@ -166,13 +169,20 @@ def _solver(conditions: ExactConditions, cubic: float, exact: bool) -> Solver:
 
 
 def _solve(
-    catalog: Catalog, layout: Layout, select: Function | None, bins: Bins | None, solver: Solver
+    catalog: Catalog,
+    layout: Layout,
+    select: Function | None,
+    bins: Bins | None,
+    solver: Solver,
+    places: PlaceCheck | None = None,
 ) -> tuple[Shear, list[Shear | None]]:
     read, ranges = Selection(catalog, layout, select, bins), bins.ranges if bins else []
     sums = [ShearSums() for _ in range(1 + len(ranges))]
     for chunk in catalog.chunks():
         for each, usable in zip(sums, read(chunk), strict=True):
             each.add(usable)
+            if places and each is sums[0]:
+                places.add(chunk, usable)
     read.finish()
     whole, parts = _shear(sums[0], read, "the catalogue", solver), list[Shear | None]()
     for each, (low, high) in zip(sums[1:], ranges, strict=True):

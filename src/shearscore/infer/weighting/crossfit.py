@@ -13,7 +13,8 @@ from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.layout import Layout
 from shearscore.catalog.reader import RowReader
 from shearscore.catalog.rows import Rows
-from shearscore.errors import InputError
+from shearscore.errors import InputError, doubt
+from shearscore.infer.places import PlaceCheck
 from shearscore.infer.sums import Moments, group_of, terms
 from shearscore.infer.weighting.fitted import Method, Weighting
 from shearscore.infer.weighting.nonlinearity import forecast, shifted
@@ -38,15 +39,17 @@ class Sample:
     @classmethod
     def draw(cls, catalog: Catalog, layout: Layout) -> "Sample":
         read, rng = RowReader(layout), np.random.default_rng(0)
-        parts, folds, blends = [], [], []
+        parts, folds, blends, places = [], [], [], PlaceCheck(catalog)
         for chunk in catalog.chunks():
             usable = read(chunk)
+            places.add(chunk, usable)
             kept = rng.random(usable.rows.size) * catalog.length < SAMPLE_ROWS
             parts.append(usable.rows.take(kept))
             folds.append(group_of(usable, FOLDS)[kept])
             if usable.blends is not None:
                 blends.append(usable.blends[kept])
         read.finish()
+        doubt(*places.repeat_doubts())
         rows = Rows.join(parts)
         rows = with_off_diagonals(rows) if layout.diagonal_only else rows
         # The score is defined at zero shear, and a mean shear would blur the peak of the shapes.

@@ -11,7 +11,7 @@ from shearscore.catalog.frames import decompose
 from shearscore.conventions import SIDE_RANGE
 from shearscore.errors import InputError, check_range, doubt, note, recorded_doubts
 from shearscore.images import no_data
-from shearscore.images.positions import as_positions, pixel_positions
+from shearscore.images.positions import as_positions, pixel_positions, repeat_doubts
 from shearscore.images.stamp_set import Losses, StampSet, on_sky, sigma_of, stacks
 from shearscore.images.stamps import Stack, StampArrays
 from shearscore.noise.white_noise import DRAWS, draw_keys
@@ -41,6 +41,8 @@ def cut_stamps(
         )
     size = _size(observation, stamp_size)
     observation, meta = _inspected(observation, turned)
+    doubt(*(repeats := repeat_doubts(centres)))
+    meta |= as_meta(repeats)
     cutter = _Cutter(observation, centres, size)
     stamps, sigmas = stacks((table.length, cutter.size, cutter.size), cutter.read)
     # A stamp off the image is flagged, and neither the WCS nor the PSF may hold there.
