@@ -1,8 +1,6 @@
 """The map from an image's pixels, counted from 0, to the sky."""
 
 import copy
-import re
-import warnings
 from collections.abc import Mapping
 from threading import Lock
 from typing import Any
@@ -11,18 +9,13 @@ import erfa  # type: ignore[import-untyped]
 import numpy as np
 from astropy import coordinates, units
 from astropy.coordinates import SkyCoord
-from astropy.io import fits
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 from numpy.typing import NDArray
 
 from shearscore.errors import InputError
+from shearscore.images.wcs_cards import read_wcs
 
-GEOMETRY_KEYS = re.compile(
-    r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|CPDIS|CQDIS|D2IMDIS)[12]|(CD|PC)(00)?[12](_|00)[12]"
-    r"|(PV|PS)[12]_\d+|(A|B|AP|BP)_(ORDER|\d+_\d+)|(LON|LAT)POLE|D[PQ][12]\..*|PROJP\d"
-)
-FRAME_KEYS = re.compile(r"RADEC?SYS|EQUINOX|EPOCH|(MJD|DATE)-(OBS|AVG)")
 REMEDY = "correct it, or give --frame pixels and --pixel-scale"
 MJD_ZERO = 2400000.5
 
@@ -197,23 +190,12 @@ def of_header(header: Mapping[str, Any]) -> Projection | None:
         return FlatProjection(np.array(matrix, float))
     if not any(each.startswith(("RA--", "GLON", "ELON", "SLON")) for each in axes):
         return None
-    keys = (key for key in header if GEOMETRY_KEYS.fullmatch(key) or FRAME_KEYS.fullmatch(key))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of dates and other keywords that it mends
-            cards = [(key, _typed(key, header[key])) for key in keys if header[key] is not None]
-            wcs = WCS(fits.Header(cards), naxis=2)
+        wcs = read_wcs(header)
     except Exception as error:  # wcslib has a type for each fault
         cause = str(error).strip().splitlines()[-1]
         raise InputError(f"the WCS cannot be read ({cause}); {REMEDY}") from error
     return FitsProjection(wcs)
-
-
-def _typed(key: str, value: Any) -> Any:
-    """wcslib passes over a number that is written as text, and takes its default."""
-    if isinstance(value, str) and re.match(r"CR|CD|PC|PV|EQUINOX|MJD", key):
-        return float(value.lstrip("JB"))
-    return value
 
 
 def _date(wcs: WCS) -> float:
