@@ -23,7 +23,7 @@ from shearscore.progress import progress_bar
 from shearscore.psf.check import BIASES
 
 FOR_EACH_IMAGE = ("psf", "zero_point", "noise_sigma", "saturation", *FILES)
-NEVER_SHARED = ("variance", "weight", "noise_image")
+NEVER_SHARED = ("variance", "weight", "rms", "noise_image")
 
 
 def run(given: Namespace) -> None:

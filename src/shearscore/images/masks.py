@@ -31,12 +31,13 @@ CODED = "decam"
 and every code is bad."""
 HARMLESS = re.compile(
     r"DETECTED.*|NOT_DEBLENDED|INJECTED.*|FAKE|CROSSTALK|REJECTED|SENSOR_EDGE|INEXACT_PSF"
-    r"|FIXED|NEAREDGE|TAPEBUMP|NPRIMARY|BAILOUT|GALAXY|CLUSTER|SUB_BLOB|WISEM\d|OBJECT|SOURCE"
+    r"|CELL_EDGE|FIXED|NEAREDGE|TAPEBUMP|NPRIMARY|BAILOUT|GALAXY|CLUSTER|SUB_BLOB|WISE.*|RESOLVED"
+    r"|MCLOUDS|OBJECT|SOURCE"
 )
 """Bits that describe a pixel whose value is sound. By default, any other bit is bad."""
-SATURATED = re.compile(r"SAT|SATUR.*|BRIGHT.*|STAR|TRAIL|.*BLEED.*")
+SATURATED = re.compile(r"SAT|SATUR.*|BRIGHT.*|STAR|STARCORE|TRAIL|.*BLEED.*")
 """Bits of saturation, or of the mask around a bright star."""
-REPAIRED = re.compile(r"CR|INTRP")
+REPAIRED = re.compile(r"CR|INTRP|COSMIC_RAY|INTERPOLATED")
 """Rubin sets these in a coadd wherever one of its inputs was repaired. The pixel is sound."""
 
 

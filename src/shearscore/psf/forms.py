@@ -79,15 +79,18 @@ class FixedPsf(Psf):
 
 
 class CellPsf(Psf):
-    """Along n pixels, cell i spans floor(i n / cells) to floor((i + 1) n / cells)."""
+    """Along n pixels, cell i spans floor(i n / cells) to floor((i + 1) n / cells), unless
+    ``starts`` gives the first row and the first column of each cell after the first."""
 
-    def __init__(self, pictures: Any, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, pictures: Any, shape: tuple[int, ...], starts: Sequence[NDArray] | None = None
+    ) -> None:
         self._pictures, self.cells = pictures, (pictures.shape[0], pictures.shape[1])
         if not all(0 < cells <= n for cells, n in zip(self.cells, shape, strict=True)):
             raise InputError(
                 f"the PSF has shape {pictures.shape} and the image {shape}; give {FORMS}"
             )
-        self._starts = [
+        self._starts = starts or [
             np.arange(1, cells) * n // cells for cells, n in zip(self.cells, shape, strict=True)
         ]
         self.at(0, 0)  # which checks the size

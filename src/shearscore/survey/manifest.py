@@ -23,7 +23,7 @@ COLUMNS = ("image", "set", *PATHS, *NUMBERS, *WORDS)
 DECIMAL_COMMA = re.compile(r"(?<=^0),|,(?!\d{3}$)")
 """One that cannot be a mark of thousands."""
 OPTIONAL = (
-    *("sky_box", "find_defects", "saturation", *TABLES),
+    *("rms", "sky_box", "find_defects", "saturation", *TABLES),
     *("psf_colour", "psf_colour_slope", "psf_colour_reference"),
 )
 """Settings that enter a fingerprint only if they are set. So a folder that was written without them

@@ -9,6 +9,7 @@ from support import MOFFAT, draw
 from survey_files import TAN, UNITS, X, Y, assert_shear, field, flagged, hdu, measure, write
 
 import shearscore
+from shearscore.errors import InputWarning
 
 WITH_PIXEL = galsim.Convolve(MOFFAT, galsim.Pixel(0.2))
 PSFS = [MOFFAT.dilate(1 + 0.05 * i).shear(g1=0.02 * i, g2=-0.01 * i) for i in range(4)]
@@ -91,11 +92,18 @@ def test_cells_a_list_and_a_function_agree_and_a_missing_cell_costs_its_own_rows
     np.testing.assert_allclose(by_cell["e1"][12:], listed["e1"][12:], atol=1e-6)
 
 
+def lanczos_coefficients(psf, step):
+    """The samples that give this PSF through GalSim's Lanczos-3, as PSFEx fits them."""
+    values = sampled(galsim.Convolve(psf, galsim.Pixel(0.2)), step)
+    kernel = [galsim.Lanczos(3).kval(2 * np.pi * np.fft.fftfreq(n)) for n in values.shape]
+    return np.fft.ifft2(np.fft.fft2(values) / np.outer(*kernel)).real
+
+
 def psfex_model(step, first_row):
     """A PSF that goes linearly from PSFS[0] to PSFS[3] along y, and the four that the rows see."""
     weights = np.arange(4) / 3
     seen = [PSFS[0] * (1 - w) + PSFS[3] * w for w in weights]
-    low, high = (sampled(galsim.Convolve(PSFS[i], galsim.Pixel(0.2)), step) for i in (0, 3))
+    low, high = (lanczos_coefficients(PSFS[i], step) for i in (0, 3))
     keys = {"POLNAXIS": 2, "POLNGRP": 1, "POLDEG1": 1, "PSF_SAMP": step, "PSFNAXIS": 3}
     keys |= {"POLGRP1": 1, "POLNAME1": "X_IMAGE", "POLZERO1": 0.0, "POLSCAL1": 1.0}
     keys |= {"POLGRP2": 1, "POLNAME2": "Y_IMAGE", "POLZERO2": first_row + 1, "POLSCAL2": 240.0}
@@ -139,6 +147,49 @@ def test_a_piff_model_is_read_only_if_named():
     assert_shear(measure(psf="image.psf"), 4e-5)
     with pytest.raises(SystemExit, match="can run code"):
         measure(psf=None)
+
+
+def piff_model(name, chip, wcs, colours=None):
+    """Gaussian stars, whose size is 0.3" plus a tenth of their colour."""
+    piff = pytest.importorskip("piff")
+    keys = ("v", "colour" if colours else "u")
+    psf = piff.SimplePSF(piff.Gaussian(), piff.KNNInterp(keys, n_neighbors=1))
+    pointing = wcs.center if wcs.isCelestial() else None
+    stars = []
+    for x, colour in zip(X, colours or [0.0] * 3, strict=False):
+        star = piff.Star.makeTarget(
+            x=x, y=50, wcs=wcs, pointing=pointing, properties={"chipnum": chip, "colour": colour}
+        )
+        stars.append(piff.Star(star.data, piff.StarFit(np.array([0.3 + colour / 10, 0, 0]))))
+    psf.interp.initialize(stars)
+    psf.interp.solve(stars)
+    psf.set_context({chip: wcs}, pointing, None)
+    psf.stars = stars
+    psf.write(name)
+    return name
+
+
+def test_a_piff_model_of_another_chip_is_refused():
+    flat = piff_model("flat.piff", 7, galsim.PixelScale(0.2))
+    shearscore.read_observation(write("x.fits", hdu(field()), CCDNUM=7, **UNITS), flat)
+    with pytest.raises(ValueError, match=r"for chip 7, .* CCDNUM = 12.*flat.piff\[7\]"):
+        shearscore.read_observation(write("x.fits", hdu(field()), CCDNUM=12, **UNITS), flat)
+    with pytest.warns(InputWarning, match="used as asked, though it is for chip 7"):
+        shearscore.read_observation("x.fits", "flat.piff[7]")
+
+    wcs = galsim.GSFitsWCS(header=fits.Header(TAN | {"CD1_2": 0.0, "CD2_1": 0.0}))
+    on_sky = piff_model("sky.piff", 0, wcs)
+    part = TAN | {"CRPIX1": 50.0, "LTV1": -200, "CCDNUM": 12}
+    shearscore.read_observation(write("x.fits", hdu(field(), **part)), on_sky)
+    with pytest.raises(ValueError, match='stars lie 410" from .* another chip'):
+        shearscore.read_observation(write("x.fits", hdu(field(), **TAN | {"CRPIX1": 2300})), on_sky)
+
+
+def test_a_piff_model_that_needs_a_colour_is_drawn_at_its_stars_mean():
+    model = piff_model("colour.piff", 0, galsim.PixelScale(0.2), [0.0, 1.0, 2.0])
+    with pytest.warns(InputWarning, match="varies with 'colour'.*mean of 1;"):
+        picture = shearscore.read_observation("image.fits", model).psf.at(100, 49)
+    np.testing.assert_allclose(picture, draw(psf=galsim.Gaussian(sigma=0.4), size=65), atol=1e-6)
 
 
 def exposure(psf_class, kernel):

@@ -96,8 +96,7 @@ def test_a_psfex_model_with_its_images_header():
     header, psfex = fits.getheader(header_path), DES_PSFEx(model)
 
     def psf_at(at):
-        samples = galsim.Image(psfex.getPSFArray(at), scale=psfex.getSampleScale())
-        return galsim.InterpolatedImage(samples, x_interpolant="lanczos15")
+        return psfex.getPSF(at)
 
     path, places = ring_through(psf_at, galsim.FitsWCS(header=header), header)
     # The seeing is 1.2", which the usual smoothing cannot deconvolve.

@@ -171,6 +171,7 @@ def _add_reading_flags(command: ArgumentParser, **each: Any) -> None:
     add("--noise-sigma", type=float, metavar="S", help="per pixel; default: from the files", **each)
     add("--variance", metavar="FILE", help="of each pixel", **each)
     add("--weight", metavar="FILE", help="or its inverse", **each)
+    add("--rms", metavar="FILE", help="or its square root", **each)
     add("--noise-image", metavar="FILE", help="pure noise, if it is correlated", **each)
     add("--noise-power", metavar="FILE", help="or its 2-D power spectrum", **each)
     add("--mask", metavar="FILE", help="shaped as the image", **each)

@@ -15,13 +15,13 @@ LETTERS = "ugrizyYJHK"
 
 def band_of(header: Header) -> str | None:
     """The band of one image. DECam follows it with a description, and Rubin may not know it."""
-    names = (str(header.get(key, "")).split() for key in BAND_KEYS)
+    names = [str(header.get(key, "")).split() for key in BAND_KEYS]
+    names.append(re.findall(r"^\w+", str(header.get("FPA.FILTER", ""))))  # Pan-STARRS's r.00000
     return next((each[0] for each in names if each and each[0] != "_unknown_"), None)
 
 
-def one_band(image: Images, given: str | None) -> str | None:
+def one_band(image: Images, given: str | None, stated: str | None) -> str | None:
     """The user may rename the band of an image that has only one, but not ask for another."""
-    stated = band_of(image.header)
     if (
         stated
         and given

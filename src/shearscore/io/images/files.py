@@ -17,11 +17,12 @@ from shearscore.io.opening import GZIP, first_bytes, reading
 
 ROLES = {
     "psf": "psf",
-    "other": "seg|coverage|footprint|^centers$|bkg|background|mfrac|mask_?frac",
+    "other": "seg|coverage|footprint|^centers$|bkg|background|mfrac|mask_?frac"
+    "|^var_(poisson|rnoise|flat)$",  # JWST's terms of the variance, which its ERR sums
     "mask": "mask|flag|^dq|bpm|^msk",
     "weight": "weight|wgt|wht|inv.*var|ivar",
     "variance": "var",
-    "rms": "^err|rms|sigma|stddev|uncert",
+    "rms": "^err|_err$|rms|sigma|stddev|uncert",
     "noise": "noise",
     "image": "sci|image|img|stamp|gal|cutout",
 }

@@ -14,7 +14,8 @@ from astropy.io import fits
 from numpy.typing import NDArray
 
 from shearscore.errors import InputError
-from shearscore.images.projection import GEOMETRY_KEYS
+from shearscore.images.wcs_cards import GEOMETRY_KEYS
+from shearscore.io.images import panstarrs
 from shearscore.io.images.parts import Header, Index, Part, mapped, physical
 from shearscore.io.opening import reading
 
@@ -64,7 +65,7 @@ def parts(path: Path, label: Path) -> list[Part]:
         shape = tuple(header[f"{prefix}NAXIS{axis}"] for axis in axes)
         if len(shape) > 1 and all(shape[-2:]):
             inherits = header.get("INHERIT") is True or not primary_is_image
-            found.append(_part(path, extension, shape, primary if inherits else {}))
+            found.append(_part(path, label, extension, shape, primary if inherits else {}))
     return found
 
 
@@ -81,7 +82,9 @@ def plain(header: fits.Header) -> dict[str, Any]:
     return values
 
 
-def _part(path: Path, extension: Extension, shape: tuple[int, ...], primary: Header) -> Part:
+def _part(
+    path: Path, label: Path, extension: Extension, shape: tuple[int, ...], primary: Header
+) -> Part:
     number, header, start, data_start, end = extension
     compressed = bool(header.get("ZIMAGE"))
     dtype = np.dtype(TYPES[header["ZBITPIX" if compressed else "BITPIX"]])
@@ -91,14 +94,22 @@ def _part(path: Path, extension: Extension, shape: tuple[int, ...], primary: Hea
     raw = unpacked if compressed else mapped(path, dtype, shape, data_start)
     content = next((str(header[key]) for key in CONTENT_KEYS if header.get(key)), "")
     name = str(header.get("EXTNAME") or "").replace("COMPRESSED_IMAGE", "") or content
+    whole_numbers = dtype.kind != "f" and scale == 1
+    softening = {key: header.get(key, primary.get(key)) for key in ("BSOFTEN", "BOFFSET")}
+    softened = not whole_numbers and panstarrs.is_softened(softening)
+
+    def read(index: Index) -> NDArray:
+        values = physical(raw(index), scale, zero, blank)
+        return panstarrs.linear(values, softening, label) if softened else values
+
     return Part(
         name=name,
         labels=(str(number), name, content, f"{name},{header.get('EXTVER') or 1}"),
         shape=shape,
         header=partial(_header, path, start, primary),
-        read=lambda index: physical(raw(index), scale, zero, blank),
+        read=read,
         content=content,
-        whole_numbers=dtype.kind != "f" and scale == 1,
+        whole_numbers=whole_numbers,
         compressed=compressed,
     )
 

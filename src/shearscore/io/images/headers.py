@@ -56,6 +56,11 @@ def zero_points(header: Header, pixel_scale: float) -> list[Stated]:
     hst = [each.value for each in numbers(header, "PHOTFLAM", "PHOTPLAM") if each.value > 0]
     if len(hst) == 2 and is_rate(header):
         found.append(Stated(HST_ZERO - 2.5 * math.log10(hst[0] * hst[1] ** 2), "PHOTFLAM"))
+    # Pan-STARRS states it for one second, and its pixels are sums.
+    panstarrs = [each.value for each in numbers(header, "FPA.ZP", "EXPTIME") if each.value > 0]
+    if len(panstarrs) == 2:
+        per_second, seconds = panstarrs
+        found.append(Stated(per_second + 2.5 * math.log10(seconds), "FPA.ZP and EXPTIME"))
     return found
 
 
@@ -96,12 +101,24 @@ def parent_origin(header: Header) -> tuple[float, float]:
 
 
 def mask_planes(header: Header) -> dict[str, int] | str | None:
-    """The bit of each name: from Rubin's MP_NAME = bit, or the Legacy Survey's MBIT_bit = NAME."""
-    keys = [key for key in header if key.startswith("MP_")]
+    """The bit of each name, from the cards of any of these:
+
+    - Rubin's ``ExposureF``: MP_NAME = bit;
+    - Rubin's ``lsst.images``: MSKNbit = NAME. These outrank any MP cards that the file has kept;
+    - the Legacy Survey: MBIT_bit = NAME;
+    - Pan-STARRS: MSKNAMnn = NAME and MSKVALnn = value.
+    """
+    keys = [key for key in header if key.startswith("MP_") and "MSKN0000" not in header]
     planes = {key[3:]: int(bit) for bit, key in numbers(header, *keys) if bit in range(64)}
     for key, name in header.items():
-        if (match := re.fullmatch(r"(?:MBIT|MASKB)_(\d+)", key)) and isinstance(name, str):
+        if not isinstance(name, str):
+            continue
+        if match := re.fullmatch(r"(?:MBIT_|MASKB_|MSKN)(\d+)", key):
             planes[name.strip().upper()] = int(match[1])
+        elif key.startswith("MSKNAM"):
+            value = header.get(key.replace("NAM", "VAL"))
+            if isinstance(value, int) and value.bit_count() == 1:  # others name sets of bits
+                planes[name.strip().upper()] = value.bit_length() - 1
     return planes or _pipeline_planes(header)
 
 
@@ -116,7 +133,9 @@ def _pipeline_planes(header: Header) -> dict[str, int] | str | None:
 
 
 def is_coadd(header: Header) -> bool:
-    """Rubin's list their inputs in the file's archive."""
+    """Rubin's name their data model, or list their inputs in the file's archive."""
+    if "coadd" in str(header.get("DATAMODL")):
+        return True
     return any(each.value for each in numbers(header, "COADD_INPUTS_ID", "ARCHIVE_ID_COADD_INPUTS"))
 
 

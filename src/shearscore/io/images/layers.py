@@ -3,25 +3,32 @@
 import copy
 import math
 import os
+import re
+from collections import Counter
 from typing import Any, Self
 
 import numpy as np
 
-from shearscore.errors import InputError, note
+from shearscore.errors import InputError, listed, note
 from shearscore.images.masks import MaskBits
 from shearscore.images.planes import pixels_of
-from shearscore.io.images import bands, headers
+from shearscore.io.images import bands, headers, panstarrs, rubin_cells
 from shearscore.io.images.files import ImageFile, Name
 from shearscore.io.images.options import Options
 from shearscore.io.images.parts import Images, Part
 from shearscore.io.images.siblings import sibling
 
-DEPTHS = ("variance", "weight", "rms")
-"""The ways in which a plane gives each pixel's noise."""
+DEPTHS = ("variance", "rms", "weight")
+"""The ways in which a plane gives each pixel's noise. A weight is last, as it may be relative."""
 
 
 def is_name(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
+
+
+def _stem(part: Part) -> str:
+    """What the planes of one band or chip share: VIS of VIS_FLUX and VIS_RMS, or a folder."""
+    return re.sub(r"/[^/]*$" if "/" in part.name else r"(^|[-_.])[^-_.]*$", "", part.name)
 
 
 class Layers:
@@ -34,11 +41,15 @@ class Layers:
         # The scarlet deblender's files hold one blend in several bands, with Rubin's mask.
         self._is_blend = {"images", "footprint"} <= {part.name for part in self.file.parts}
         surely = self._is_blend or (given.band is not None and not bands.band_of(self.image.header))
+        self.described = rubin_cells.description(self.file)
         self.bands = bands.band_names(self.image, given.bands, surely)
         self.band = None
         if not self.bands:
             named = bands.split_names(given.bands, 1)
-            self.band = bands.one_band(self.image, given.band or (named[0] if named else None))
+            wanted = given.band or (named[0] if named else None)
+            stated = self.described.get("band") or bands.band_of(self.image.header)
+            self.band = bands.one_band(self.image, wanted, stated)
+        self.name = self.image.path.name  # for messages
         self.band_place: tuple[int, int] | None = None  # which band of how many
 
         self.mask = self._layer("mask", given.mask)
@@ -56,6 +67,9 @@ class Layers:
         """A layer that has no axis of bands serves them all."""
         one = copy.copy(self)
         one.bands, one.band, one.band_place = None, names[index], (index, len(names))
+        if len(self._own) == len(names):  # so that the band finds its own PSF, of any size
+            one._own = [self._own[index]]
+            one.name = self.file.images(one._own).label
         for name in ("image", "mask", "depth", "noise", "noise_power"):
             if (layer := getattr(self, name)) is not None and layer.shape[-3:-2] == (len(names),):
                 setattr(one, name, layer.without(-3, index))
@@ -86,6 +100,8 @@ class Layers:
             if len(self.file.parts) > len(self.image.parts)
             else []
         )
+        if panstarrs.is_softened(self.image.header):
+            words.append("the fluxes that BSOFTEN and BOFFSET give for its asinh pixels")
         if self.mask is not None:
             bits = MaskBits(self.mask_planes, self.bad_bits).describe()
             words.append(f"the mask {self.mask.label} ({bits})")
@@ -102,17 +118,31 @@ class Layers:
                 f"the {role} and the stamps are the same images in {file.path}; choose each, as "
                 f"in '{file.path}[NAME]'"
             )
-        if len(own) == 1 < len(parts) and file.wanted is None:
-            name, folder = own[0].name, own[0].name.rpartition("/")[0]
+        if file.wanted is not None:
+            return file.images(parts)
+        if namesakes := self._namesakes(file, parts, role):
+            return file.images(namesakes)
+        if len(own) == 1 < len(parts):
             peers = [part.labels[0] for part in self.file.peers(own[0])]
-            for matching in (
-                [part for part in parts if name and part.name == name],
-                [part for part in parts if folder and part.name.rpartition("/")[0] == folder],
-                [parts[peers.index(own[0].labels[0])]] if len(peers) == len(parts) else [],
-            ):
-                if len(matching) == 1:
-                    return file.images(matching)
+            if len(peers) == len(parts):
+                return file.images([parts[peers.index(own[0].labels[0])]])
         return file.images(parts)
+
+    def _namesakes(self, file: ImageFile, parts: list[Part], role: str) -> list[Part]:
+        """For each of the image's own parts, the one with its name, or else with its stem."""
+        for key in (lambda part: part.name, _stem):
+            keys, wanted = list(map(key, parts)), list(map(key, self._own))
+            by_key, counts = dict(zip(keys, parts, strict=True)), Counter(keys)
+            if len(set(wanted)) == len(wanted) and all(n and counts[n] == 1 for n in wanted):
+                return [by_key[name] for name in wanted]
+        others = {_stem(part) for part in self.file.peers(self._own[0])} - {""}
+        missing = [part for part in self._own if _stem(part) not in keys]
+        if missing and set(keys) <= others:
+            raise InputError(
+                f"{file.path} has the {role} of {listed(keys)}, and none for {missing[0].name}; "
+                f"choose one, as in '{file.path}[{parts[0].name}]'"
+            )
+        return []
 
     def _layer(self, role: str, given: Any, any_shape: bool = False) -> Images | None:
         if given is False:
@@ -143,6 +173,8 @@ class Layers:
             parts = file.chosen(role)
         if not parts:
             return None
+        if role == "noise" and self.described:
+            parts = parts[:1]  # each of Rubin's realisations is a whole draw of the noise
         try:
             layer = self.beside(file, parts, role).squeezed()
         except InputError as error:
@@ -160,12 +192,17 @@ class Layers:
         return layer.shape in (self.image.shape, self.image.shape[-2:])
 
     def _depth(self) -> tuple[str, Images | None]:
-        given = {"variance": self.given.variance, "weight": self.given.weight}
+        given = {kind: getattr(self.given, kind) for kind in DEPTHS}
         stated = [kind for kind, value in given.items() if value is not None and value is not False]
         if len(stated) > 1:
-            raise InputError("a variance and a weight are both given; give one")
+            first, second = (f"{'an' if kind == 'rms' else 'a'} {kind}" for kind in stated[:2])
+            raise InputError(f"{first} and {second} are both given; give one")
         if stated:
-            return stated[0], self._layer(stated[0], given[stated[0]])
+            kind, layer = stated[0], self._layer(stated[0], given[stated[0]])
+            if kind == "weight" and layer is not None and panstarrs.is_variance(layer):
+                note(f"{layer.label} is read as a variance, which Pan-STARRS's weight images hold")
+                kind = "variance"
+            return kind, layer
         if not any(value is False for value in given.values()):
             for kind in sorted(DEPTHS, key=lambda kind: not self.file.with_role(kind)):
                 if (layer := self._found(kind, False)) is not None:
@@ -177,6 +214,7 @@ class Layers:
         leading = (0,) * (len(noise.shape) - 2)
         middle = [slice(max(0, n // 2 - 128), n // 2 + 128) for n in noise.shape[-2:]]
         if not (noise[(*leading, *middle)] < 0).any() or math.prod(noise.shape) < 2**12:
-            if self.depth is None and self._fits(noise) and self.given.variance is not False:
+            wanted = self.given.variance is not False and self.given.rms is not False
+            if self.depth is None and self._fits(noise) and wanted:
                 self.depth_kind, self.depth = "rms", noise
             self.noise = None

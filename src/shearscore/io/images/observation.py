@@ -21,6 +21,9 @@ from shearscore.io.tables.files import open_catalog
 from shearscore.noise import pixel_noise
 from shearscore.observations.observation import Observation
 
+NO_DATA_RMS = 1e10
+"""Where they have no data, Euclid writes an rms of 1e16, and SWarp one of 1e15."""
+
 
 def read_observation(
     path: Name,
@@ -29,6 +32,7 @@ def read_observation(
     mask: Any = None,
     variance: Any = None,
     weight: Any = None,
+    rms: Any = None,
     noise_image: Any = None,
     noise_power: Any = None,
     band: str | None = None,
@@ -50,14 +54,15 @@ def read_observation(
 ) -> Observation:
     """Read an image, and find its PSF, mask, noise, WCS and zero point. A note says what was taken.
 
-    Each of the PSF, mask, variance, weight and noise image is a file's name or an array. If it is
-    None, it is looked for in the image's file and beside it. If it is False, none is used. Other
+    Each of the PSF, mask, variance, weight, rms and noise image is a file's name or an array. If it
+    is None, it is looked for in the image's file and beside it. If it is False, none is used. Other
     arguments outrank the header, and those not listed here are as for ``Observation``.
 
     Args:
         path: FITS, HDF5, .npy or .npz. ``"FILE[NAME]"`` chooses among its arrays.
         psf: Its file may also hold a PSFEx or a Piff model. Reading a Piff file can run code.
             With "stars", or if none is found, it is fitted to the image's stars.
+        rms: The standard deviation of each pixel. From 1e10 on, it means that there are no data.
         saturation: By default, the header's SATURATE.
         bright_stars, stars: Each may be the name of a table's file.
         band: Which plane of a cube of bands to read, by name or by number from 0.
@@ -131,7 +136,7 @@ def observation_of(layers: Layers) -> Observation:
         bright_stars=_table(given.bright_stars) if given.bright_stars is not False else None,
         stars=_table(given.stars),
         parent_origin=headers.parent_origin(image.header),
-        name=printable(image.path.name),
+        name=printable(layers.name),
         **depth,
     )
 
@@ -154,12 +159,12 @@ def note_taken(layers: Layers, source: PsfSource, settings: Settings) -> None:
 
 
 def squared(rms: Images) -> Images:
-    """The variance. It keeps the sign, so that a negative rms still means no data."""
+    """The variance. It is not positive and finite where the rms is negative or huge."""
 
     def of(part: Any) -> Any:
         def read(index: Any) -> Any:
             values = part.read(index).astype(float)
-            return values * np.abs(values)
+            return np.where(np.abs(values) < NO_DATA_RMS, values * np.abs(values), np.nan)
 
         return replace(part, read=read)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-FILES = ("mask", "variance", "weight", "noise_image", "noise_power")
+FILES = ("mask", "variance", "weight", "rms", "noise_image", "noise_power")
 """The options that name a file which may be switched off."""
 TABLES = ("bright_stars", "stars")
 """Those that name a table."""
@@ -17,6 +17,7 @@ class Options:
     mask: Any = None
     variance: Any = None
     weight: Any = None
+    rms: Any = None
     noise_image: Any = None
     noise_power: Any = None
     band: str | None = None

@@ -5,9 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from shearscore.errors import InputError, check_range
+from shearscore.errors import InputError, check_range, note
 from shearscore.images.stamps import Stack
-from shearscore.io.images import fitted_psf, headers, piff_psf, psf_sampling, psfex, rubin_archive
+from shearscore.io.images import (
+    fitted_psf,
+    headers,
+    piff_psf,
+    psf_sampling,
+    psfex,
+    rubin_archive,
+    rubin_cells,
+)
 from shearscore.io.images.files import ImageFile
 from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.parts import Images
@@ -37,12 +45,17 @@ class PsfSource:
         if given is not None:
             shape, scale = layers.image.shape[-2:], self._settings.pixel_scale
             return "that was given", as_psf(given, shape, scale)
-        if parts := layers.file.with_role("psf"):
+        if rubin_cells.has_cells(layers.described):
+            return self._of_rubin_cells(layers.file, layers.described)
+        # The arrays of Rubin's other models are their parameters, and no pictures.
+        if not layers.described and (parts := layers.file.with_role("psf")):
             return self._of_images(layers.beside(layers.file, parts, "psf"))
         if path := sibling(layers.file.path, "psf"):
             return self._of_file(ImageFile(path), trusted=False)
         if (kernel := rubin_archive.fixed_psf(layers.file, layers.image.header)) is not None:
             return f"{layers.file.path.name} (FixedKernel)", as_psf(kernel, ())
+        if layers.described.get("psf"):
+            return "from the image's stars, since the file's needs the Rubin stack", UnknownPsf()
         return "from the image's stars, since none lies in the file or beside it", UnknownPsf()
 
     def _of_file(self, file: ImageFile, trusted: bool) -> tuple[str, Psf]:
@@ -50,25 +63,33 @@ class PsfSource:
         if fitted_psf.holds_model(file):
             return f"{name} (fitted to stars)", fitted_psf.read(file, self._layers.image)
         if not file.parts and psfex.tables(file):
-            model, step = psfex.read(file, header)
-            step, pixel = self._overruled(step, "image")
-            if not callable(model):
-                return f"{name} (PSFEx)", as_psf(resampled(model, step, pixel), ())
-            return f"{name} (PSFEx)", self._of_chip(lambda *at: resampled(model(*at), step, pixel))
+            return f"{name} (PSFEx)", self._of_psfex(file)
+        if rubin_cells.has_cells(described := rubin_cells.description(file)):
+            return self._of_rubin_cells(file, described)
         if not file.parts and piff_psf.holds_model(file):
             if not trusted:
                 raise InputError(
                     f"{file.path} is a Piff model, and reading one can run code; if you trust it, "
                     "give it as --psf"
                 )
-            return f"{name} (Piff)", self._of_chip(
-                piff_psf.read(file, header, self._settings.pixel_scale)
-            )
+            return f"{name} (Piff)", self._of_chip(piff_psf.read(file, header, self._settings))
         if file.parts and file.wanted is None and not file.with_role("psf"):
             own = file.images(file.parts[:1]).header
             if (kernel := rubin_archive.fixed_psf(file, own)) is not None:
                 return f"{name} (FixedKernel)", as_psf(kernel, ())
         return self._of_images(self._layers.beside(file, file.chosen("psf"), "psf"))
+
+    def _of_psfex(self, file: ImageFile) -> Psf:
+        model, step = psfex.read(file, self._layers.image.header)
+        step, pixel = self._overruled(step, "image")
+        note(f"the PSFEx model {file.path.name} {psfex.BASIS_NOTE}")
+        if not callable(model):
+            return as_psf(resampled(model, step, pixel, lanczos=True), ())
+        return self._of_chip(lambda *at: resampled(model(*at), step, pixel, lanczos=True))
+
+    def _of_rubin_cells(self, file: ImageFile, described: dict[str, Any]) -> tuple[str, Psf]:
+        psf = rubin_cells.cell_psf(file, described, self._layers.image)
+        return f"{file.path.name} (Rubin's cells)", psf
 
     def _of_chip(self, model: Callable[[float, float], Any]) -> Psf:
         """A model's coordinates are those of the whole chip, of which the image may be a part."""

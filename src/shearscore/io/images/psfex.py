@@ -14,6 +14,11 @@ from shearscore.io.opening import reading
 
 Model = Callable[[float, float], NDArray]
 """Its samples at a place in the chip, counted from 0."""
+BASIS_NOTE = (
+    "does not record its basis. PSFEx's default, PIXEL_AUTO, leaves a well-sampled PSF too sharp, "
+    "by an m of down to -0.01; if this one was fitted so, fit it again with BASIS_TYPE PIXEL, or "
+    "give --psf stars"
+)
 
 
 def tables(file: ImageFile) -> list[Header]:

@@ -13,7 +13,12 @@ RENAMINGS = {
         (FITS, ".weight.fits"),  # SWarp
         (FITS, "_weight.fits"),
     ),
-    "variance": ((FITS, ".var.fits"), (FITS, "_var.fits"), (FITS, "_variance.fits")),
+    "variance": (
+        (r"(skycell.*|unconv)" + FITS, r"\1.wt.fits"),  # Pan-STARRS
+        (FITS, ".var.fits"),
+        (FITS, "_var.fits"),
+        (FITS, "_variance.fits"),
+    ),
     "rms": ((FITS, ".rms.fits"), (FITS, "_rms.fits")),
     "mask": (
         (r"_(o[os])i_", r"_\1d_"),

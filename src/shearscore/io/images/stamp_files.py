@@ -18,7 +18,7 @@ from shearscore.images.masks import MaskBits
 from shearscore.images.sample import PixelStatistics
 from shearscore.images.stamp_set import Losses, StampSet, on_sky, sigma_of, stacks
 from shearscore.images.stamps import StampArrays
-from shearscore.io.images.layers import Layers
+from shearscore.io.images.layers import DEPTHS, Layers
 from shearscore.io.images.observation import noise_sample, note_taken, settings_of, squared
 from shearscore.io.images.parts import Images
 from shearscore.io.images.psf_files import PsfSource
@@ -60,13 +60,14 @@ def read_stamps(layers: Layers, table: Catalog | None) -> StampSet:
     # Stamps that have their own zero points are brought to the first's.
     gains = 10 ** (0.4 * (settings.zero_points[0] - settings.zero_points))
     stated = settings.noise_sigmas()
-    if stated is not None and layers.depth_kind != "weight" and given.variance is None:
+    named = any(getattr(given, kind) is not None for kind in DEPTHS)
+    if stated is not None and layers.depth_kind != "weight" and not named:
         layers.depth = None  # in stamps with a stated noise, such a plane may be anything
     sigma, correlation = _noise(layers, None if stated is None else stated * gains)
     note_taken(layers, source, settings)
     reader = _Reader(layers, gains, settings.pixel_scale)
     stamps, sigmas = stacks(shape, reader.read)
-    chosen = given.noise_sigma is None and (given.variance, given.weight) != (None, None)
+    chosen = given.noise_sigma is None and named
     if layers.depth is not None and (stated is None or chosen):
         sigma = sigmas
     psf = source.psf.stack(np.zeros(1), np.zeros(1))
