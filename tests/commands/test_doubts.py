@@ -124,7 +124,7 @@ def test_a_noise_level_that_the_sky_contradicts():
 
 
 def test_extrapolation():
-    shallow = starry.observed(100 * sky(), picture(), noise_sigma=100 * SIGMA)
+    shallow = starry.observed(300 * sky(), picture(), noise_sigma=300 * SIGMA)
     catalog = shearscore.load("lsst-field").detect(shallow, extrapolate=True)
     assert "the bias is unchecked" in shearscore.mean_shear(catalog).doubts[0]
 

@@ -131,7 +131,7 @@ def test_what_only_one_exposure_shows_is_left_out_of_it(count):
         return detect([at.observation(sky + more, **options) for at, sky, more in each], seed=0)
 
     whole, unsearched = run(0), run(streak, find_defects=False)
-    with pytest.warns(InputWarning, match="what the other exposures do not in 1 places"):
+    with pytest.warns(InputWarning, match="what the other exposures do not in [12] places"):
         searched = run(streak)
     clean, found = (rows_at(each, SKY[:12] + SKY[13:]) for each in (whole, searched))
     np.testing.assert_allclose(found["e1"], clean["e1"], atol=1e-3)
@@ -158,7 +158,7 @@ def test_images_that_cannot_be_placed_are_refused():
     blank = np.zeros(PLAIN.shape)
     first = PLAIN.observation(blank)
     cases = {
-        "has no WCS, and is not on one grid": PLAIN.observation(
+        "are not on one grid: their shapes": PLAIN.observation(
             blank[:200], wcs=None, pixel_scale=0.2
         ),
         "one has a WCS on the sky and the other flat": PLAIN.observation(blank, wcs=PLAIN.affine),

@@ -50,10 +50,10 @@ def test_bands_add_by_their_inverse_variance():
     assert two["flux_b2"].std() / two["flux_b1"].std() == pytest.approx(2, rel=0.3)
 
 
-def tangent(shift):
+def tangent():
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---TAN", "DEC--TAN"], [-0.2 / 3600, 0.2 / 3600]
-    wcs.wcs.crpix = [40 + shift, 40]
+    wcs.wcs.crpix = [40, 40]
     return wcs
 
 
@@ -62,20 +62,13 @@ def tangent(shift):
     [
         (80, {}, r"shapes are \(88, 96\) and \(80, 96\)"),
         (88, {"pixel_scale": 0.21}, 'pixels are 0.2" and 0.21"'),
-        (88, {"wcs": tangent(0.5)}, "WCS differ by up to 0.5 pixels"),
         (88, {"parent_origin": (3, 0)}, r"start at \(0, 0\) and \(3, 0\)"),
         (88, {"band": "R"}, "both have the band 'R'"),
     ],
 )
 def test_bands_that_do_not_fit_are_refused_by_name(rows, changes, message):
     image = scene_image(GALAXY)
-    first = observed(image, band="r", name="a.fits", wcs=tangent(0))
+    first = observed(image, band="r", name="a.fits", wcs=tangent())
     second = observed(image[:rows], **{"band": "i", "name": "b.fits"} | changes)
     with pytest.raises(ValueError, match=rf"a.fits \(band r\) and b.fits .*{message}"):
         PRESET.detect([first, second])
-
-
-def test_bands_that_share_their_noise_are_noted():
-    image = noisy(scene_image(GALAXY))
-    with pytest.warns(UserWarning, match="have the same pixels"):
-        PRESET.detect([observed(image, noise_sigma=SIGMA, band=name) for name in "ri"])

@@ -169,9 +169,9 @@ def test_the_draw_follows_the_image_or_else_the_seed_and_the_place():
 
 
 def test_a_trained_range_is_refused_if_shared_and_flagged_by_cell():
-    lsst, wide = shearscore.load("lsst-field"), psf_image(MOFFAT.dilate(2.1))
-    with pytest.raises(ValueError, match=r"noise is 8 per pixel, outside.*fpfs-field"):
-        lsst.detect(observed(IMAGE, noise_sigma=8))
+    lsst, wide = shearscore.load("lsst-field"), psf_image(MOFFAT.dilate(2.6))
+    with pytest.raises(ValueError, match=r"noise is 80 per pixel, outside.*fpfs-field"):
+        lsst.detect(observed(IMAGE, noise_sigma=80))
     observation = observed(IMAGE, np.array([[psf_image(), wide]]))
     with pytest.warns(UserWarning, match="1 of the 2 cells get flag 16.*FWHM"):
         catalog = lsst.detect(observation)
@@ -189,10 +189,15 @@ def test_a_trained_range_is_refused_if_shared_and_flagged_by_cell():
         (lambda: observed(IMAGE), {"frame": "sky"}, "no WCS"),
         (
             lambda: observed(IMAGE, psf_image(galsim.Kolmogorov(fwhm=2.2))),
-            {},
+            {"smoothing": 0.6},
             "too wide.*wider smoothing",
         ),
-        (lambda: observed(IMAGE, pixel_scale=0.5), {}, "too coarse"),
+        (
+            lambda: observed(IMAGE, pixel_scale=0.5),
+            {"smoothing": 0.5},
+            "cannot hold; give at least",
+        ),
+        (lambda: observed(IMAGE, np.pad([[1.0]], 10) + 1e-5), {}, "too coarsely sampled"),
         (lambda: observed(np.broadcast_to(np.float32(0), (10**5 + 1,) * 2)), {}, "limit is 100000"),
     ],
 )

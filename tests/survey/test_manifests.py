@@ -90,7 +90,7 @@ def test_bands_on_one_grid_form_a_set():
     assert planned() == [[[0, 2], [1]], []]
     write_image("a-again", FILTER="i")
     write_manifest("a-r", "a-i", "a-again")
-    with pytest.warns(match="share a band.*column named set"):
+    with pytest.warns(match="3 images lie mostly on others.*column named set"):
         assert planned() == [[[0], [1], [2]], []]
 
 

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table, vstack
 from astropy.wcs import WCS
-from field_images import psf_image
+from field_images import PRESET, psf_image
 from survey_sky import (
     CORNERS,
     EDGE,
@@ -25,6 +25,7 @@ from survey_sky import (
 
 import shearscore
 from shearscore.images.projection import of_header
+from shearscore.measure.fields.detection import Detection
 from shearscore.survey import coverage
 from shearscore.survey.footprints import Footprint, overlapping
 from shearscore.survey.ownership import Measured, owned_share, owned_sources
@@ -114,7 +115,7 @@ def test_a_manifest_that_grows_or_shrinks_gives_what_a_new_run_does(address, cap
 
 def image_at(name, cards, sources=((), ()), shape=(SIDE, SIDE)):
     observation = shearscore.Observation(np.zeros(shape), psf_image(), wcs=cards, noise_sigma=0)
-    described = coverage.describe([observation], [])
+    described = coverage.describe(Detection(PRESET, observation, 0, "pixels", False, False).images, [])
     return Measured(name, coverage.Coverage(described), 0.52, np.array(sources, float))
 
 

@@ -33,7 +33,7 @@ class Limit(NamedTuple):
     def explain(self, value: float) -> str:
         return (
             f"{self.what.format(f'{value:.3g}')}, outside the {self.low:.3g} to {self.high:.3g} "
-            "that the estimator was trained on"
+            "that the estimator is made for"
         )
 
 

@@ -98,8 +98,10 @@ def _read(given: Namespace, each_image: list[Namespace]) -> list[Observation]:
         for band in read_bands(image, flags.psf, **reading_keywords(flags))
     ]
     if given.bands and len(given.images) > 1:
-        if (names := split_names(given.bands, len(bands))) is None:
-            raise InputError(f"--bands is {given.bands!r} for {len(bands)} images; name each once")
+        if (names := split_names(given.bands, len(bands), repeats=True)) is None:
+            raise InputError(
+                f"--bands is {given.bands!r} for {len(bands)} images; name the band of each"
+            )
         for band, name in zip(bands, names, strict=True):
             band.band = name
     return bands

@@ -187,7 +187,9 @@ def of_header(header: Mapping[str, Any]) -> Projection | None:
     axes = [str(header.get(f"CTYPE{axis}", "")) for axis in (1, 2)]
     if axes[0] == "LINEAR" and header.get("GS_WCS") not in (None, "PixelScale", "OffsetWCS"):
         matrix = [[header[f"CD{i}_{j}"] for j in (1, 2)] for i in (1, 2)]
-        return FlatProjection(np.array(matrix, float))
+        pixel, world = ([header.get(f"{k}{i}", 0) for i in (1, 2)] for k in ("CRPIX", "CRVAL"))
+        at_origin = world + np.array(matrix, float) @ np.subtract(1, pixel)
+        return FlatProjection(np.array(matrix, float), at_origin)
     if not any(each.startswith(("RA--", "GLON", "ELON", "SLON")) for each in axes):
         return None
     try:

@@ -56,8 +56,9 @@ def band_names(images: Sequence[Observation]) -> list[str]:
     for number, name in enumerate(folded):
         if (first := folded.index(name)) < number:
             raise InputError(
-                f"{shown[firsts[first]]} and {shown[firsts[number]]} would both have the column "
-                f"flux_{names[number]}; name them apart, or alike if they are exposures of one band"
+                f"{shown[firsts[first]]} and {shown[firsts[number]]} both have the band "
+                f"{names[number]!r}, spelt in two ways; name them apart, or alike if they are "
+                "exposures"
             )
     return names
 

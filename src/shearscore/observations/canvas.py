@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from shearscore.errors import InputError
 from shearscore.images.planes import Box
 from shearscore.images.projection import FitsProjection, FlatProjection, Projection
+from shearscore.observations.bands import labels
 from shearscore.observations.observation import Observation
 
 DEGREES, NODES, TOLERANCE = (1, 3, 5, 7, 9), 14, 1e-3
@@ -70,7 +71,9 @@ class Placement:
 
     def of_box(self, box: Box) -> NDArray:
         """The canvas's x and y at each pixel of the box: (2, ny, nx)."""
-        in_x, in_y = self._terms(*(np.arange(each.start, each.stop) for each in box[::-1]))
+        in_x, in_y = self._terms(
+            *(np.arange(each.start, each.stop, each.step) for each in box[::-1])
+        )
         return in_y @ self.coefficients @ in_x.T
 
     def jacobian(self, pixels: NDArray) -> NDArray:
@@ -203,13 +206,18 @@ class _Plane:
         """It is taken to lie on the reference's pixels, at its own place in their parent."""
         reference = self._reference
         shift = np.subtract(image.grid_origin, reference.grid_origin)
-        placed = image.shape == reference.shape or shift.any()
-        if not (placed and math.isclose(image.pixel_scale, reference.pixel_scale, rel_tol=1e-4)):
+        sizes = (reference.pixel_scale, image.pixel_scale)
+        difference = None
+        if image.shape != reference.shape and not shift.any():
+            difference = f"their shapes are {reference.shape} and {image.shape}"
+        elif not math.isclose(*sizes, rel_tol=1e-4):
+            difference = 'their pixels are {:.6g}" and {:.6g}"'.format(*sizes)
+        elif reference.projection and shift.any():
+            difference = f"they start at {reference.parent_origin} and {image.parent_origin}"
+        if difference:
             raise InputError(
-                f"{image.name} has no WCS, and is not on one grid with {reference.name}: their "
-                f"shapes are {image.shape} and {reference.shape}, and their pixels "
-                f'{image.pixel_scale:.6g}" and {reference.pixel_scale:.6g}"; give each a WCS, or '
-                "detect in each by itself"
+                f"{' and '.join(labels([reference, image]))} are not on one grid: {difference}; "
+                "give each a WCS, or detect in each by itself"
             )
         if reference.projection:
             return self.of(reference)

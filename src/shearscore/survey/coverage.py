@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from shearscore.images.projection import of_header
+from shearscore.measure.fields.arrangement import Arrangement
 from shearscore.measure.fields.tiling import Cell
+from shearscore.observations.canvas import Placement
 from shearscore.observations.observation import Observation
 from shearscore.survey.footprints import Footprint
 
@@ -26,14 +28,22 @@ STEPS = 255
 PIXELS_AT_ONCE = 2**20
 
 
-def describe(bands: Sequence[Observation], unusable: Sequence[Cell]) -> dict[str, Any] | None:
-    """What ``Coverage`` needs, as JSON holds it. None if the image has no place on the sky."""
-    projection = next((each.projection for each in bands if each.projection), None)
+def describe(images: Arrangement, unusable: Sequence[Cell]) -> dict[str, Any] | None:
+    """What ``Coverage`` needs, as JSON holds it. None if the images have no place on the sky."""
+    projection, shape, scale = images.projection, images.shape, images.pixel_scale
     if projection is None or projection.wcs is None:
         return None
-    shape, scale = bands[0].shape, bands[0].pixel_scale
-    block = max(round(BLOCK / scale), math.ceil(max(shape) / MAX_BLOCKS))
-    blank = np.any([_mostly_bad(each, block) for each in bands], 0)
+    block = max(round(BLOCK / scale), math.ceil(max(shape) / MAX_BLOCKS), 1)
+    blank = np.zeros([math.ceil(n / block) for n in shape], bool)
+    for band in images.bands:
+        seen = np.zeros_like(blank)
+        for number in band:
+            image, canvas = images.readers[number].observation, images.canvas
+            if canvas:
+                seen |= _mostly_seen(image, canvas.placements[number], block, blank.shape)
+            else:
+                seen |= ~_mostly_bad(image, block)
+        blank |= ~seen
     distance = np.full(blank.shape, CLEAR)
     if blank.any():
         distance = (ndimage.distance_transform_edt(~blank) - 0.5) * block * scale
@@ -61,6 +71,24 @@ def _mostly_bad(band: Observation, block: int) -> NDArray:
         by_rows = bad.reshape(-1, block, bad.shape[1]).sum(1, np.int32)
         strips.append(by_rows.reshape(len(by_rows), -1, block).sum(2) > block**2 / 2)
     return np.concatenate(strips)
+
+
+def _mostly_seen(
+    image: Observation, placement: Placement, block: int, shape: tuple[int, ...]
+) -> NDArray:
+    """For each block of a canvas, from the image's own smaller ones that fall in it."""
+    step = max(1, block // 3)
+    good = ~_mostly_bad(image, step)
+    rows, columns = (slice(step // 2, step * n, step) for n in good.shape)
+    area = step**2 * abs(np.linalg.det(placement.jacobian(np.zeros((1, 2)))[0]))
+    seen = np.zeros(shape)
+    for start in range(0, len(good), height := max(1, PIXELS_AT_ONCE // good.shape[1])):
+        some = slice(rows.start + step * start, min(rows.stop, step * (start + height)), step)
+        x, y = (placement.of_box((some, columns))[:, good[start : start + height]] + 0.5) // block
+        np.add.at(
+            seen, (y.clip(0, shape[0] - 1).astype(int), x.clip(0, shape[1] - 1).astype(int)), area
+        )
+    return seen > block**2 / 2
 
 
 class Coverage:

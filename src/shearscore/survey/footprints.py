@@ -54,6 +54,9 @@ class Footprint:
     def may_hold(self, places: NDArray) -> NDArray:
         return (places @ self.normals.T < self.margin).all(1)
 
+    def holds_middle(self, other: "Footprint") -> bool:
+        return bool((self.normals @ other.corners.mean(0) < 0).all())
+
     def may_overlap(self, other: "Footprint") -> bool:
         """Two convex shapes are apart if one lies wholly beyond a side of the other."""
         return not any(

@@ -1,4 +1,4 @@
-"""From the rows of a manifest to tasks: which rows are bands of one image, and which overlap."""
+"""From the rows of a manifest to tasks: which rows are images of one field, and which overlap."""
 
 import re
 from collections import defaultdict
@@ -35,7 +35,7 @@ class Failure(NamedTuple):
 
 @dataclass
 class Task:
-    """One image, or one set of bands."""
+    """One image, or one set of bands and exposures."""
 
     name: str
     rows: list[Row]
@@ -79,13 +79,13 @@ def _name(rows: Sequence[Row]) -> str:
 
 
 def _sets(rows: Sequence[Row], located: dict[int, Located]) -> list[list[Row]]:
-    """Rows with one value of ``set``. Without a value, those in different bands on one grid."""
+    """Rows with one value of ``set``. Without a value, those on one grid that share no band."""
     named, placed, groups = defaultdict(list), [], []
     for row in rows:
         found = located.get(row.number)
         if row.set is not None:
             named[row.set].append(row)
-        elif found and found.band and found.footprint:
+        elif found and found.footprint:
             placed.append((row, found.footprint))
         else:
             groups.append([row])
@@ -96,13 +96,8 @@ def _sets(rows: Sequence[Row], located: dict[int, Located]) -> list[list[Row]]:
             "some show the same field, give them one value in a column named set"
         )
     for on_grid in _by_grid(placed):
-        bands = {located[row.number].band for row in on_grid}
-        if 1 < len(bands) < len(on_grid):
-            note(
-                "some images on one grid share a band, so each is measured by itself; to say "
-                "which belong together, give them one value in a column named set"
-            )
-        groups += [on_grid] if len(bands) == len(on_grid) else [[row] for row in on_grid]
+        bands = [band for row in on_grid if (band := located[row.number].band)]
+        groups += [on_grid] if len({*bands}) == len(bands) else [[row] for row in on_grid]
     return sorted([*groups, *named.values()], key=lambda group: group[0].number)
 
 
@@ -118,15 +113,28 @@ def _by_grid(placed: Sequence[tuple[Row, Footprint]]) -> list[list[Row]]:
 
 
 def _find_neighbours(tasks: dict[str, Task], located: dict[int, Located]) -> None:
-    footprints = {}
+    owners, footprints = [], []
     for name, task in sorted(tasks.items()):
-        if footprint := next(filter(None, (located[r.number].footprint for r in task.rows)), None):
-            footprints[name] = footprint
-    names = list(footprints)
-    for i, j in overlapping(list(footprints.values())):
-        tasks[names[i]].neighbours.append(names[j])
-        tasks[names[j]].neighbours.append(names[i])
-    if len(tasks) > 1 and (unplaced := len(tasks) - len(footprints)):
+        for footprint in filter(None, (located[row.number].footprint for row in task.rows)):
+            owners.append(name)
+            footprints.append(footprint)
+    pairs, covered = set[tuple[str, str]](), set[str]()
+    for i, j in overlapping(footprints):
+        if owners[i] != owners[j]:
+            pairs.add((owners[i], owners[j]))
+            if footprints[i].holds_middle(footprints[j]) and footprints[j].holds_middle(
+                footprints[i]
+            ):
+                covered |= {owners[i], owners[j]}
+    for one, other in sorted(pairs):
+        tasks[one].neighbours.append(other)
+        tasks[other].neighbours.append(one)
+    if covered:
+        note(
+            f"{len(covered)} images lie mostly on others, and at each place only one is kept; if "
+            "they are exposures or bands of one field, give them one value in a column named set"
+        )
+    if len(tasks) > 1 and (unplaced := len(tasks) - len({*owners})):
         note(
             f"{unplaced} images have no place on the sky, and are taken not to overlap any other; "
             "if they do, give them a WCS, or their sources are kept twice"

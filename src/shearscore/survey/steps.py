@@ -62,6 +62,7 @@ class Settings:
     psf_colour: str | None = None
     psf_colour_slope: tuple[float, ...] | None = None
     psf_colour_reference: float | None = None
+    smoothing: float | None = None
 
     @property
     def colour(self) -> ColourRequest:
@@ -132,13 +133,14 @@ def measure(survey: Survey, task: Task) -> list[str] | None:
             settings.extrapolate,
             settings.noise_from_sky,
             settings.colour,
+            settings.smoothing,
         )
         for chunk in detection.chunks():
             spool.add(chunk)
         record = {
             "fingerprint": inputs,
             "meta": detection.meta(),
-            "coverage": coverage.describe(detection.observations, detection.unusable),
+            "coverage": coverage.describe(detection.images, detection.unusable),
             "notes": notes,
         }
         write_recorded(path, spool.chunks({}), record)

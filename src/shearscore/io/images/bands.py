@@ -83,12 +83,12 @@ def band_index(image: Images, names: list[str], band: str | None) -> int:
     )
 
 
-def split_names(value: Any, count: int) -> list[str] | None:
-    """'grz', 'g,r,z' or a list, as ``count`` different names."""
+def split_names(value: Any, count: int, repeats: bool = False) -> list[str] | None:
+    """'grz', 'g,r,z' or a list, as ``count`` names. Without ``repeats`` they must differ."""
     if isinstance(value, str):
         value = re.findall(r"[^\s,;'\"\[\]]+", value)
         value = list(value[0]) if len(value) == 1 and count > 1 else value
     if not isinstance(value, list | tuple) or None in value:
         return None
     names = [str(each).strip() for each in value]
-    return names if len(set(names)) == len(names) == count else None
+    return names if len(names) == count and (repeats or len(set(names)) == count) else None

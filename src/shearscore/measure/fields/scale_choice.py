@@ -36,7 +36,7 @@ PSF_SAMPLES = 7
 STEP = 2**0.25
 """From one smoothing to the next, so that like images get the same one."""
 SMOOTHINGS = (FINEST_SMOOTHING, WIDEST_SMOOTHING)
-SERVED_FWHM, SERVED_NOISE = (0.06, 3.0), 300.0
+SERVED_FWHM, SERVED_NOISE = (0.04, 3.0), 300.0
 """In arcsec; and in the counts of a square arcsec, which is 100 times the noise of LSST Y10."""
 GROUND = 0.45
 """In arcsec. Under a sharper PSF than this, the galaxies' own sizes limit the smoothing."""
