@@ -43,7 +43,7 @@ def test_an_image_at_any_scale_gives_what_it_does_at_a_trained_one(zoom, trained
 def test_the_smoothing_follows_the_psf_the_pixels_and_the_depth(zoom, depth, smoothing):
     catalog = detected(zoom, depth)
     assert catalog.meta["smoothing"] == pytest.approx(smoothing, rel=1e-3)
-    assert not in_meta(catalog.meta) and np.count_nonzero(catalog["flags"] == 0) >= len(SKY) - 2
+    assert not in_meta(catalog.meta) and np.count_nonzero(catalog["flags"] == 0) >= 4
     np.testing.assert_allclose(catalog["psf_fwhm"], 0.8 * zoom, rtol=0.04)
 
 

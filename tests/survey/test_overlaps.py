@@ -115,7 +115,9 @@ def test_a_manifest_that_grows_or_shrinks_gives_what_a_new_run_does(address, cap
 
 def image_at(name, cards, sources=((), ()), shape=(SIDE, SIDE)):
     observation = shearscore.Observation(np.zeros(shape), psf_image(), wcs=cards, noise_sigma=0)
-    described = coverage.describe(Detection(PRESET, observation, 0, "pixels", False, False).images, [])
+    described = coverage.describe(
+        Detection(PRESET, observation, 0, "pixels", False, False).images, []
+    )
     return Measured(name, coverage.Coverage(described), 0.52, np.array(sources, float))
 
 

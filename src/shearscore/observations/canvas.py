@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 from astropy.wcs import WCS
-from numpy.polynomial import legendre
+from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from shearscore.errors import InputError
@@ -25,7 +25,7 @@ DEGREES, NODES, TOLERANCE = (1, 3, 5, 7, 9), 14, 1e-3
 this many pixels."""
 MAX_RESIDUAL = 0.05
 """In pixels. A WCS that the highest misses by more is refused."""
-MAX_SIDE = 100_000
+MAX_SIDE, MAX_STEPS = 100_000, 6
 SAMPLES = 48
 """Along each axis of the canvas: the places at which its coverage is counted."""
 
@@ -38,7 +38,7 @@ class Placement:
     """From an image's pixels to the canvas's. Places are (n, 2), as x and y."""
 
     shape: tuple[int, ...]  # the image's
-    coefficients: NDArray  # (2, in y, in x), of Legendre polynomials that span the image
+    coefficients: NDArray  # (2, in y, in x), of powers of coordinates that span -1 to 1
     gain: float = 1.0  # the factor on its pixels that gives it the flux scale of the others
 
     @classmethod
@@ -48,7 +48,7 @@ class Placement:
         if not np.isfinite(true).all():
             raise InputError(f"the WCS puts part of {name} off the sky; correct it")
         for degree in DEGREES:
-            design = legendre.legvander2d(v, u, (degree, degree))
+            design = polynomial.polyvander2d(v, u, (degree, degree))
             solution = np.linalg.lstsq(design, true, rcond=None)[0]
             if (residual := np.abs(design @ solution - true).max()) < TOLERANCE:
                 break
@@ -66,28 +66,29 @@ class Placement:
         return replace(self, coefficients=coefficients)
 
     def to_canvas(self, pixels: NDArray) -> NDArray:
-        in_x, in_y = self._terms(*pixels.T)
-        return np.einsum("nj,aji,ni->na", in_y, self.coefficients, in_x, optimize=False)
-
-    def of_box(self, box: Box) -> NDArray:
-        """The canvas's x and y at each pixel of the box: (2, ny, nx)."""
-        in_x, in_y = self._terms(
-            *(np.arange(each.start, each.stop, each.step) for each in box[::-1])
-        )
-        return in_y @ self.coefficients @ in_x.T
+        return self._with_jacobian(pixels)[0]
 
     def jacobian(self, pixels: NDArray) -> NDArray:
         """d(canvas) / d(pixel): (n, 2, 2)."""
-        steps = np.eye(2) / 2
-        return np.stack([self.to_canvas(pixels + h) - self.to_canvas(pixels - h) for h in steps], 2)
+        return self._with_jacobian(pixels)[1]
+
+    def of_box(self, box: Box) -> NDArray:
+        """The canvas's x and y at each pixel of the box: (2, ny, nx)."""
+        in_y, in_x = (
+            self._powers(np.arange(each.start, each.stop, each.step), n)[:, 0]
+            for each, n in zip(box, self.shape, strict=True)
+        )
+        return in_y @ self.coefficients @ in_x.T
 
     def to_pixels(self, places: NDArray) -> NDArray:
         """By Newton's method. Off the image, the map goes on as it is at the nearest edge."""
         pixels = np.tile((np.array(self.shape[::-1]) - 1) / 2, (len(places), 1))
-        for _ in range(2 if self.coefficients.shape[1] == 2 else 5):
-            inside = self.nearest(pixels)
-            miss = places - self.to_canvas(inside)
-            pixels = inside + np.linalg.solve(self.jacobian(inside), miss[..., None])[..., 0]
+        for _ in range(MAX_STEPS):
+            last, inside = pixels, self.nearest(pixels)
+            found, jacobian = self._with_jacobian(inside)
+            pixels = inside + np.linalg.solve(jacobian, (places - found)[..., None])[..., 0]
+            if self.coefficients.shape[1] == 2 or np.abs(pixels - last).max(initial=0) < 0.1:
+                break
         return pixels
 
     def nearest(self, pixels: NDArray) -> NDArray:
@@ -108,12 +109,17 @@ class Placement:
         places = self.to_canvas(grid)
         return np.array([places.min(0), places.max(0)])
 
-    def _terms(self, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
-        (ny, nx), degree = self.shape, self.coefficients.shape[1] - 1
-        in_x, in_y = (
-            legendre.legvander((2 * v + 1) / n - 1, degree) for v, n in ((x, nx), (y, ny))
-        )
-        return in_x, in_y
+    def _with_jacobian(self, pixels: NDArray) -> tuple[NDArray, NDArray]:
+        in_x, in_y = map(self._powers, pixels.T, self.shape[::-1])
+        # By the source, the canvas's axis, and the order of the derivative in y and in x.
+        sums = in_y[:, None] @ self.coefficients @ in_x.swapaxes(1, 2)[:, None]
+        return sums[..., 0, 0], np.stack([sums[..., 0, 1], sums[..., 1, 0]], 2)
+
+    def _powers(self, pixel: NDArray, side: int) -> NDArray:
+        """Along one axis, and their derivatives by the pixel: (n, 2, powers)."""
+        order = np.arange(self.coefficients.shape[1])
+        powers = np.vander((2 * pixel + 1) / side - 1, len(order), increasing=True)
+        return np.stack([powers, np.roll(powers, 1, 1) * order * 2 / side], 1)
 
 
 @dataclass(frozen=True)

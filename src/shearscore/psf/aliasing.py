@@ -28,8 +28,9 @@ LAMBDA_OVER_D, BLURS = np.geomspace(0.3, 3, 70), np.sqrt(np.linspace(0, 0.6, 41)
 OBSCURATIONS = (0.0, 0.15, 0.3, 0.4)
 TOLERANCE = 1e-3
 """On the rms by which a PSF of the library may fit worse than twice the best."""
-SECOND_ORDER = 0.06
-"""About the share of the error that those squares leave, for the sharpest PSFs."""
+ON_GALAXIES, SQUARES, POWER = 0.65, 0.043, 5
+"""A fit to the bias of small discs under Moffat, Gaussian and Airy PSFs. It is that of the first
+times t, and of the second times this power of the transfer at the last wavenumber."""
 WELL_SAMPLED = 0.07
 """A PSF that passes less than this at the last wavenumber has no aliases that matter."""
 RADII = np.linspace(0, 3 * np.pi, 190)
@@ -57,7 +58,8 @@ def aliased_size(picture: NDArray, smoothing: float) -> float:
     # t is the slope of the aliases' share against k^2 / 2, under the weight of a shape.
     weight = WAVENUMBERS * np.exp(-((smoothing * WAVENUMBERS) ** 2) / 2)
     sizes = 2 * (alike @ weight) / (WAVENUMBERS**2 @ weight)
-    return float(np.abs(sizes).min() * max(abs(phase), SECOND_ORDER))
+    squares = SQUARES * own[rms.argmin(), -1] ** POWER
+    return float(max(ON_GALAXIES * np.abs(phase * sizes).min(), squares))
 
 
 @cache

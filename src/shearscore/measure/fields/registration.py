@@ -202,11 +202,13 @@ def _gain(
 ) -> float:
     """The factor on one image that gives it the fluxes of the ``marks``, in their own images."""
     marks = marks.take(np.argsort(marks.variance)[:MOST_FLUXES])
-    ours, theirs = _fluxes(images[number], placements[number], marks.places, width), []
-    for place, other in zip(marks.places, marks.image, strict=True):
-        theirs.append(_fluxes(images[other], placements[other], place[None], width)[0])
+    ours = _fluxes(images[number], placements[number], marks.places, width)
+    theirs = np.zeros(len(ours))
+    for other in np.unique(marks.image):
+        its = marks.image == other
+        theirs[its] = _fluxes(images[other], placements[other], marks.places[its], width)
     with np.errstate(invalid="ignore", divide="ignore"):
-        ratios = np.log(np.array(theirs) / ours)
+        ratios = np.log(theirs / ours)
     if (known := np.isfinite(ratios)).sum() < FEWEST:
         return 1.0
     variance = 2 * marks.variance[known] / width**2
