@@ -94,7 +94,7 @@ def vista(folder: Path) -> dict[str, Any]:
 
 
 def euclid(path: Path) -> dict[str, Any]:
-    image = shearscore.read_observation(f"{path}[VIS_FLUX]")
+    image = shearscore.read_observation(path, band="VIS")
     catalog = shearscore.load("lsst-field").detect(image, noise_from_sky=True)
     return {
         "sources": len(catalog),
@@ -102,7 +102,7 @@ def euclid(path: Path) -> dict[str, Any]:
         "out_of_range": int(np.count_nonzero(catalog["flags"] & Flag.OUT_OF_RANGE)),
         "psf_fwhm": round(float(catalog["psf_fwhm"][0]), 3),
         "smoothing": round(catalog.meta["smoothing"], 3),
-        "doubts": stored_doubts(catalog),
+        "doubts": len(stored_doubts(catalog)),
     }
 
 

@@ -5,9 +5,15 @@ import json
 import math
 
 import kids
+import numpy as np
 import pytest
+import real_exposures
+from astropy.io import fits
+from astropy.wcs import WCS
 from recorded import conditions, read
 from support import DATA
+
+import shearscore
 
 
 @pytest.mark.slow
@@ -42,3 +48,26 @@ def test_the_bands_of_a_real_field_agree_under_their_own_psfs(tmp_path):
         assert (band["pattern_p"] > 1e-3 and abs(band["m"]) < 0.03) == (name != kids.ONE_PSF)
     for name, pair in found["pairs"].items():
         assert (pair["p"] > 1e-3) == (kids.ONE_PSF not in name), name
+
+
+@pytest.mark.slow
+def test_real_exposures_combine_and_agree():
+    if not (DATA / "vista/frame_1.fits").exists():
+        pytest.skip(f"vista/ is not in {DATA}; set SHEARSCORE_TEST_DATA")
+    estimator, middle = shearscore.load("lsst-field"), np.s_[400:1400, 400:1400]
+    frames = []
+    for number in real_exposures.FRAMES:
+        pixels, header = fits.getdata(DATA / f"vista/frame_{number}.fits", header=True)
+        frames.append(shearscore.Observation(pixels[middle], wcs=WCS(header)[middle], band="H"))
+    halves = [estimator.detect(each) for each in (frames[:2], frames[2:])]
+    found = real_exposures.agreement(*halves)
+    assert found["galaxies"] > 30 and 0.7 < found["scatter"] < 1.4
+    assert all(abs(found[g]) < 4 * found[f"{g}_err"] for g in ("g1", "g2"))
+
+
+def test_real_euclid_cutouts_lie_in_range():
+    for name in real_exposures.EUCLID:
+        if not (path := DATA / f"space/{name}.fits").exists():
+            pytest.skip(f"space/ is not in {DATA}; set SHEARSCORE_TEST_DATA")
+        found = real_exposures.euclid(path)
+        assert found["measured"] and not found["out_of_range"] and 0.15 < found["psf_fwhm"] < 0.2

@@ -9,7 +9,7 @@ from field_images import PRESET, SIGMA, observed
 from scipy import ndimage
 
 from shearscore import Observation
-from shearscore.errors import InputWarning
+from shearscore.errors import DoubtWarning, InputWarning
 from shearscore.noise.model import NoiseModel
 from shearscore.noise.pixel_noise import at_lag
 from shearscore.noise.sky_noise import measure_sky_noise
@@ -132,3 +132,12 @@ def test_a_sky_that_is_still_in_does_not_change_the_noise():
     with pytest.warns(InputWarning, match="sky of about 900"):
         seen = Observation(image, np.ones((9, 9)), pixel_scale=0.2, variance=variance)
     assert measure_sky_noise(seen, 1).sigma == pytest.approx(1, abs=0.03)
+
+
+def test_noise_that_was_resampled_onto_finer_pixels_is_not_taken_for_none():
+    pixels = ndimage.zoom(np.random.default_rng(0).normal(size=(60, 60)), 4)
+    options = {"psf": np.ones((9, 9)), "pixel_scale": 0.1}
+    with pytest.raises(ValueError, match="smooth over several pixels.*give a noise image"):
+        NoiseModel(Observation(pixels, **options), False)
+    with pytest.warns(DoubtWarning, match="smooth over several pixels.*taken to be white"):
+        NoiseModel(Observation(pixels, noise_sigma=1, **options), False)

@@ -46,8 +46,8 @@ class SkyTransform:
 
     def of_picture(self, picture: NDArray, centre: NDArray, jacobian: NDArray) -> Tensor:
         """About its (x, y) of ``centre``. ``jacobian`` takes its pixels to the frame's."""
-        offsets = np.indices(picture.shape)[::-1].reshape(2, -1) - centre[:, None]
-        return self.of_points(*(jacobian @ offsets), picture.ravel())
+        x, y = jacobian @ (np.indices(picture.shape)[::-1].reshape(2, -1) - centre[:, None])
+        return self.of_points(x, y, picture.ravel())
 
     def of_image(self, image: Tensor) -> Tensor:
         """Of one on the frame's own pixels."""

@@ -55,6 +55,14 @@ class PixelStatistics:
         noisy = rough and stated_sigma != 0 and scatter > max(least, 4 * rounding)
         return cls((low, median, high), peak, scatter, bool(noisy))
 
+    @property
+    def smooth_noise(self) -> bool:
+        """Whether the pixels vary as noise does that was resampled onto much finer ones. It lies
+        evenly about its median, as light does not, and changes within a few pixels."""
+        low, median, high = self.quartiles
+        even = 0.6 * (high - median) < median - low < 1.6 * (high - median)
+        return not self.noisy and even and self.scatter > max(0.1 * (high - low), 1e-4 * self.peak)
+
     def sky(self) -> float | None:
         """The level of the sky, if it is plainly not 0."""
         low, median, high = self.quartiles

@@ -26,6 +26,7 @@ BLOCK = 16
 """Pixels over which a variance map's median is taken, to leave out the sources' own photon
 noise."""
 REMEDY = "or give --noise-from-sky (noise_from_sky=True)"
+GIVE_SPECTRUM = "give a noise image or a power spectrum, or the image on its own pixels"
 
 
 class NoiseModel:
@@ -103,6 +104,8 @@ class NoiseModel:
                 f"{image.name} has too little empty sky to estimate its noise from; give the "
                 "noise as a level, a variance map or a noise image"
             )
+        if not sky.sigma and image.statistics.smooth_noise:
+            raise InputError(f"{_smooth(image)}, so it cannot be estimated; {GIVE_SPECTRUM}")
         self.source, self.correlation = "the sky", sky.correlation
         self._map_factor = sky.sigma if image.has_variance else 1.0
         self.sigma = sky.sigma * (self.sigma if image.has_variance else 1)
@@ -119,7 +122,13 @@ class NoiseModel:
     def _check(self, sky: SkyNoise) -> None:
         name, tolerance = self._image.name, TOLERANCE + 7 / math.sqrt(sky.pixels)
         stated = 1.0 if self._image.has_variance else self.sigma
-        if abs(stated - sky.sigma) > tolerance * sky.sigma:
+        if not sky.sigma and self._image.statistics.smooth_noise:
+            if self.correlation is None and not self._uses_image:
+                doubt(
+                    f"{_smooth(self._image)}, and is taken to be white, so the shear may be off by "
+                    f"tens of per cent; {GIVE_SPECTRUM}"
+                )
+        elif abs(stated - sky.sigma) > tolerance * sky.sigma:
             how = (
                 f"is {stated / sky.sigma:.2f} times that on its sky"
                 if sky.sigma
@@ -194,6 +203,10 @@ class SkyLevel:
         """At (x, y) in the image: (n, 2) -> (n,)."""
         places = ((position[:, ::-1] - self._first) / BLOCK).T
         return ndimage.map_coordinates(self._blocks, places, order=1, mode="nearest")
+
+
+def _smooth(image: Image) -> str:
+    return f"the noise of {image.name} is smooth over several pixels, as if it were resampled"
 
 
 @lru_cache(maxsize=16)

@@ -96,8 +96,8 @@ def _sets(rows: Sequence[Row], located: dict[int, Located]) -> list[list[Row]]:
             "some show the same field, give them one value in a column named set"
         )
     for on_grid in _by_grid(placed):
-        bands = [band for row in on_grid if (band := located[row.number].band)]
-        groups += [on_grid] if len({*bands}) == len(bands) else [[row] for row in on_grid]
+        names = [band for row in on_grid if (band := located[row.number].band)]
+        groups += [on_grid] if len({*names}) == len(names) else [[row] for row in on_grid]
     return sorted([*groups, *named.values()], key=lambda group: group[0].number)
 
 

@@ -127,6 +127,8 @@ def test_the_real_euclid_cutouts(name):
     with fits.open(path) as hdus:
         for number, seen in enumerate(read_bands(path)):
             image, psf, rms = hdus[1 + 3 * number : 4 + 3 * number]
+            by_name = shearscore.read_observation(f"{path}[{image.name}]")
+            np.testing.assert_array_equal(by_name.psf.at(0, 0), psf.data)
             patch = seen.read(*WHOLE)
             assert seen.zero_point == image.header["MAGZERO"]
             np.testing.assert_array_equal(seen.psf.at(0, 0), psf.data)

@@ -118,7 +118,7 @@ class Layers:
                 f"the {role} and the stamps are the same images in {file.path}; choose each, as "
                 f"in '{file.path}[NAME]'"
             )
-        if file.wanted is not None:
+        if file.wanted is not None and file is not self.file:
             return file.images(parts)
         if namesakes := self._namesakes(file, parts, role):
             return file.images(namesakes)

@@ -132,7 +132,11 @@ class CellMeasurer:
         of_fwhm, of_ellipticity, of_noise = span.limits(self._to_counts / self._scale)
         shapes = [each.tolist() for each in psf_shapes]
         checks = [(of_fwhm, fwhm) for fwhm, _, _ in shapes]
-        checks += [(of_ellipticity, math.hypot(e1, e2)) for _, e1, e2 in shapes]
+        # A band that hardly counts in the sum hardly makes its noise anisotropic.
+        ellipticities = [math.hypot(e1, e2) for _, e1, e2 in shapes]
+        if len(shapes) == len(self.weights):
+            ellipticities = [float(np.dot(self.weights, ellipticities))]
+        checks += [(of_ellipticity, each) for each in ellipticities]
         if noises is not None:
             total = math.hypot(*np.multiply(self.weights, noises))
             checks.append((of_noise, total / self._to_counts))

@@ -210,7 +210,7 @@ class ExposureView:
         pixels = np.reshape(np.meshgrid(across + columns.start, down + rows.start), (2, -1))
         inverse = np.linalg.inv(self._jacobian)
         offset = (pixels - inverse @ places).mean(1)
-        design = np.polynomial.polynomial.polyvander2d(*places[::-1] / size, (2, 2))
+        design = np.polynomial.polynomial.polyvander2d(places[1] / size, places[0] / size, (2, 2))
         left = (pixels - inverse @ places).T - offset
         terms = np.linalg.lstsq(design, left, rcond=1e-4)[0].T.reshape(2, 3, 3)
         terms[:, 0, 0] += offset

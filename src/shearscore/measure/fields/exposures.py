@@ -18,6 +18,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from threading import Lock
+from typing import Any
 
 import numpy as np
 import torch
@@ -93,7 +94,8 @@ class Coverage:
         self.total, self._psf_weight, self._psf = 0.0, 0.0, np.zeros(3)
         """The sum of their inverse variances."""
         self._least = math.inf
-        self._maps: list[NDArray | float] = [0.0] * 4
+        self._maps: list[Any] = [0.0] * 4
+        """Weighted sums of 1, of the bad and the thick pixels, and of the inverse variance."""
         self._on_an_image: NDArray | bool = False
         self._clear: NDArray | bool = False
 

@@ -140,7 +140,7 @@ def _wanted(model: Model, bands: Sequence[Sequence[Sampled]]) -> float:
         np.average([each.seeing for each in band], weights=[each.information for each in band])
         for band in bands
     ]
-    seeing, first = max(float(np.median(of_bands)), max(of_bands) / STEP), model.scales[0]
+    seeing, first = max(float(np.median(of_bands)), float(np.max(of_bands)) / STEP), model.scales[0]
     noise = sum(each.inverse_variance for each in images) ** -0.5
     for_galaxies = min(first, AT_DEPTH * (max(noise, 0.5) / DEPTH) ** DEPTH_POWER)
     least = max(
