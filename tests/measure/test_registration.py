@@ -101,3 +101,12 @@ def test_images_that_share_their_noise_raise_a_doubt(shared, turn):
     (doubt,) = detected(second.observation(second.but(noise=0).pixels(SKY) + noise), first)[2]
     found = float(doubt.split("a correlation of ")[1][:4])
     assert found == pytest.approx(shared, abs=0.04)
+
+
+def test_sources_on_an_exact_grid_match_at_the_least_offset():
+    grid = [(each, 8.0 * (np.array(divmod(i, 6)) - 2.5)) for i, (each, _) in enumerate(SKY)]
+    first = FIRST.observe(grid, 1)
+    _, notes, doubts = detected(SECOND.observe(grid, 2), first)
+    assert "moved" not in notes and "too few bright" not in notes and not doubts
+    shifted = SECOND.but(centre=(0.4, 0)).pixels(grid, 2)
+    assert "lies 2.00 pixels off" in detected(SECOND.observation(shifted), first)[1]

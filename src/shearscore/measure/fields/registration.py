@@ -77,8 +77,8 @@ def registered(
                 seen = ours[np.take(bands, others.image[theirs]) == bands[number]]
                 marks = marks.take(np.setdiff1d(np.arange(len(marks.places)), seen))
             else:
-                other = images[others.image[0]].name
-                _unmatched(image.name, other, min(int(shared.sum()), len(others.places)))
+                other, count = others.image[0], min(int(shared.sum()), len(others.places))
+                _unmatched(image.name, images[other].name, count, bands[other] == bands[number])
         if len(marks.places):
             known.append(marks)
     return replace(canvas, placements=tuple(placements))
@@ -110,8 +110,9 @@ def _pairs(ours: NDArray, theirs: NDArray, width: float) -> tuple[NDArray, NDArr
     if len(offsets) < FEWEST:
         return i[:0], j[:0]
     counts = KDTree(offsets).query_ball_point(offsets, width / 2, return_length=True)
-    by_chance = np.median(counts)
-    if counts.max() < by_chance + FEWEST * math.sqrt(by_chance) - 1:
+    # Unrelated offsets spread over about the disc of their rms.
+    by_chance = len(offsets) * (width / 2) ** 2 / max(np.mean(distance**2), (4 * width) ** 2)
+    if counts.max() < FEWEST + by_chance + FEWEST * math.sqrt(by_chance):
         return i[:0], j[:0]
     # Sources on a grid match equally well at many offsets, of which the least is meant.
     best = np.argmin(np.where(counts >= 0.6 * counts.max(), distance, np.inf))
@@ -261,10 +262,12 @@ def _fluxes(image: Observation, placement: Placement, places: NDArray, width: fl
     return fluxes
 
 
-def _unmatched(name: str, other: str, count: int) -> None:
-    if count >= PLENTY:
-        raise InputError(
-            f"{name} and {other} overlap, and none of {count} bright sources there is in both; "
-            "check their WCS, or detect in each by itself"
-        )
-    note(f"{name} shares too few bright sources with the other images to check its astrometry")
+def _unmatched(name: str, other: str, count: int, in_one_band: bool) -> None:
+    if count < PLENTY:
+        note(f"{name} shares too few bright sources with the other images to check its astrometry")
+        return
+    words = f"{name} and {other} overlap, and none of {count} bright sources there is in both"
+    remedy = "check their WCS, or detect in each by itself"
+    if in_one_band:
+        raise InputError(f"{words}; {remedy}")
+    doubt(f"{words}, so they may lie far off each other, which would ruin the shear; {remedy}")
