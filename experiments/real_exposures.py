@@ -24,6 +24,7 @@ from shearscore.conventions import Flag
 from shearscore.errors import unremarked
 from shearscore.evaluate.jackknife import totals, with_error
 from shearscore.evaluate.sums import NoiseSums, noise_figures
+from shearscore.noise.correction import NoiseCorrection
 
 FRAMES, EUCLID = (1, 2, 3, 4), ("euclid_q1", "euclid_group")
 SAME_GALAXY, LEAST_SNR = 0.5, 20.0
@@ -51,20 +52,32 @@ def n_eff(catalog: Table) -> NDArray:
     return noise_figures(sums)["n_eff"]
 
 
-def agreement(first: Table, second: Table) -> dict[str, Any]:
-    """The two sides of the noise correction lie 2 eps draws apart, which gives each row's noise."""
-    eps, (first, second) = first.meta["eps"], map(rows_of, (first, second))
+def matched(first: Table, second: Table) -> tuple[Table, Table]:
+    """The rows of the brighter galaxies that both have."""
+    first, second = map(rows_of, (first, second))
     ours, theirs = (SkyCoord(each["ra"], each["dec"], unit="deg") for each in (first, second))
     row, apart, _ = ours.match_to_catalog_sky(theirs)
     kept = (apart.arcsec < SAME_GALAXY) & (first["snr"] + second["snr"][row] > 2 * LEAST_SNR)
-    first, second = first[kept], second[row[kept]]
-    difference = shapes(first) - shapes(second)
-    drawn = [np.subtract(*(shapes(e, side) for side in SIDES)) / (2 * eps) for e in (first, second)]
+    return first[kept], second[row[kept]]
+
+
+def shear_difference(*halves: Table) -> dict[str, Any]:
+    first, second = matched(*halves)
     response = sum(each["de1_dg1"] + each["de2_dg2"] for each in (first, second)) / 4
-    squares = [np.square(difference).sum(1), np.square(drawn).sum((0, 2))]
-    g1, g2, response, found, expected = totals(np.column_stack([difference, response, *squares])).T
-    figures = {"g1": g1 / response, "g2": g2 / response, "scatter": np.sqrt(found / expected)}
-    return {"galaxies": len(first), **rounded(figures)}
+    g1, g2, response = totals(np.column_stack([shapes(first) - shapes(second), response])).T
+    return {"galaxies": len(first), **rounded({"g1": g1 / response, "g2": g2 / response})}
+
+
+def scatter(*halves: Sequence[shearscore.Observation]) -> dict[str, float]:
+    """The rms of the shapes' differences, over that which their noise gives. With eps = 1, a row's
+    two sides lie a whole draw of the noise to either side of it."""
+    estimator = shearscore.load("lsst-field")
+    estimator.correction = NoiseCorrection(eps=1.0, both_sides=True)
+    both = matched(*(estimator.detect(each, seed=seed) for seed, each in enumerate(halves)))
+    drawn = [np.subtract(*(shapes(each, side) for side in SIDES)) / 2 for each in both]
+    squares = np.square(np.subtract(*map(shapes, both))).sum(1), np.square(drawn).sum((0, 2))
+    found, expected = totals(np.column_stack(squares)).T
+    return rounded({"scatter": np.sqrt(found / expected)})
 
 
 def rounded(figures: dict[str, NDArray]) -> dict[str, float]:
@@ -87,10 +100,13 @@ def vista(folder: Path) -> dict[str, Any]:
     best = max((densities[(n,)] for n in FRAMES), key=lambda samples: samples[0])
     frames = {
         ", ".join(map(str, each)): rounded({"n_eff": samples, "ratio": samples / best})
-        | {"doubts": len(stored_doubts(catalogs[each]))}
+        | {"doubts": stored_doubts(catalogs[each])}
         for each, samples in densities.items()
     }
-    return {"frames": frames, "halves": agreement(catalogs[FRAMES[:2]], catalogs[FRAMES[2:]])}
+    halves = FRAMES[:2], FRAMES[2:]
+    figures = shear_difference(*(catalogs[each] for each in halves))
+    figures |= scatter(*([images[n] for n in each] for each in halves))
+    return {"frames": frames, "halves": figures}
 
 
 def euclid(path: Path) -> dict[str, Any]:
