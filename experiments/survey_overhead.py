@@ -126,7 +126,7 @@ def planning_seconds(folder: Path, count: int) -> float:
         normals = np.cross(np.roll(corners, -1, 0), corners)
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         rows.append(Row(number, f"{number}.fits", f"/{number}.fits", Options()))
-        located[number] = Located("", "i", True, Footprint(corners, normals, MARGIN))
+        located[number] = Located("", "i", True, [Footprint(corners, normals, MARGIN)])
     with claim(folder / "planned", {}) as claimed:
         start = time.process_time()
         tasks, failures = plan(rows, located, None, "")

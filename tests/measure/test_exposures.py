@@ -3,11 +3,13 @@
 import galsim
 import numpy as np
 import pytest
+from astropy.io import fits
 from dithered import Pointing, galaxies, moffat, places_of, rows_at
 from support import without_draw
 
 import shearscore
 from shearscore.catalog.columns import RESPONSE_COLUMNS, SHAPE_COLUMNS
+from shearscore.cli import main
 from shearscore.conventions import Flag
 from shearscore.errors import InputWarning
 
@@ -170,3 +172,22 @@ def test_images_that_cannot_be_placed_are_refused():
     for words, second in cases.items():
         with pytest.raises(ValueError, match=words):
             detect([first, second])
+
+
+def test_the_command_takes_every_chip_of_a_cameras_files(truth, tmp_path):
+    names = []
+    for number, dither in enumerate((0.0, 9.0)):
+        hdus = [fits.PrimaryHDU(header=fits.Header({"FILTER": "i", "MAGZERO": 30, "NOISE": 0}))]
+        for chip, (x, width) in enumerate(((-19.5, 180), (17.5, 160))):
+            pointing, cards = PLAIN.but(centre=(x + dither, 0), shape=(280, width)), {}
+            pointing.wcs.writeToFitsHeader(cards, galsim.BoundsI(1, width, 1, 280))
+            cards = {key: value for key, value in cards.items() if not key.startswith("GS_")}
+            hdus.append(fits.ImageHDU(pointing.pixels(SKY), fits.Header(cards), f"CCD{chip}"))
+        names.append(str(tmp_path / f"exposure-{number}.fits"))
+        fits.HDUList(hdus).writeto(names[-1])
+    fits.writeto(tmp_path / "psf.fits", PLAIN.psf.drawImage(nx=57, ny=57, scale=0.2).array)
+    flags = ["--psf", str(tmp_path / "psf.fits"), "--estimator=fpfs-field", "--smoothing=0.37"]
+    main(["detect", *names, *flags, "--quiet", "-o", str(tmp_path / "catalog.fits")])
+    catalog = shearscore.read_catalog(tmp_path / "catalog.fits")
+    assert_alike(catalog, truth, tolerance=1e-3)
+    assert catalog.meta["N_IMAGES"] == 4

@@ -54,8 +54,10 @@ class Footprint:
     def may_hold(self, places: NDArray) -> NDArray:
         return (places @ self.normals.T < self.margin).all(1)
 
-    def holds_middle(self, other: "Footprint") -> bool:
-        return bool((self.normals @ other.corners.mean(0) < 0).all())
+    def mostly_overlaps(self, other: "Footprint") -> bool:
+        """Whether each holds the other's middle."""
+        pairs = ((self, other), (other, self))
+        return all((first.normals @ second.corners.mean(0) < 0).all() for first, second in pairs)
 
     def may_overlap(self, other: "Footprint") -> bool:
         """Two convex shapes are apart if one lies wholly beyond a side of the other."""

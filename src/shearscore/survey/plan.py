@@ -25,7 +25,7 @@ class Located(NamedTuple):
     dates: str  # the fingerprint of its files' dates
     band: str | None
     has_sky_axes: bool
-    footprint: Footprint | None
+    footprints: Sequence[Footprint]  # one for each chip, if it has a place on the sky
 
 
 class Failure(NamedTuple):
@@ -85,8 +85,8 @@ def _sets(rows: Sequence[Row], located: dict[int, Located]) -> list[list[Row]]:
         found = located.get(row.number)
         if row.set is not None:
             named[row.set].append(row)
-        elif found and found.footprint:
-            placed.append((row, found.footprint))
+        elif found and found.footprints:
+            placed.append((row, found.footprints[0]))
         else:
             groups.append([row])
     bands = {located[row.number].band for (row,) in groups if row.number in located}
@@ -115,16 +115,14 @@ def _by_grid(placed: Sequence[tuple[Row, Footprint]]) -> list[list[Row]]:
 def _find_neighbours(tasks: dict[str, Task], located: dict[int, Located]) -> None:
     owners, footprints = [], []
     for name, task in sorted(tasks.items()):
-        for footprint in filter(None, (located[row.number].footprint for row in task.rows)):
+        for footprint in (each for row in task.rows for each in located[row.number].footprints):
             owners.append(name)
             footprints.append(footprint)
     pairs, covered = set[tuple[str, str]](), set[str]()
     for i, j in overlapping(footprints):
         if owners[i] != owners[j]:
             pairs.add((owners[i], owners[j]))
-            if footprints[i].holds_middle(footprints[j]) and footprints[j].holds_middle(
-                footprints[i]
-            ):
+            if footprints[i].mostly_overlaps(footprints[j]):
                 covered |= {owners[i], owners[j]}
     for one, other in sorted(pairs):
         tasks[one].neighbours.append(other)

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 
 from shearscore.catalog.columns import AREA_KEY, BLEND_COLUMN, SOURCES_KEY
 from shearscore.errors import InputError
+from shearscore.io.images.chips import chips
 from shearscore.io.images.layers import Layers
 from shearscore.io.images.observation import read_bands, settings_of
 from shearscore.io.tables.spool import Spool
@@ -104,14 +105,15 @@ def prepare(survey: Survey) -> str | None:
 def locate(row: Row) -> Located:
     if row.problem:
         raise InputError(row.problem)
-    dates, layers = by_dates(row), Layers(row.image, row.options)
-    if layers.given.band is not None:
-        layers = layers.of_chosen_band()
-    projection = settings_of(layers).projection
-    footprint = None
-    if projection is not None and projection.wcs is not None:
-        footprint = Footprint.of(projection, layers.image.shape)
-    return Located(dates, layers.band, projection is not None, footprint)
+    dates, footprints = by_dates(row), []
+    for name in chips(row.image):
+        layers = Layers(name, row.options)
+        if layers.given.band is not None:
+            layers = layers.of_chosen_band()
+        projection = settings_of(layers).projection
+        if projection is not None and projection.wcs is not None:
+            footprints.append(Footprint.of(projection, layers.image.shape))
+    return Located(dates, layers.band, projection is not None, footprints)
 
 
 def measure(survey: Survey, task: Task) -> list[str] | None:

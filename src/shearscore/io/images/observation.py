@@ -11,6 +11,7 @@ from shearscore.errors import InputError, note
 from shearscore.files import printable
 from shearscore.io.images import bands as band_cubes
 from shearscore.io.images import headers, rubin_archive
+from shearscore.io.images.chips import chips
 from shearscore.io.images.files import Name, split_name
 from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.options import Options
@@ -79,7 +80,15 @@ def read_observation(
 
 
 def read_bands(path: Name, psf: Any = None, **options: Any) -> list[Observation]:
-    """As ``read_observation``, for each plane of a cube unless ``band`` chooses one."""
+    """As ``read_observation``, for each plane of a cube unless ``band`` chooses one, or for each
+    chip of a camera."""
+    if len(names_of_chips := chips(path)) > 1:
+        found = [read_observation(each, psf, **options) for each in names_of_chips]
+        for chip, name in zip(found, names_of_chips, strict=True):
+            file, number = split_name(name)
+            # Chips that name no band would otherwise each be taken for a band of their own.
+            chip.band, chip.name = chip.band or file.stem, printable(f"{file.name}[{number}]")
+        return found
     layers = Layers(path, Options(psf, **options))
     names = layers.bands
     if names is None and len(layers.image.parts) == 1:
