@@ -93,7 +93,7 @@ class Coverage:
     def __init__(self) -> None:
         self.total, self._psf_weight, self._psf = 0.0, 0.0, np.zeros(3)
         """The sum of their inverse variances."""
-        self._least = math.inf
+        self._information, self._least = 0.0, math.inf
         self._maps: list[Any] = [0.0] * 4
         """Weighted sums of 1, of the bad and the thick pixels, and of the inverse variance."""
         self._on_an_image: NDArray | bool = False
@@ -101,10 +101,12 @@ class Coverage:
 
     def add(self, variance: float, psf_shape: NDArray, information: float, its: Defects) -> None:
         """``information`` is the inverse variance that it gives a source's flux."""
-        self.total, self._least = self.total + 1 / variance, min(self._least, 1 / variance)
+        self.total += 1 / variance
+        self._information += information
+        self._least = min(self._least, information)
         share = information * (float(np.mean(its.weight)) + 1e-9)
         self._psf_weight, self._psf = self._psf_weight + share, self._psf + share * psf_shape
-        weight = its.weight * np.float32(1 / variance)
+        weight = its.weight * np.float32(information)
         terms = (1, its.bad, its.thick, its.inverse_variance)
         self._maps = [old + weight * new for old, new in zip(self._maps, terms, strict=True)]
         self._on_an_image = self._on_an_image | (its.flags & Flag.EDGE == 0)
@@ -126,8 +128,9 @@ class Coverage:
         return np.asarray(bad / weight, np.float32), np.asarray(thick / weight, np.float32)
 
     def sigma(self) -> NDArray:
-        """Of the noise in each pixel. Nowhere is it far above that of the shallowest exposure."""
-        return np.maximum(self._maps[-1], self._least / 2) ** -0.5
+        """Of the noise in each pixel, as a flux feels it. Nowhere is it far above that of the
+        worst exposure."""
+        return np.sqrt(self._information / self.total / np.maximum(self._maps[-1], self._least / 2))
 
 
 class CanvasBands:
@@ -196,7 +199,7 @@ class CanvasBands:
                 continue
             defects = view.defects((transients or {}).get(number))
             coadd.add(spectra := view.spectra(), defects.weight)
-            information = 1 / (transform.gaussian**4 / spectra.precision).sum().item()
+            information = 1 / (transform.gaussian**4 / spectra.precision).mean().item()
             coverage.add(view.variance, view.psf_shape, information, defects)
             if transients is None and image.is_searched and len(exposures) > 1:
                 weight = defects.weight * defects.inverse_variance
