@@ -6,6 +6,8 @@ psf:
   g1: 0.0
   g2: 0.0
   path: null
+  obscuration: 0.0
+  jitter: 0.0
 pixel_scale: 0.2
 stamp_size: 64
 noise_sigma: 0.594

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import galsim
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -86,6 +87,28 @@ def test_bands_share_their_sources_and_each_has_two_files(discs):
     assert psfs[1].shape == (16, 16, 65, 65) and psfs[0].max() < psfs[1].max()
 
 
+def test_exposures_see_one_sky_through_their_own_wcs_and_seeing(discs):
+    flags = "--exposures 3 --rotate 0 30 100 --wcs-shear 0.02 --pixel-scale 0.2 0.2 0.3 --dither 3"
+    simulate(f"{flags} --exposure-fwhm 0.6 0.8 1.8 --exposure-noise 0.5 0.6 0.7")
+    places, peaks = {}, []
+    for number, (turn, scale) in enumerate([(0, 0.2), (30, 0.2), (100, 0.3)], 1):
+        image, header = fits.getdata(f"field-{number}.fits", header=True)
+        truth, wcs = Table.read(f"field-{number}.fits", "TRUTH"), galsim.GSFitsWCS(header=header)
+        local = wcs.jacobian(galsim.PositionD(150, 100))
+        found_scale, shear, angle, _ = local.getDecomposition()
+        assert (found_scale, shear.g, angle.deg) == pytest.approx((scale, 0.02, turn), abs=1e-4)
+        assert (header["FILTER"], header["NOISE"]) == ("i", pytest.approx(0.4 + number / 10))
+        x, y = wcs.radecToxy(truth["ra"].data, truth["dec"].data, units="deg")
+        assert np.allclose([x - 1, y - 1], [truth["x"], truth["y"]], atol=1e-4)
+        row, column = np.unravel_index(image.argmax(), image.shape)
+        assert np.hypot(truth["x"] - column, truth["y"] - row).min() < 3
+        for source in truth:
+            place = source["ra"], source["dec"]
+            assert places.setdefault(source["id"], place) == pytest.approx(place, abs=1e-9)
+        peaks.append(fits.getdata(f"field-psf-{number}.fits").max())
+    assert np.divide(peaks, peaks[0]) == pytest.approx([1, (3 / 4) ** 2, 1 / 4], rel=0.1)
+
+
 def test_the_seed_decides_the_field_and_fast_draws_the_same_one(discs):
     for name, flags in (("field", ""), ("fast", "--fast"), ("other", "--seed 1")):
         simulate(flags, name)
@@ -129,6 +152,12 @@ def test_an_interrupted_run_leaves_the_old_files(discs, monkeypatch):
         ("--bad-columns 2", "share of bad columns"),
         ("--noise-correlation nan", "correlation is nan"),
         ("--psf-fwhm 0.1", "from 0.3 to 6 arcsec"),
+        ("--psf-fwhm 0.1 --diffraction 0.3 0", "from 0.2058 to 6 arcsec"),
+        ("--exposures 0", "--exposures is 0"),
+        ("--exposures 3 --rotate 0 90", "one for each exposure"),
+        ("--wcs-shear 0.5", "--wcs-shear is 0.5"),
+        ("--pixel-scale 0", "pixel_scale"),
+        ("--exposure-noise -1", "noise_sigma is -1"),
         ("--cosmos missing.fits", "does not exist"),
         ("--cosmos field.fits", "would overwrite"),
     ],

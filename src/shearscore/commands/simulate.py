@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from shearscore.commands import simulate_field, simulate_stamps
-from shearscore.commands.arguments.simulations import FIELD_FLAGS, STAMPS
+from shearscore.commands.arguments.simulations import EXPOSURE_FLAGS, FIELD_FLAGS, STAMPS
 from shearscore.errors import InputError, check_range
 from shearscore.files import check_output
 from shearscore.io.tables.files import SUFFIXES
@@ -22,7 +22,7 @@ def run(given: Namespace) -> None:
         if given.number != STAMPS:
             raise InputError("--number counts stamps; give a field's extent with --size")
         return simulate_field.run(given)
-    for flag in FIELD_FLAGS:
+    for flag in FIELD_FLAGS | EXPOSURE_FLAGS:
         if getattr(given, flag.removeprefix("--").replace("-", "_")) is not None:
             raise InputError(f"{flag} describes a field; add --field, or leave it out")
     simulate_stamps.run(given)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from shearscore.commands.arguments.simulations import FIELD_SIDE
+from shearscore.commands.simulate_exposures import Frame, frames_of, scene_grid
 from shearscore.errors import InputError, check_range
 from shearscore.files import atomic, check_output
 from shearscore.progress import progress_bar
@@ -24,7 +25,9 @@ from shearscore.simulate.survey import PSF
 
 
 def run(given: Namespace) -> None:
-    bands, halo = _bands(given), _halo(given)
+    shape = _rows_and_columns("--size", given.size or [FIELD_SIDE])
+    frames, halo = frames_of(given, shape), _halo(given)
+    by_frame = [_bands(given, each) for each in frames]
     effects = Effects(
         **_set(
             depth_ratio=given.depth_ratio,
@@ -42,33 +45,37 @@ def run(given: Namespace) -> None:
         ),
         masked=not given.no_mask,
     )
-    images, psfs = (_names(path, bands) for path in (given.output, given.psf))
+    images, psfs = (_names(path, by_frame) for path in (given.output, given.psf))
     for image, psf in zip(images, psfs, strict=True):
         check_output(image, *psfs, given.cosmos)
         check_output(psf, given.cosmos)
-    scene = _scene(given)
+    scene = _scene(given, *scene_grid(frames, shape))
 
-    (ny, nx), renderings = scene.shape, []
-    for band in bands:
-        renderings.append(Rendering(scene, given.g1, given.g2, band, halo, bool(given.fast)))
+    (ny, nx), fast = shape, bool(given.fast)
+    renderings = [
+        Rendering(scene, given.g1, given.g2, band, halo, fast, pointing=frame.pointing)
+        for frame, bands in zip(frames, by_frame, strict=True)
+        for band in bands
+    ]
     with ExitStack() as unfinished:  # so that the files appear together, once all are whole
         for rendering, psf in zip(renderings, psfs, strict=True):
             write_psf(unfinished.enter_context(atomic(psf)), rendering)
-        with progress_bar("simulate", ny * len(bands), 0, "rows", not given.quiet) as bar:
+        with progress_bar("simulate", ny * len(images), 0, "rows", not given.quiet) as bar:
             for rendering, image in zip(renderings, images, strict=True):
                 write_field(unfinished.enter_context(atomic(image)), rendering, effects, bar.update)
-    sources = renderings[0].truth["inside"].sum()
     lensing = f"g = ({given.g1:g}, {given.g2:g})" + (" and a halo" if halo else "")
-    for image, psf in zip(images, psfs, strict=True):
+    for rendering, image, psf in zip(renderings, images, psfs, strict=True):
+        sources = rendering.truth["inside"].sum()
         print(f"wrote {nx} x {ny} pixels with {sources} sources and {lensing} to {image}")
         print(f"wrote their PSF to {psf}")
 
 
-def _scene(given: Namespace) -> Scene:
+def _scene(given: Namespace, shape: tuple[int, int], pixel_scale: float) -> Scene:
     return field_scene(
         reference_galaxies(given.cosmos, np.random.default_rng(given.seed)),
-        _rows_and_columns("--size", given.size or [FIELD_SIDE]),
+        shape,
         given.seed,
+        pixel_scale=pixel_scale,
         max_shear=max(USUAL_SHEAR, math.hypot(given.g1, given.g2)),
         **_set(
             magnitudes=given.magnitudes,
@@ -79,7 +86,7 @@ def _scene(given: Namespace) -> Scene:
     )
 
 
-def _bands(given: Namespace) -> list[Band]:
+def _bands(given: Namespace, frame: Frame) -> list[Band]:
     names = given.bands or ["i"]
     if len(set(names)) < len(names):
         raise InputError(f"--bands {' '.join(names)} repeats a band; give each once")
@@ -87,7 +94,10 @@ def _bands(given: Namespace) -> list[Band]:
         raise InputError("--psf-cells is given, and the PSF does not vary; add --psf-variation 0.1")
     check_range("--noise-sigma", given.noise_sigma, 0)
     g1, g2 = given.psf_ellipticity or (0.0, 0.0)
-    psf = PSF(fwhm=given.psf_fwhm, g1=g1, g2=g2)
+    psf = PSF(fwhm=frame.fwhm, g1=g1, g2=g2)
+    if given.diffraction:
+        obscuration, jitter = given.diffraction
+        psf = replace(psf, profile="airy", obscuration=obscuration, jitter=jitter)
     cells = given.psf_cells and _rows_and_columns("--psf-cells", given.psf_cells)
     varying = _set(
         psf_variation=given.psf_variation,
@@ -95,7 +105,7 @@ def _bands(given: Namespace) -> list[Band]:
         brighter_fatter=given.brighter_fatter,
         psf_colour_slope=given.psf_colour_slope,
     )
-    return [replace(Band.lsst(name, psf, given.noise_sigma), **varying) for name in names]
+    return [replace(Band.lsst(name, psf, frame.noise_sigma), **varying) for name in names]
 
 
 def _halo(given: Namespace) -> Halo | None:
@@ -111,10 +121,14 @@ def _halo(given: Namespace) -> Halo | None:
     return None
 
 
-def _names(path: Path, bands: list[Band]) -> list[Path]:
-    if len(bands) == 1:
-        return [path]
-    return [path.with_stem(f"{path.stem}-{band.name}") for band in bands]
+def _names(path: Path, by_frame: list[list[Band]]) -> list[Path]:
+    """For each band of each exposure. The numbers have one width, so that the names sort."""
+    names, digits = [], len(str(len(by_frame)))
+    for number, bands in enumerate(by_frame, 1):
+        ending = f"-{number:0{digits}}" if len(by_frame) > 1 else ""
+        stems = [f"{path.stem}-{each.name}" for each in bands] if len(bands) > 1 else [path.stem]
+        names += [path.with_stem(stem + ending) for stem in stems]
+    return names
 
 
 def _rows_and_columns(flag: str, numbers: list[int]) -> tuple[int, int]:

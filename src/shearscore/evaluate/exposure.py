@@ -16,15 +16,21 @@ from shearscore.observations.observation import Observation
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.noise import correlate
 from shearscore.simulate.fields.observe import Effects, Field, observe
+from shearscore.simulate.fields.pointing import Pointing
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import Scene
 
 Shot = Callable[[NDArray], Observation]
-"""One band of a scene. It gives a field of unit white noise the band's covariance, and adds it."""
+"""One image of a scene. It gives a field of unit white noise its own covariance, and adds it."""
+Fields = NDArray | Sequence[NDArray]
+"""A white field (ny, nx) for each camera, on its own pixels."""
 
 
 class Camera(Protocol):
-    """One band: a ``SimulatedBand``, or a ``Square`` of a real image."""
+    """One band or exposure: a ``SimulatedBand``, or a ``Square`` of a real image.
+
+    It has the scene's own pixels, unless it has a ``pointing`` that is not None.
+    """
 
     def expose(self, scene: Scene, g1: float, g2: float, fast: bool) -> Shot: ...
 
@@ -33,9 +39,10 @@ class Camera(Protocol):
 class SimulatedBand:
     band: Band = Band()  # noqa: RUF009, since it is frozen
     effects: Effects = Effects()  # noqa: RUF009
+    pointing: Pointing | None = None
 
     def expose(self, scene: Scene, g1: float, g2: float, fast: bool) -> Shot:
-        rendering = Rendering(scene, g1, g2, self.band, fast=fast)
+        rendering = Rendering(scene, g1, g2, self.band, fast=fast, pointing=self.pointing)
         return self.shot(rendering, rendering.image)
 
     def shot(self, rendering: Rendering, image: NDArray) -> Shot:
@@ -57,7 +64,7 @@ REFERENCE = (SimulatedBand(),)
 
 @dataclass(frozen=True)
 class Exposure:
-    """Each white field here is (bands, ny, nx)."""
+    """One scene under one shear, through each of the cameras."""
 
     shots: Sequence[Shot]
 
@@ -67,7 +74,7 @@ class Exposure:
     ) -> Self:
         return cls([each.expose(scene, g1, g2, fast) for each in bands])
 
-    def observations(self, noise: NDArray, *draws: NDArray) -> list[Observation]:
+    def observations(self, noise: Fields, *draws: Fields) -> list[Observation]:
         """The images get ``noise``. The noise correction takes ``draws`` for its random numbers,
         first for its copy of the noise and then for its addition, and gives them whatever
         covariance it finds stated."""
@@ -78,17 +85,35 @@ class Exposure:
         return observations
 
 
+def pointings(scene: Scene, bands: Sequence[Camera]) -> list[Pointing]:
+    """Each camera's, with its shape. The list is empty if all have the scene's own pixels."""
+    own = [getattr(each, "pointing", None) for each in bands]
+    return [(each or Pointing.of_scene(scene)).over(scene) for each in own] if any(own) else []
+
+
 def white_fields(seed: int, bands: int, shape: tuple[int, ...]) -> NDArray:
     """Two independent ones: (2, bands, ny, nx)."""
     return np.random.default_rng(seed).standard_normal((2, bands, *shape), np.float32)
 
 
 def detect(
-    estimator: Estimator, observations: Sequence[Observation], seed: int, **options: Any
+    estimator: Estimator,
+    observations: Sequence[Observation],
+    seed: int,
+    onto: Scene | None = None,
+    **options: Any,
 ) -> Table:
-    """The unflagged rows, on the axes of the pixels."""
+    """The unflagged rows, on the axes of the pixels.
+
+    Cameras that have a pointing need the scene, ``onto``. The shapes are then on its axes, which
+    are the sky's, and ``x`` and ``y`` are on its pixels.
+    """
     with unremarked():
-        catalog = estimator.detect(observations, seed=seed, frame="pixels", **options)
+        frame = "sky" if onto else "pixels"
+        catalog = estimator.detect(observations, seed=seed, frame=frame, **options)
+    if onto and len(catalog):
+        wcs = Pointing.of_scene(onto).wcs
+        catalog["x"], catalog["y"] = wcs.wcs_world2pix(catalog["ra"], catalog["dec"], 0)
     return catalog[catalog["flags"] == 0]
 
 

@@ -15,22 +15,38 @@ from numpy.typing import NDArray
 from shearscore.conventions import SIDE_RANGE, ZERO_POINT
 from shearscore.errors import InputError, check_range
 
+AIRY_FWHM = 1.029
+"""Of the diffraction pattern of a clear circular pupil, in units of lambda / D."""
+
 
 @dataclass(frozen=True)
 class PSF:
-    """An analytic profile, or an image that has the survey's pixel scale and pixel response."""
+    """An analytic profile, or an image that has the survey's pixel scale and pixel response.
 
-    profile: Literal["moffat", "kolmogorov", "gaussian", "image"] = "moffat"
+    "airy" is the diffraction pattern of a circular pupil. Its ``fwhm`` is 1.029 lambda / D, which
+    is its width before the obscuration and the jitter.
+    """
+
+    profile: Literal["moffat", "kolmogorov", "gaussian", "airy", "image"] = "moffat"
     fwhm: float = 0.8  # arcsec; not used for an image
     beta: float = 2.5  # Moffat's index
     g1: float = 0.0  # the PSF's ellipticity, applied as a shear
     g2: float = 0.0
     path: Path | None = None  # the image, as FITS or .npy
+    obscuration: float = 0.0  # of an Airy pattern: the share of the pupil's diameter
+    jitter: float = 0.0  # arcsec: the sigma of a Gaussian that blurs it, charge diffusion included
 
     def __post_init__(self) -> None:
         check_range("fwhm (arcsec)", self.fwhm, 0.02, 5)
         check_range("beta", self.beta, 1.5, 50)
         check_range("the ellipticity |g1 + i g2|", math.hypot(self.g1, self.g2), 0, 0.5)
+        check_range("obscuration", self.obscuration, 0, 0.9)
+        check_range("jitter (arcsec)", self.jitter, 0, self.fwhm)
+        if self.profile != "airy" and (self.obscuration or self.jitter):
+            raise InputError(
+                f"obscuration is {self.obscuration:g} and jitter is {self.jitter:g}, which a "
+                f"profile of {self.profile!r} does not have; set both to 0, or profile to 'airy'"
+            )
         if self.profile == "image" and self.path is None:
             raise InputError("profile is 'image' and path is not set; give a FITS or .npy file")
         if self.profile != "image" and self.path is not None:
@@ -39,8 +55,12 @@ class PSF:
                 "use the file"
             )
 
-    def with_pixel(self, pixel_scale: float) -> galsim.GSObject:
-        """The whole blur, pixel response included."""
+    def with_pixel(self, pixel_scale: float, from_sky: NDArray | None = None) -> galsim.GSObject:
+        """The whole blur, pixel response included, on the axes of the pixels.
+
+        ``from_sky`` (2, 2) takes a step on the sky to one on those axes, and keeps areas. An image
+        is on the pixels already.
+        """
         if self.path is not None:
             image = galsim.Image(_read_image(self.path.expanduser()), scale=pixel_scale)
             # GalSim's default, a quintic, aliases enough to give FPFS an m of several 1e-3.
@@ -55,9 +75,16 @@ class PSF:
             profile = galsim.Moffat(beta=self.beta, fwhm=self.fwhm)
         elif self.profile == "kolmogorov":
             profile = galsim.Kolmogorov(fwhm=self.fwhm)
+        elif self.profile == "airy":
+            profile = galsim.Airy(self.fwhm / AIRY_FWHM, obscuration=self.obscuration)
+            if self.jitter:
+                profile = galsim.Convolve(profile, galsim.Gaussian(sigma=self.jitter))
         else:
             profile = galsim.Gaussian(fwhm=self.fwhm)
-        return galsim.Convolve(profile.shear(g1=self.g1, g2=self.g2), galsim.Pixel(pixel_scale))
+        profile = profile.shear(g1=self.g1, g2=self.g2)
+        if from_sky is not None:
+            profile = profile.transform(*from_sky.ravel())
+        return galsim.Convolve(profile, galsim.Pixel(pixel_scale))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from typing import Any
 IMPLIED: dict[str, Any] = {
     "model.max_snr": None,
     "model.preparation.tapered": False,
+    "survey.psf.obscuration": 0.0,
+    "survey.psf.jitter": 0.0,
 }
 """By dotted key, the value that gives the behaviour from before the key, as JSON would hold it.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from shearscore.commands.arguments.common import path
 
-STAMPS, FIELD_SIDE = 4000, 900
+STAMPS, FIELD_SIDE, DITHER = 4000, 900, 2.0
 
 
 def _value(metavar: str | tuple[str, ...], text: str, kind: Any = float, **more: Any) -> dict:
@@ -29,6 +29,9 @@ FIELD_FLAGS = {
         "BAND", "of u g r i z y; default: i. Several get -BAND in their names", str, nargs="+"
     ),
     "--psf-ellipticity": _value(("G1", "G2"), "as a shear", nargs=2),
+    "--diffraction": _value(
+        ("OBSCURATION", "JITTER"), "an Airy PSF, blurred by this sigma in arcsec", nargs=2
+    ),
     "--psf-variation": _value("SHARE", "by which the PSF's size varies; its shape does by a third"),
     "--psf-cells": _value("N", "vary it among N x N or NX NY cells, not smoothly", int, nargs="+"),
     "--brighter-fatter": _value("SHARE", "by which a star that just saturates is larger"),
@@ -55,6 +58,16 @@ FIELD_FLAGS = {
     "--fast": _switch("draw galaxies from tables, not with GalSim"),
 }
 """Each is None unless it is given."""
+EXPOSURE_FLAGS = {
+    "--exposures": _value("N", "of each band. Several get -1, -2 and so on in their names", int),
+    "--dither": _value("ARCSEC", f"the most along each axis; default: {DITHER:g} for several"),
+    "--wcs-shear": _value("G", "of each one's pixels, in a random direction"),
+    "--rotate": _value("DEGREES", "from west towards north", nargs="+"),
+    "--pixel-scale": _value("ARCSEC", "default: 0.2", nargs="+"),
+    "--exposure-fwhm": _value("ARCSEC", "in place of --psf-fwhm", nargs="+"),
+    "--exposure-noise": _value("S", "in place of --noise-sigma", nargs="+"),
+}
+"""Likewise."""
 
 
 def simulate(command: ArgumentParser) -> None:
@@ -72,6 +85,11 @@ def simulate(command: ArgumentParser) -> None:
     field.add_argument("--field", action="store_true", help="write a whole image, not stamps")
     for flag, settings in FIELD_FLAGS.items():
         field.add_argument(flag, **settings)
+    exposures = command.add_argument_group(
+        "a field's exposures", "The last four take one value for all, or one for each."
+    )
+    for flag, settings in EXPOSURE_FLAGS.items():
+        exposures.add_argument(flag, **settings)
 
 
 COMMANDS = (("simulate", "write stamps or a field, and a PSF, with a known shear", simulate),)

@@ -99,18 +99,21 @@ def observe(
     follow: bool = False,
     rows: range | None = None,
 ) -> Field:
-    """One draw of the noise and the defects. It depends on ``seed``, the scene's seed and the band.
+    """One draw of the noise and the defects. It depends on ``seed``, the scene's seed, the band
+    and the exposure's number.
 
     With ``follow`` the noise moves with the shear, as ``follow_shear`` moves it, so that it cancels
     between two shears of a field. With ``rows``, only those consecutive rows are drawn.
     """
     scene, band = rendering.scene, rendering.band
-    height, width = scene.shape
+    (height, width), pixel_scale = rendering.shape, rendering.pixel_scale
+    if follow and rendering.pointing:
+        raise InputError("noise follows the shear only on the scene's own pixels; leave follow out")
     if follow and (rows is not None or scene.centres is not None):
         raise InputError("noise follows the shear only over the whole of a field; leave follow out")
     signal = _signal(rendering, rows, effects)
     rows = range(height) if rows is None else rows
-    key = (seed, band.number)
+    key = (seed, band.number, *([rendering.pointing.number] if rendering.pointing else []))
 
     def unit_noise(part: Part) -> NDArray:
         padded = range(max(rows.start - 1, 0), min(rows.stop + 1, height))  # for the correlation
@@ -122,13 +125,13 @@ def observe(
 
     sigma: NDArray = np.array(band.noise_sigma, np.float32)
     if effects.depth_ratio > 1:
-        pattern = _depth_pattern(rows, scene.shape, generator(scene.seed, Part.DEPTH, *key))
+        pattern = _depth_pattern(rows, rendering.shape, generator(scene.seed, Part.DEPTH, *key))
         sigma = sigma * effects.depth_ratio ** (pattern / 2)
     image, variance = signal + sigma * unit_noise(Part.SKY_NOISE), sigma**2
     if effects.photon_noise:
         # A pixel holds thousands of photons, so their Poisson noise is normal. Where a source is
         # as bright as the sky, it doubles the variance.
-        sky_counts = 10 ** (0.4 * (ZERO_POINT - LSST_SKY[band.name])) * scene.pixel_scale**2
+        sky_counts = 10 ** (0.4 * (ZERO_POINT - LSST_SKY[band.name])) * pixel_scale**2
         of_sources = signal.clip(0) / sky_counts * variance
         image += np.sqrt(of_sources) * unit_noise(Part.PHOTON_NOISE)
         variance = variance + of_sources
@@ -137,7 +140,7 @@ def observe(
     has_stars = rendering.truth["is_star"].any()
     if effects.diffuse_light:
         rng = generator(scene.seed, Part.DIFFUSE_LIGHT, *key)
-        light = defects.diffuse_light(rows, scene.shape, scene.pixel_scale, rng)
+        light = defects.diffuse_light(rows, rendering.shape, pixel_scale, rng)
         image += effects.diffuse_light * band.noise_sigma * light
     image += effects.sky * band.noise_sigma
     mask = _with_defects(image, rows, rendering, effects, key)
@@ -148,7 +151,7 @@ def observe(
     return Field(
         image=image,
         psf=rendering.psf.given,
-        pixel_scale=scene.pixel_scale,
+        pixel_scale=pixel_scale,
         zero_point=ZERO_POINT,
         noise_sigma=None if variance.ndim else band.noise_sigma,
         variance=variance if variance.ndim else None,
@@ -167,19 +170,19 @@ def _signal(rendering: Rendering, rows: range | None, effects: Effects) -> NDArr
     if rows is None:
         return defects.with_bleeds(rendering.image, effects.saturation)
     spare = 2 * defects.LONGEST_BLEED
-    wider = range(max(rows.start - spare, 0), min(rows.stop + spare, rendering.scene.shape[0]))
+    wider = range(max(rows.start - spare, 0), min(rows.stop + spare, rendering.shape[0]))
     bled = defects.with_bleeds(rendering.draw(wider), effects.saturation)
     return bled[rows.start - wider.start :][: len(rows)]
 
 
 def _with_defects(
-    image: NDArray, rows: range, rendering: Rendering, effects: Effects, key: tuple[int, int]
+    image: NDArray, rows: range, rendering: Rendering, effects: Effects, key: tuple[int, ...]
 ) -> NDArray | None:
     """Adds them to these ``rows`` of the image. Gives their mask, unless there can be none."""
     scene, sigma = rendering.scene, rendering.band.noise_sigma
     mask, has_stars = np.zeros(image.shape, np.int16), rendering.truth["is_star"].any()
     counts = None if effects.defect_height is None else effects.defect_height * sigma
-    strip = image, mask, rows, scene.shape[0]
+    strip = image, mask, rows, rendering.shape[0]
 
     def stream(part: Part) -> np.random.Generator:
         return generator(scene.seed, part, *key)

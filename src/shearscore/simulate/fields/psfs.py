@@ -18,13 +18,16 @@ from numpy.typing import NDArray
 
 from shearscore.errors import InputError
 from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.pointing import Pointing
 from shearscore.simulate.fields.stamps import Modes, smooth_step, synthesise
 from shearscore.simulate.fields.streams import Part, generator
-from shearscore.simulate.survey import PSF
+from shearscore.simulate.survey import AIRY_FWHM, PSF
 
 RADIUS_PIXELS, RADIUS_FWHM, FADING = 32, 8, 0.25
 """The PSF ends at the larger of these two radii, and fades over that last share of it."""
 FWHM_PIXELS = (1.5, 30.0)
+"""Stamps hold waves down to one pixel long. A diffraction pattern has none shorter than
+lambda / D, so it may be narrower than this: down to a lambda / D of one pixel."""
 OVERSAMPLING = 3
 CORNERS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) * [1, 1 / 3, 1 / 3]
 """The change in (size, g1, g2) of each of the four, in units of ``psf_variation``."""
@@ -32,12 +35,18 @@ ACCURATE = galsim.GSParams(maxk_threshold=1e-5, folding_threshold=1e-3)
 
 
 class Profiles:
-    """The one or four PSFs that a band's is a mean of. Lengths are in pixels."""
+    """The one or four PSFs that a band's is a mean of. Lengths are in pixels.
 
-    def __init__(self, psf: PSF, variation: float, pixel_scale: float) -> None:
+    The PSF is defined on the sky, and lies on the pixels as the ``pointing`` has them.
+    """
+
+    def __init__(
+        self, psf: PSF, variation: float, pixel_scale: float, pointing: Pointing | None = None
+    ) -> None:
         width = psf.fwhm / pixel_scale
-        if psf.path is None and not FWHM_PIXELS[0] <= width <= FWHM_PIXELS[1]:
-            low, high = (each * pixel_scale for each in FWHM_PIXELS)
+        narrowest, widest = (AIRY_FWHM, FWHM_PIXELS[1]) if psf.profile == "airy" else FWHM_PIXELS
+        if psf.path is None and not narrowest <= width <= widest:
+            low, high = narrowest * pixel_scale, widest * pixel_scale
             raise InputError(
                 f"the PSF's FWHM is {psf.fwhm:g} arcsec, or {width:.3g} pixels; for a field give "
                 f"from {low:g} to {high:g} arcsec"
@@ -45,7 +54,8 @@ class Profiles:
         self.radius = max(RADIUS_PIXELS, math.ceil(RADIUS_FWHM * width))
         count = self.radius * OVERSAMPLING
         self._places = np.arange(-count, count + 1) / OVERSAMPLING
-        blur = psf.with_pixel(pixel_scale).withGSParams(ACCURATE)
+        from_sky = np.linalg.inv(pointing.distortion) if pointing else None
+        blur = psf.with_pixel(pixel_scale, from_sky).withGSParams(ACCURATE)
         changes = variation * CORNERS if variation else np.zeros((1, 3))
         self._samples = np.stack(
             [
@@ -98,7 +108,7 @@ class Profiles:
         return synthesise(spectra, self._all_modes, centres)[:, :-1, :-1]
 
 
-profiles_of = lru_cache(maxsize=12)(Profiles)
+profiles_of = lru_cache(maxsize=32)(Profiles)
 
 
 @dataclass(frozen=True)
@@ -109,6 +119,7 @@ class FieldPSF:
     shape: tuple[int, int]
     pixel_scale: float
     seed: int
+    pointing: Pointing | None = None
 
     def __post_init__(self) -> None:
         cells = self.band.psf_cells
@@ -117,13 +128,14 @@ class FieldPSF:
 
     @property
     def profiles(self) -> Profiles:
-        return profiles_of(self.band.psf, self.band.psf_variation, self.pixel_scale)
+        return profiles_of(self.band.psf, self.band.psf_variation, self.pixel_scale, self.pointing)
 
     def weights(self, positions: NDArray) -> NDArray:
         """Of the profiles, at positions (n, 2): (n, 1 or 4)."""
         if not self.band.psf_variation:
             return np.ones((len(positions), 1))
-        rng = generator(self.seed, Part.PSF, self.band.number)
+        exposure = (self.pointing.number,) if self.pointing else ()
+        rng = generator(self.seed, Part.PSF, self.band.number, *exposure)
         (ny, nx), (x, y) = self.shape, positions.T
         if cells := self.band.psf_cells:
             by_cell = rng.dirichlet(np.full(len(CORNERS), 0.5), cells)
@@ -135,7 +147,7 @@ class FieldPSF:
     @property
     def typical(self) -> NDArray:
         """Centred on the middle pixel of an odd side."""
-        return profiles_of(self.band.psf, 0.0, self.pixel_scale).images[0]
+        return profiles_of(self.band.psf, 0.0, self.pixel_scale, self.pointing).images[0]
 
     def modes(self, side: int, truncation: float) -> Modes:
         return self.profiles.modes(side, truncation)

@@ -14,13 +14,9 @@ from shearscore.errors import InputError
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.colours import FILTERS
 from shearscore.simulate.fields.halo import Halo
-from shearscore.simulate.fields.lensing import (
-    check_shear,
-    image_centre,
-    reduced_shear,
-    shear_matrix,
-)
+from shearscore.simulate.fields.lensing import check_shear, reduced_shear, shear_matrix
 from shearscore.simulate.fields.measured_psf import MeasuredPSF
+from shearscore.simulate.fields.pointing import Pointing
 from shearscore.simulate.fields.psfs import FieldPSF
 from shearscore.simulate.fields.scene import Scene
 from shearscore.simulate.fields.shapes import Shapes, lensed_shapes, stamp_sides
@@ -29,8 +25,6 @@ from shearscore.simulate.fields.spectra import galsim_spectra, tabulated_spectra
 from shearscore.simulate.fields.stamps import Modes, synthesise, taper
 from shearscore.simulate.population import Pictured
 
-POINTING = (150.0, 0.0)
-"""The right ascension and declination of an image's centre, in degrees."""
 SATURATING_FLUX, PSF_COLOUR = 1.5e5, 0.5
 """In counts, of a star of i = 17; and the r - i for which the band's own PSF holds."""
 MOMENT_PER_SHARE = 0.33
@@ -55,8 +49,8 @@ FAST = Renderer(tabulated_spectra, edge=0.03, edge_share=1e-3, truncation=4e-4)
 class Lensed(NamedTuple):
     """Where and how lensing shows each source."""
 
-    positions: NDArray  # (n, 2)
-    jacobian: NDArray  # (n, 2, 2)
+    positions: NDArray  # (n, 2), on the image's pixels
+    jacobian: NDArray  # (n, 2, 2), on the scene's axes
     drawn: NDArray  # (n,), false for a halo's arcs
 
 
@@ -66,7 +60,8 @@ class Rendering:
 
     With ``fast``, parametric galaxies are drawn from tables, on tighter stamps. That is for
     training: bias is measured without it. No source is drawn on a stamp over ``max_side`` pixels.
-    A ``measured_psf`` blurs the sources in place of the band's.
+    A ``measured_psf`` blurs the sources in place of the band's. With a ``pointing`` the image is an
+    exposure on its own pixels. The shear and the band's PSF stay on the scene's axes.
     """
 
     scene: Scene
@@ -77,6 +72,7 @@ class Rendering:
     fast: bool = False
     max_side: int | None = None
     measured_psf: MeasuredPSF | None = None
+    pointing: Pointing | None = None
 
     def __post_init__(self) -> None:
         if check_shear(self.g1, self.g2) > self.scene.max_shear + 1e-12:
@@ -90,12 +86,12 @@ class Rendering:
     @cached_property
     def image(self) -> NDArray:
         """(ny, nx), float32, in counts at a zero point of 30."""
-        return self.draw(range(self.scene.shape[0]))
+        return self.draw(range(self.shape[0]))
 
     def draw(self, rows: range) -> NDArray:
         """These consecutive rows of ``image``, without drawing the others."""
         renderer, positions, sides = self._renderer, self._lensed.positions, self._sides
-        image = np.zeros((len(rows), self.scene.shape[1]), np.float32)
+        image = np.zeros((len(rows), self.shape[1]), np.float32)
         corners = np.ceil(positions).astype(int) - sides[:, None] // 2
         centres = positions - corners
         corners -= [0, rows.start]
@@ -122,17 +118,25 @@ class Rendering:
 
     @cached_property
     def psf(self) -> FieldPSF:
-        return FieldPSF(self.band, self.scene.shape, self.scene.pixel_scale, self.scene.seed)
+        return FieldPSF(self.band, self.shape, self.pixel_scale, self.scene.seed, self.pointing)
+
+    @cached_property
+    def grid(self) -> Pointing:
+        """The image's pixels, which are the scene's unless there is a pointing."""
+        return self.pointing.over(self.scene) if self.pointing else Pointing.of_scene(self.scene)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.size
+
+    @property
+    def pixel_scale(self) -> float:
+        return self.grid.pixel_scale
 
     @cached_property
     def wcs(self) -> WCS:
-        """North is up and east to the left, so a shear is the same in the pixels and on the sky."""
-        wcs = WCS(naxis=2)
-        wcs.wcs.ctype = ["RA---TAN", "DEC--TAN"]
-        wcs.wcs.crval = POINTING
-        wcs.wcs.crpix = image_centre(self.scene.shape) + 1
-        wcs.wcs.cdelt = np.array([-1, 1]) * self.scene.pixel_scale / 3600
-        return wcs
+        """The scene has north up and east to the left, so its shear is that on the sky."""
+        return self.grid.wcs
 
     @cached_property
     def truth(self) -> dict[str, NDArray]:
@@ -142,15 +146,16 @@ class Rendering:
         radius = scene.population.half_light_radius[scene.sources.row] * scene.sources.scale
         ra, dec = self.wcs.wcs_pix2world(*positions.T, 0)
         g = reduced_shear(jacobian)
-        inside = ((positions >= -0.5) & (positions < np.array(scene.shape[::-1]) - 0.5)).all(1)
+        inside = ((positions >= -0.5) & (positions < np.array(self.shape[::-1]) - 0.5)).all(1)
+        unsheared = self._on_image(scene.positions)
         return {
             "id": np.arange(len(positions)),
             "x": positions[:, 0],
             "y": positions[:, 1],
             "ra": ra,
             "dec": dec,
-            "x_unsheared": scene.positions[:, 0],
-            "y_unsheared": scene.positions[:, 1],
+            "x_unsheared": unsheared[:, 0],
+            "y_unsheared": unsheared[:, 1],
             "inside": inside & drawn,
             "is_star": is_star,
             "galaxy": scene.sources.row,
@@ -175,13 +180,19 @@ class Rendering:
             )
             offset[behind] = moved / scene.pixel_scale
         # Stars move with the shear too. They lie at random, and so their blends stay paired.
-        return Lensed(scene.pivot + offset @ matrix, matrix @ jacobian, drawn)
+        return Lensed(self._on_image(scene.pivot + offset @ matrix), matrix @ jacobian, drawn)
+
+    def _on_image(self, positions: NDArray) -> NDArray:
+        return self.grid.from_scene(self.scene, positions) if self.pointing else positions
 
     @cached_property
     def _shapes(self) -> Shapes:
         magnitude = self.scene.sources.magnitudes[:, self.band.number]
         flux = 10 ** (0.4 * (ZERO_POINT - magnitude))
-        return lensed_shapes(self.scene, flux, self._lensed.jacobian)
+        shapes = lensed_shapes(self.scene, flux, self._lensed.jacobian)
+        if self.pointing is None:
+            return shapes
+        return shapes.on_pixels(self.scene.pixel_scale * np.linalg.inv(self.grid.jacobian))
 
     @cached_property
     def _swelling(self) -> NDArray:
@@ -190,7 +201,7 @@ class Rendering:
         r, i = (sources.magnitudes[:, FILTERS.index(name)] for name in "ri")
         brightness = np.where(sources.row == STAR, self._flux / SATURATING_FLUX, 0).clip(max=1)
         share = band.brighter_fatter * brightness + band.psf_colour_slope * (r - i - PSF_COLOUR)
-        return share * MOMENT_PER_SHARE * (band.psf.fwhm / self.scene.pixel_scale) ** 2
+        return share * MOMENT_PER_SHARE * (band.psf.fwhm / self.pixel_scale) ** 2
 
     @property
     def _flux(self) -> NDArray:
@@ -203,6 +214,6 @@ class Rendering:
     @cached_property
     def _sides(self) -> NDArray:
         psf = (self.measured_psf or self.psf).typical
-        edge = self._renderer.edge * self.scene.pixel_scale**2
+        edge = self._renderer.edge * self.pixel_scale**2
         sides = stamp_sides(self._shapes, psf, edge, self._renderer.edge_share)
         return sides if self.max_side is None else sides.clip(max=self.max_side)

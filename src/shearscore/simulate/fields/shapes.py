@@ -1,6 +1,6 @@
 """A scene's sources as Sersic components, and the size of the stamp that each needs."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -37,6 +37,17 @@ class Shapes:
 
     def take(self, rows: NDArray) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def on_pixels(self, matrix: NDArray) -> Self:
+        """On other pixels, to which ``matrix`` (2, 2) takes a step in these. Flux is kept."""
+        longest, shortest = np.linalg.svd(matrix, compute_uv=False)
+        return replace(
+            self,
+            matrix=matrix @ self.matrix,
+            placing=matrix @ self.placing,
+            major=self.major * longest,
+            minor=self.minor * shortest,
+        )
 
 
 def lensed_shapes(scene: Scene, flux: NDArray, jacobian: NDArray) -> Shapes:
@@ -89,7 +100,8 @@ def stamp_sides(shapes: Shapes, psf: NDArray, edge: float, edge_share: float) ->
         e_folds = (log_central + np.log(share / faintest[:, None])).clip(0)
     galaxy = (major * (e_folds / b) ** n).max(1, initial=0)
     for source in np.flatnonzero(shapes.picture):  # GalSim knows how far a picture reaches
-        to_pixels = np.sqrt(np.linalg.det(shapes.placing[source]) / shapes.magnification[source])
+        area = abs(np.linalg.det(shapes.placing[source]))
+        to_pixels = np.sqrt(area / shapes.magnification[source])
         galaxy[source] = max(galaxy[source], np.pi / shapes.picture[source]().stepk * to_pixels)
 
     distance = np.hypot(*(np.indices(psf.shape) - len(psf) // 2)).round().astype(int)

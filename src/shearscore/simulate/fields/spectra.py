@@ -20,7 +20,7 @@ def galsim_spectra(shapes: Shapes, modes: Modes) -> NDArray:
 
     def transform(profile: galsim.GSObject, matrix: NDArray, flux: float) -> NDArray:
         # These two are GalSim's documented forms of transform and drawKImage without the checks.
-        area = matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]
+        area = abs(matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0])
         galsim._Transform(profile, matrix, flux_ratio=flux / area)._drawKImage(drawn)
         return drawn.array
 

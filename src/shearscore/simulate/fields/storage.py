@@ -29,7 +29,7 @@ def write_field(
     progress: Callable[[int], object] = lambda rows: None,
 ) -> None:
     """What ``observe(rendering, 0, effects)`` gives, with the truth of the sources on the image."""
-    height, width = rendering.scene.shape
+    height, width = rendering.shape
     step = max(1, STRIP_PIXELS // width)
     with path.open("wb") as stream:
         for first in range(0, height, step):
@@ -51,7 +51,7 @@ def write_field(
 def write_psf(path: Path, rendering: Rendering) -> None:
     psf = rendering.psf.given
     images = rendering.psf.by_cell(SMOOTH_CELLS) if callable(psf) else psf
-    cards = [("PIXSCALE", rendering.scene.pixel_scale, "arcsec"), ("FILTER", rendering.band.name)]
+    cards = [("PIXSCALE", rendering.pixel_scale, "arcsec"), ("FILTER", rendering.band.name)]
     fits.writeto(path, images, fits.Header(cards))
 
 
@@ -70,7 +70,7 @@ def _lay_out(stream: BinaryIO, strip: Field, rendering: Rendering) -> dict[str, 
     primary, cards = fits.PrimaryHDU().header, _cards(strip, rendering)
     primary.extend(cards)
     stream.write(primary.tostring().encode("ascii"))
-    height, starts = rendering.scene.shape[0], {}
+    height, starts = rendering.shape[0], {}
     for name, plane in _planes(strip).items():
         header = fits.ImageHDU(plane, strip.wcs.to_header(), name).header
         header["NAXIS2"] = height
@@ -86,13 +86,14 @@ def _lay_out(stream: BinaryIO, strip: Field, rendering: Rendering) -> dict[str, 
 
 
 def _cards(field: Field, rendering: Rendering) -> list[tuple[str, object, str]]:
+    first, second = ("east-west", "NW-SE") if rendering.pointing else ("x", "x = y")
     cards: list[tuple[str, object, str]] = [
         ("FIELDFMT", FORMAT, "of shearscore's simulated fields"),
         ("PIXSCALE", field.pixel_scale, "arcsec"),
         ("MAGZERO", field.zero_point, "the magnitude of a flux of 1"),
         ("FILTER", field.band, ""),
-        ("G1", rendering.g1, "the true shear; > 0 stretches along x"),
-        ("G2", rendering.g2, "the true shear; > 0 stretches along x = y"),
+        ("G1", rendering.g1, f"the true shear; > 0 stretches along {first}"),
+        ("G2", rendering.g2, f"the true shear; > 0 stretches along {second}"),
         ("SEED", rendering.scene.seed, ""),
     ]
     if field.noise_sigma is not None:

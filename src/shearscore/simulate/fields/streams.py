@@ -27,6 +27,7 @@ class Part(IntEnum):
     DIFFUSE_LIGHT = 16
     WILD_VARIANCE = 17
     CARRIED_NOISE = 18
+    POINTINGS = 19
 
 
 def generator(seed: int, part: Part, *more: int) -> np.random.Generator:
