@@ -23,6 +23,7 @@ TURNED = Pointing(0.16, (0.73, -1.21), 0.6, 0.05, -0.03)
 FLIPPED = Pointing(0.25, (-0.4, 0.3), -2.0, -0.02, 0.06, flip=True, shape=(60, 74), number=1)
 each_pointing = pytest.mark.parametrize("pointing", [TURNED, FLIPPED], ids=["turned", "flipped"])
 BAND = Band(psf=PSF(beta=4, g1=0.06, g2=-0.04))
+ACCURATE = galsim.GSParams(maxk_threshold=1e-4, folding_threshold=1e-3)
 SEEING = galsim.Moffat(4, fwhm=0.8).shear(g1=0.06, g2=-0.04)
 
 
@@ -36,8 +37,7 @@ def galsims(sky, rendering, ra, dec):
     wcs = galsim.GSFitsWCS(header=dict(rendering.wcs.to_header()))
     image = galsim.ImageD(*rendering.shape[::-1], wcs=wcs)
     place = wcs.toImage(galsim.CelestialCoord(ra * galsim.degrees, dec * galsim.degrees))
-    accurate = galsim.GSParams(maxk_threshold=1e-4, folding_threshold=1e-3)
-    return galsim.Convolve(sky, SEEING, gsparams=accurate).drawImage(image, center=place).array
+    return galsim.Convolve(sky, SEEING, gsparams=ACCURATE).drawImage(image, center=place).array
 
 
 @each_pointing
@@ -66,8 +66,8 @@ def test_the_psfs_picture_is_the_skys_psf_on_the_exposures_pixels(discs, pointin
     rendering = Rendering(mosaic_scene(discs, (1, 1), 0), band=BAND, pointing=pointing)
     found = rendering.psf.given
     wcs = galsim.JacobianWCS(*pointing.jacobian.ravel())
-    expected = SEEING.drawImage(nx=len(found), ny=len(found), wcs=wcs).array
-    np.testing.assert_allclose(found / found.max(), expected / expected.max(), atol=3e-4)
+    expected = SEEING.withGSParams(ACCURATE).drawImage(nx=len(found), ny=len(found), wcs=wcs).array
+    np.testing.assert_allclose(found, expected, atol=1e-4 * expected.max())
 
 
 @each_pointing
@@ -136,3 +136,5 @@ def test_the_noise_turns_with_the_sky_on_an_exposures_pixels(discs, pointing):
         for angle in (0, np.pi / 2)
     )
     assert np.corrcoef(first, second)[0, 1] > 0.99
+    plain = Pointing(pointing.pixel_scale, shape=white.shape)
+    assert np.corrcoef(first, around_sources(white, scene, 0, 0j, plain))[0, 1] > 0.99

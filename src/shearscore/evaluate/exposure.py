@@ -72,7 +72,10 @@ class Exposure:
     def of(
         cls, scene: Scene, bands: Sequence[Camera], g1: float = 0, g2: float = 0, fast: bool = False
     ) -> Self:
-        return cls([each.expose(scene, g1, g2, fast) for each in bands])
+        """A camera that is listed several times draws the scene once."""
+        distinct = {id(each): each for each in bands}
+        shots = {key: each.expose(scene, g1, g2, fast) for key, each in distinct.items()}
+        return cls([shots[id(each)] for each in bands])
 
     def observations(self, noise: Fields, *draws: Fields) -> list[Observation]:
         """The images get ``noise``. The noise correction takes ``draws`` for its random numbers,

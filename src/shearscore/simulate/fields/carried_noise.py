@@ -89,6 +89,7 @@ def turned_whole(white: NDArray, angle: float, pointing: Pointing) -> NDArray:
     """White fields (..., n, n) that turn about the scene's centre, on an exposure's pixels.
 
     n is at least the exposure's longer side. Only the inscribed circle moves as the scene does.
+    Pointings of one pixel scale that are given the same field show the same noise on the sky.
     """
     (ny, nx), side = pointing.size, white.shape[-1]
     shift = pointing.pixels((0, 0)) - (side - 1) / 2
@@ -97,7 +98,11 @@ def turned_whole(white: NDArray, angle: float, pointing: Pointing) -> NDArray:
 
 
 def _turned_on_sky(fields: NDArray, angle: float, pointing: Pointing) -> NDArray:
-    """The pixels see the sky through S(-g) F R(-rotation). A fixed turn or mirror of white noise is
-    as good as none, so what is left is the shear, and that a mirror reverses the scene's turn."""
-    angle, g = -angle if pointing.flip else angle, complex(pointing.g1, pointing.g2)
+    """Fields on the scene's axes, turned by ``angle``, as the pixels see them about their centre:
+
+    S(-g) F R(angle - rotation) = S(-g) R(rotation - angle) F, if F is a mirror
+    """
+    angle, g = angle - pointing.rotation, complex(pointing.g1, pointing.g2)
+    if pointing.flip:
+        fields, angle = fields[..., ::-1], -angle
     return warping.sheared(fields, -g, angle) if g else warping.turned(fields, angle)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.colours import FILTERS
 from shearscore.simulate.fields.measured_psf import MeasuredPSF
 from shearscore.simulate.fields.noise import coloured
+from shearscore.simulate.fields.pointing import Pointing
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import Scene
 
@@ -32,7 +33,7 @@ class Noise(NamedTuple):
 
 @dataclass(frozen=True)
 class Square:
-    """One band of a square of the image, without its sources."""
+    """A square of one band or exposure, without its sources."""
 
     psf: MeasuredPSF  # what blurs the sources
     stated_psf: NDArray | Callable[[float, float], NDArray]  # what a measurement is given
@@ -41,14 +42,17 @@ class Square:
     stated: Noise  # what a measurement is told
     pixel_scale: float
     band: str | None
+    pointing: Pointing | None = None  # of its pixels, unless they are the scene's own
 
     def expose(
         self, scene: Scene, g1: float, g2: float, fast: bool
     ) -> Callable[[NDArray], Observation]:
         """A band that is not one of LSST's gets the fluxes of i."""
         band = Band(self.band) if self.band in FILTERS else Band()
-        signal = Rendering(scene, g1, g2, band, fast=fast, measured_psf=self.psf).image
-        return partial(self.observation, signal)
+        rendering = Rendering(
+            scene, g1, g2, band, fast=fast, measured_psf=self.psf, pointing=self.pointing
+        )
+        return partial(self.observation, rendering.image)
 
     def observation(self, signal: NDArray, white: NDArray) -> Observation:
         """``white`` is a field of unit white noise, which gets the covariance of the image's."""
@@ -62,6 +66,8 @@ class Square:
             noise_sigma=None if is_map else float(self.stated.sigma),
             variance=self.stated.sigma**2 if is_map else None,
             mask=self.bad,
+            wcs=self.pointing.wcs if self.pointing else None,
+            band=self.band,
             find_defects=False,
             stars=False,
         )
@@ -117,6 +123,21 @@ class ObservingConditions:
             noise = Noise(sky.sigma * (sigma if observation.has_variance else 1), sky.correlation)
         given, scale = psf_at if varies else central, observation.pixel_scale
         return Square(psf, given, patch.bad[place], noise, stated, scale, observation.band)
+
+    def square_around(
+        self, centre: NDArray, jacobian: NDArray, across: int, side: float
+    ) -> Square | None:
+        """The square of pixels that holds a scene of ``side`` arcsec, centred on the (x, y) of
+        ``centre``. ``jacobian`` takes a step in the pixels to one on the scene, in arcsec."""
+        pointing = Pointing.of_jacobian(jacobian)
+        needed = pointing.covering(side / 2 * np.array([[1, 1], [1, -1]])).size
+        step = math.ceil((max(needed) + 1) / across)
+        middle = (across * step - 1) / 2
+        corner = np.round(centre - middle).astype(int)
+        u, v = (jacobian @ (corner + middle - centre)).tolist()  # the dither within a pixel
+        pointing = replace(pointing, offset=(u, v), shape=(across * step, across * step))
+        square = self.square(corner, across, step)
+        return square and replace(square, pixel_scale=pointing.pixel_scale, pointing=pointing)
 
     def _sky_differs(self) -> bool:
         """An image without noise stands for one that has what is stated."""
