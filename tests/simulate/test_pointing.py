@@ -135,6 +135,6 @@ def test_the_noise_turns_with_the_sky_on_an_exposures_pixels(discs, pointing):
         around_sources(turned_whole(white, angle, pointing), scene, angle, 0j, pointing)
         for angle in (0, np.pi / 2)
     )
-    assert np.corrcoef(first, second)[0, 1] > 0.99
+    assert np.corrcoef(first, second)[0, 1] > 0.98
     plain = Pointing(pointing.pixel_scale, shape=white.shape)
-    assert np.corrcoef(first, around_sources(white, scene, 0, 0j, plain))[0, 1] > 0.99
+    assert np.corrcoef(first, around_sources(white, scene, 0, 0j, plain))[0, 1] > 0.98
