@@ -24,6 +24,7 @@ def run(given: Namespace) -> None:
             seed=given.seed,
             extrapolate=given.extrapolate,
             noise_from_sky=given.noise_from_sky,
+            smoothing=given.smoothing,
             progress=not given.quiet,
         )
     except Interrupted as stop:

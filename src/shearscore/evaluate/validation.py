@@ -4,25 +4,26 @@ import math
 import os
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from shearscore.conventions import REQUIREMENT
 from shearscore.errors import InputError, check_range, note, unremarked
 from shearscore.estimators.model import Model
-from shearscore.evaluate.exposure import white_fields
 from shearscore.evaluate.ring import Ring, noise_sums
+from shearscore.evaluate.squares import Squares
 from shearscore.evaluate.sums import BiasSums, NoiseSums
 from shearscore.evaluate.validation_result import Validation
 from shearscore.measure.estimator import Estimator
 from shearscore.measure.fields.detection import Detection
 from shearscore.measure.loading import load
-from shearscore.measure.scales import at_place
 from shearscore.observations.bands import as_bands
 from shearscore.observations.observation import Observation
 from shearscore.progress import progress_bar
-from shearscore.simulate.fields.conditions import ObservingConditions, Square
+from shearscore.simulate.fields.conditions import Square
 from shearscore.simulate.fields.scene import field_scene, mosaic_scene
 from shearscore.simulate.fields.sources import reference_galaxies
 from shearscore.simulate.population import Population
@@ -36,10 +37,16 @@ HURRY, ACROSS_IN_A_HURRY = 30.0, 8
 """With fewer seconds than this, the scenes are smaller."""
 SPACING_SMOOTHINGS, SPACING_RADII = 26, 12
 """Groups lie apart by this many smoothings, and by this many radii of a user's larger galaxies."""
+LEAST_SPACING, WIDEST_SCENE = 8.0, 1600
+"""In arcsec, for the groups' own extent; and in pixels, past which a scene has fewer groups."""
+MAGNITUDES, BRIGHTEST = (21.0, 26.5), (18.5, 20.0)
+USUAL_DEPTH, SHALLOW = 3.0, 25.0
+"""In the counts of a square arcsec. The groups' magnitudes suit the first noise. Past the second
+they are brighter in proportion, as far as ``BRIGHTEST``."""
 OWN_DENSITY = 40.0
 MIN_SCENES = 4
-MAX_BAD, MAX_MISSES = 0.95, 50
-"""A square with a larger share of bad pixels is passed over, up to this many times in a row."""
+MAX_MISSES = 50
+"""A square that cannot be measured is passed over, up to this many times in a row."""
 
 
 class Interrupted(KeyboardInterrupt):
@@ -61,15 +68,17 @@ def validate(
     seed: int = 0,
     extrapolate: bool = False,
     noise_from_sky: bool = False,
+    smoothing: float | None = None,
     progress: bool = False,
 ) -> Validation:
     """Find the bias and n_eff of ``detect`` on simulations of an image.
 
-    Each scene gets the PSF, noise, bad pixels and pixel scale of a random square of the image. The
-    PSF, given or fitted, is taken to be right: the stars check it in ``detect``.
+    Each scene gets the PSF, noise, bad pixels and pixel scale of a random square of the image.
+    Images on their own grids each have their own, and their WCS's Jacobian there. The PSF, given
+    or fitted, and the WCS are taken to be right: the stars check them in ``detect``.
 
     Args:
-        observation: One image, or one for each band, as for ``detect``.
+        observation: One image, or its bands and exposures, as for ``detect``.
         estimator: A name, a path, or what ``shearscore.load`` gives.
         galaxies: Your own ``galsim.GSObject``s, without the PSF, in arcsec and in the first image's
             units of flux. They are taken at random and turned. Or the path of GalSim's COSMOS
@@ -78,7 +87,7 @@ def validate(
             the reference field's.
         seconds: The time to take. Errors fall as its square root. At least 4 scenes are run.
         scenes: Run this many, however long they take. The result then depends on ``seed`` alone.
-        extrapolate, noise_from_sky: As for ``detect``.
+        extrapolate, noise_from_sky, smoothing: As for ``detect``.
         progress: Show a bar.
 
     Returns:
@@ -103,7 +112,7 @@ def validate(
         population = reference_galaxies(path, rng)
     else:
         population, density = from_profiles(galaxies, bands[0].zero_point), density or OWN_DENSITY
-    source = _Scenes(model, bands, population, density, extrapolate, noise_from_sky)
+    source = _Scenes(model, bands, population, density, extrapolate, noise_from_sky, smoothing)
     across = ACROSS if scenes or seconds >= HURRY else ACROSS_IN_A_HURRY
 
     done: list[tuple[BiasSums, NoiseSums]] = []
@@ -143,33 +152,35 @@ class _Scenes:
         density: float | None,
         extrapolate: bool,
         noise_from_sky: bool,
+        smoothing: float | None,
     ) -> None:
         # This refuses what `detect` would, and chooses the one scale that serves the whole image.
-        detection = Detection(model, bands, 0, "pixels", extrapolate, noise_from_sky)
-        smoothing = detection.smoothing
-        if model.scales:
-            model = at_place(model, int(np.abs(np.subtract(model.scales, smoothing)).argmin()))
+        detection = Detection(model, bands, 0, None, extrapolate, noise_from_sky, None, smoothing)
+        images, smoothing = detection.images, detection.smoothing
         self._estimator, self._extrapolate = Estimator.of(model), extrapolate
-        self.ring = Ring.serving(model)
-        self._image, self._population, self._density = bands[0], population, density
-        self._conditions = [
-            ObservingConditions(each, noise_from_sky) for each in detection.observations
-        ]
-        room = SPACING_SMOOTHINGS * smoothing
+        self._smoothing = smoothing if model.scales else None
+        self.ring = replace(Ring.serving(model), smoothing=smoothing)
+        self._name, self._population, self._density = bands[0].name, population, density
+        self._squares, self._scale = Squares(images, noise_from_sky), images.pixel_scale
+        room = max(SPACING_SMOOTHINGS * smoothing, LEAST_SPACING)
         if isinstance(population, Verbatim):
             room = max(room, SPACING_RADII * float(np.quantile(population.half_light_radius, 0.9)))
-        self._step = round(room / self._image.pixel_scale)
+        self._step = round(room / self._scale)
+        self._magnitudes = _magnitudes(sum(e.inverse_variance for e in images.sampled) ** -0.5)
+        if (aliasing := max(e.aliasing(smoothing) for e in images.sampled)) > REQUIREMENT / 10:
+            note(
+                "the PSF is undersampled, and the simulations have no aliasing; in one exposure "
+                f"that may add an |m| of about {aliasing:.1g} to what they find"
+            )
 
     def measure(self, across: int, rng: np.random.Generator) -> tuple[BiasSums, NoiseSums]:
         """The next one. A square in which ``detect`` would measure nothing is passed over."""
-        galaxies, step, scale = self._population, self._step, self._image.pixel_scale
+        galaxies, step, scale = self._population, self._step, self._scale
+        across = min(across, max(2, WIDEST_SCENE // step))
         side, cause = across * step, "it is masked, or has no PSF"
         members = OWN_MEMBERS if isinstance(galaxies, Verbatim) else MEMBERS
         for _ in range(MAX_MISSES):
-            corner = rng.integers(self._image.shape[::-1]) - side // 2
-            squares = [each.square(corner, across, step) for each in self._conditions]
-            usable = [each for each in squares if each and each.bad.mean() < MAX_BAD]
-            if len(usable) < len(squares):
+            if not (usable := self._squares.draw(across, step, rng)):
                 continue
             try:
                 self._check(usable)
@@ -179,7 +190,13 @@ class _Scenes:
                 continue
             first, second = rng.integers(2**31, size=2).tolist()
             groups = mosaic_scene(
-                galaxies, (across, across), first, spacing=step, members=members, pixel_scale=scale
+                galaxies,
+                (across, across),
+                first,
+                spacing=step,
+                members=members,
+                pixel_scale=scale,
+                magnitudes=self._magnitudes,
             )
             field = field_scene(
                 galaxies,
@@ -189,21 +206,33 @@ class _Scenes:
                 max_shear=0,
                 density=self._density,
             )
-            estimator, extrapolate = self._estimator, self._extrapolate
+            options: dict[str, Any] = {
+                "extrapolate": self._extrapolate,
+                "smoothing": self._smoothing,
+            }
             return (
-                self.ring.sums(estimator, groups, usable, extrapolate=extrapolate),
-                noise_sums(estimator, field, usable, fast=True, extrapolate=extrapolate),
+                self.ring.sums(self._estimator, groups, usable, **options),
+                noise_sums(self._estimator, field, usable, fast=True, **options),
             )
         raise InputError(
-            f"none of {MAX_MISSES} squares of {self._image.name} can be measured; in one, {cause}"
+            f"none of {MAX_MISSES} squares of {self._name} can be measured; in one, {cause}"
         )
 
     def _check(self, squares: Sequence[Square]) -> None:
         """Raise an ``InputError`` if ``detect`` would refuse the square's PSF or its noise."""
-        white = white_fields(0, len(squares), squares[0].bad.shape)[0]
+        rng = np.random.default_rng(0)
+        white = [rng.standard_normal(each.bad.shape, np.float32) for each in squares]
         with unremarked():
             bands = [
                 each.observation(0 * noise, noise)
                 for each, noise in zip(squares, white, strict=True)
             ]
-            Detection(self._estimator, bands, 0, None, self._extrapolate, False)
+            model, smoothing = self._estimator, self._smoothing
+            Detection(model, bands, 0, None, self._extrapolate, False, None, smoothing)
+
+
+def _magnitudes(depth: float) -> tuple[float, float]:
+    """Of the groups' galaxies, for this noise in a square arcsec."""
+    brighter = 2.5 * math.log10(depth / USUAL_DEPTH) if depth > SHALLOW else 0
+    bright, faint = np.maximum(np.subtract(MAGNITUDES, brighter), BRIGHTEST).tolist()
+    return bright, faint

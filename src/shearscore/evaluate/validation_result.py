@@ -19,7 +19,7 @@ LIMITS = {
 
 @dataclass(frozen=True)
 class Validation:
-    """The measured shear is (1 + m) g + c, at |g| = 0.02 and in the axes of the pixels.
+    """The measured shear is (1 + m) g + c, at |g| = 0.02 and in the axes of the first image.
 
     ``m`` is the mean of ``m1`` and ``m2``. ``m_exact`` is that of the exact shear, and is NaN for
     an estimator that has none. ``n_eff`` is per usable square arcmin. Each ``_err`` is one standard

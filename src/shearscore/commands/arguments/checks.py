@@ -36,7 +36,7 @@ def report(command: ArgumentParser) -> None:
 
 def validate(command: ArgumentParser) -> None:
     add = command.add_argument
-    add("images", nargs="+", metavar="IMAGE", help="several are bands on one grid of pixels")
+    add("images", nargs="+", metavar="IMAGE", help="several are bands or exposures, as for detect")
     add("--psf", metavar="FILE", help="as for detect; default: found with the image", **SEVERAL)
     add("--json", action="store_true", help="print JSON")
     budget = command.add_mutually_exclusive_group().add_argument
@@ -46,6 +46,7 @@ def validate(command: ArgumentParser) -> None:
     )
     add("--cosmos", type=path, metavar="FILE", help="GalSim's COSMOS fits, as the galaxies")
     add("--noise-from-sky", action="store_true", help="estimate the noise, even if it is stated")
+    add("--smoothing", type=float, metavar="ARCSEC", help="as for detect")
     add_image_flags(command, "lsst-field", 0, **SEVERAL)
     command.epilog = "Give the flags that you give to detect. --seed seeds the simulations too."
 
