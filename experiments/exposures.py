@@ -46,6 +46,8 @@ DITHER_NOISE = 4.0
 GROUND_SMOOTHING = 0.43727145618650054
 """In arcsec: the narrowest of the scales for the ground at which one Euclid image has little
 aliasing, and so the one at which earlier releases measured it."""
+SHARPEST = 0.06
+"""In arcsec: the least FWHM that is asked for. The preset of JWST is a tenth narrower."""
 EDGE = 5.0
 """In arcsec: rows that are this near to an exposure's edge do not count."""
 
@@ -113,13 +115,14 @@ def half_pixel_dithers(study: RingStudy) -> tuple[list[SimulatedBand], float]:
 
 def rows(study: RingStudy) -> dict[str, Row]:
     jwst, fine = of_preset(study, "jwst")
+    jwst = SimulatedBand(replace(jwst.band, psf=replace(jwst.band.psf, fwhm=SHARPEST)))
     roman, coarse = of_preset(study, "roman")
     wide = SimulatedBand(Band(psf=PSF(fwhm=3.0)))
     shallow = SimulatedBand(Band(noise_sigma=100 * Band.noise_sigma))
     return {
         GROUND: Row(from_the_ground(), 0.2, 9.6, 10),
         DITHERS: Row(*half_pixel_dithers(study), 8.0, 6),
-        "JWST": Row([jwst], fine, 6.0, 3),
+        'JWST, at a FWHM of 0.06"': Row([jwst], fine, 6.0, 3),
         "Roman": Row([roman], coarse, 8.0, 6),
         'a FWHM of 3"': Row([wide], 0.6, 33.0, 8, (18.5, 24.0), radius=6.0),
         "100 times the noise": Row([shallow], 0.2, 12.0, 8, (18.5, 21.5)),
