@@ -34,7 +34,7 @@ from shearscore.simulate.survey import PSF
 
 GROUND, DITHERS = "three exposures from the ground", "four dithers of Euclid"
 TOGETHER, COADD, BEST, ONE_IMAGE = "together", "a mean coadd", "the best alone", "one image"
-ERROR, MOST_SCENES, FIELDS = 1.4e-3, 200, 8
+ERROR, MOST_SCENES, FIELDS = 1.4e-3, 200, 6
 """The error of m that a row aims for, its most scenes, and the fields behind each n_eff."""
 SEEING = {
     0.6: Pointing(0.2, (0.53, -0.87), math.radians(10), 0.02, 0.0),
@@ -48,27 +48,31 @@ GROUND_SMOOTHING = 0.43727145618650054
 aliasing, and so the one at which earlier releases measured it."""
 SHARPEST = 0.06
 """In arcsec: the least FWHM that is asked for. The preset of JWST is a tenth narrower."""
-EDGE = 5.0
+EDGE = 4.0
 """In arcsec: rows that are this near to an exposure's edge do not count."""
 
 
 @dataclass(frozen=True)
 class Row:
-    """Groups of galaxies on a square grid. Lengths are in arcsec."""
+    """Groups of galaxies on a square grid. Lengths are in arcsec.
+
+    They are well above the noise, since fainter ones need thirty times as long for the same error.
+    """
 
     cameras: Sequence[SimulatedBand]
     pixel_scale: float
     spacing: float
     across: int
-    magnitudes: tuple[float, float] = (21.0, 26.5)
+    magnitudes: tuple[float, float] = (21.0, 24.0)
     members: tuple[int, int] = (2, 5)
     radius: float = 2.0
+    brighter: float = 0.0  # by this many magnitudes, at the same sizes
 
     def scene(self, study: RingStudy, seed: int) -> Scene:
         """Only the groups that lie whole on every exposure."""
         scene = mosaic_scene(
             study.population,
-            (min(self.across, 4 if self.across > 4 else 2) if study.small else self.across,) * 2,
+            (self.across // 2 if study.small else self.across,) * 2,
             seed,
             spacing=round(self.spacing / self.pixel_scale),
             members=self.members,
@@ -81,7 +85,8 @@ class Row:
             margin = 0.4 * self.spacing / grid.pixel_scale
             pixels = grid.pixels(places)
             whole &= ((pixels > margin) & (pixels < np.subtract(grid.size[::-1], margin))).all(1)
-        return scene.take(whole)
+        sources = replace(scene.sources, magnitudes=scene.sources.magnitudes - self.brighter)
+        return replace(scene, sources=sources).take(whole)
 
     def on(self, scene: Scene) -> list[SimulatedBand]:
         return sized(self.cameras, scene)
@@ -120,12 +125,12 @@ def rows(study: RingStudy) -> dict[str, Row]:
     wide = SimulatedBand(Band(psf=PSF(fwhm=3.0)))
     shallow = SimulatedBand(Band(noise_sigma=100 * Band.noise_sigma))
     return {
-        GROUND: Row(from_the_ground(), 0.2, 9.6, 10),
-        DITHERS: Row(*half_pixel_dithers(study), 8.0, 6),
-        'JWST, at a FWHM of 0.06"': Row([jwst], fine, 6.0, 3),
-        "Roman": Row([roman], coarse, 8.0, 6),
-        'a FWHM of 3"': Row([wide], 0.6, 33.0, 8, (18.5, 24.0), radius=6.0),
-        "100 times the noise": Row([shallow], 0.2, 12.0, 8, (18.5, 21.5)),
+        GROUND: Row(from_the_ground(), 0.2, 9.6, 7),
+        DITHERS: Row(*half_pixel_dithers(study), 8.0, 4, (21.0, 23.0)),
+        'JWST, at a FWHM of 0.06"': Row([jwst], fine, 8.0, 2, (21.5, 23.0), (1, 3)),
+        "Roman": Row([roman], coarse, 8.0, 5, (21.0, 23.5)),
+        'a FWHM of 3"': Row([wide], 0.6, 33.0, 6, (19.0, 22.5), radius=6.0),
+        "100 times the noise": Row([shallow], 0.2, 9.6, 5, brighter=5.0),
     }
 
 
@@ -140,7 +145,7 @@ def smoothing_of(estimator: Estimator, scene: Scene, cameras: Sequence[Simulated
 def bias(study: RingStudy, name: str, row: Row) -> None:
     estimator, first = study.estimators[LEARNED], row.scene(study, 0)
     smoothing = smoothing_of(estimator, first, row.on(first))
-    ring = replace(study.ring(), smoothing=smoothing)
+    ring = replace(study.ring(), phases=4, smoothing=smoothing)
 
     def work(seed: int, _: list[str]) -> Sums:
         scene = row.scene(study, seed)
@@ -155,13 +160,11 @@ def bias(study: RingStudy, name: str, row: Row) -> None:
         study.results[name][LEARNED] |= {"smoothing": round(smoothing, 4), "scenes": len(scenes)}
 
 
-@dataclass(frozen=True)
-class Coadding:
-    """Stands for an estimator, and measures the mean of equally deep images on one grid."""
+class Coadding(Estimator):
+    """It measures the mean of equally deep images on one grid."""
 
-    estimator: Estimator
-
-    def detect(self, images: Sequence[Observation], **options: Any) -> Table:
+    def detect(self, observation: Any, **options: Any) -> Table:
+        images = observation
         first, root = images[0], math.sqrt(len(images))
         psfs = [each.psf.at(0, 0) for each in images]
         side = max(map(len, psfs))
@@ -173,8 +176,8 @@ class Coadding:
             find_defects=False,
             stars=False,
         )
-        coadd.white_noise = lambda *box: sum(each.white_noise(*box) for each in images) / root
-        return self.estimator.detect(coadd, **options)
+        coadd.white_noise = lambda *box: np.sum([e.white_noise(*box) for e in images], 0) / root
+        return super().detect(coadd, **options)
 
 
 def information(study: RingStudy, name: str, cameras: list[SimulatedBand], scale: float) -> None:
@@ -190,12 +193,12 @@ def information(study: RingStudy, name: str, cameras: list[SimulatedBand], scale
         on_one_grid = [replace(each, pointing=None) for each in cameras]
         sums = {TOGETHER: measure(estimator, bands=exposures)}
         if name == GROUND:
-            sums[COADD] = measure(Coadding(estimator), bands=on_one_grid)
+            sums[COADD] = measure(Coadding.of(estimator), bands=on_one_grid)
             sums[BEST] = measure(estimator, bands=on_one_grid[:1])
         else:
-            options = {"smoothing": GROUND_SMOOTHING, "extrapolate": True}
+            options: dict[str, Any] = {"smoothing": GROUND_SMOOTHING, "extrapolate": True}
             undithered = on_one_grid[:1] * len(cameras)
-            sums[ONE_IMAGE] = measure(Coadding(estimator), bands=undithered, **options)
+            sums[ONE_IMAGE] = measure(Coadding.of(estimator), bands=undithered, **options)
         return sums
 
     scenes = study.scenes(f"n_eff of {name}", FIELDS, work)

@@ -13,6 +13,7 @@ import shearscore
 from shearscore.evaluate.exposure import SimulatedBand
 from shearscore.evaluate.ring import Ring
 from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.psfs import Profiles
 from shearscore.simulate.fields.scene import mosaic_scene
 from shearscore.simulate.survey import PSF, Survey
 
@@ -58,6 +59,22 @@ def test_bad_settings(settings, message):
         PSF(**settings)
 
 
+def test_the_picture_of_an_undersampled_psf_has_the_true_size():
+    """It passes the share of a wave 4 pixels long that GalSim's transform gives."""
+    survey, k = preset("roman"), np.pi / 2
+    true = abs(survey.blur.kValue(k / survey.pixel_scale, 0))
+
+    def error(picture):
+        return abs(abs(picture.sum(0) @ np.exp(1j * k * np.arange(len(picture)))) / true - 1)
+
+    assert error(survey.psf_image) < 1e-3 and error(survey.draw(survey.blur, (0.5, 0.5))) > 3e-3
+    in_a_field = Profiles(survey.psf, 0, survey.pixel_scale).images[0][24:41, 24:41]
+    on_a_stamp = survey.draw(survey.blur, (0.75, 0.75))[40:57, 40:57]
+    np.testing.assert_allclose(
+        in_a_field / in_a_field.max(), on_a_stamp / on_a_stamp.max(), atol=1e-3
+    )
+
+
 def test_the_wings_add_no_bias_to_a_field(population):
     """Without noise, and on pixels that are fine enough to have no aliasing."""
     discs = replace(population, sersic_index=np.ones_like(population.sersic_index))
@@ -73,7 +90,8 @@ def test_the_wings_add_no_bias_to_stamps():
     survey = preset("euclid")
     galaxy = galsim.Exponential(half_light_radius=0.3, flux=3000).shear(g1=0.2)
     ring = [galaxy.rotate(22.5 * turn * galsim.degrees).shear(g1=0.02) for turn in range(8)]
-    images = [survey.draw(galsim.Convolve(each, survey.blur)) for each in ring]
+    places = [(0, 0), (0.5, 0.5)]  # whose aliases cancel, as those of galaxies at random do
+    images = [survey.draw(galsim.Convolve(e, survey.blur), at) for e in ring for at in places]
     catalog = shearscore.load("fpfs").measure(
         images, survey.psf_image, pixel_scale=survey.pixel_scale, noise_sigma=0
     )

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from shearscore.conventions import REQUIREMENT
 from shearscore.errors import InputError, check_range, note, unremarked
 from shearscore.estimators.model import Model
 from shearscore.evaluate.ring import Ring, noise_sums
@@ -19,7 +18,9 @@ from shearscore.evaluate.sums import BiasSums, NoiseSums
 from shearscore.evaluate.validation_result import Validation
 from shearscore.measure.estimator import Estimator
 from shearscore.measure.fields.detection import Detection
+from shearscore.measure.fields.scale_choice import SHARP
 from shearscore.measure.loading import load
+from shearscore.measure.optics import sharpness
 from shearscore.observations.bands import as_bands
 from shearscore.observations.observation import Observation
 from shearscore.progress import progress_bar
@@ -167,10 +168,10 @@ class _Scenes:
             room = max(room, SPACING_RADII * float(np.quantile(population.half_light_radius, 0.9)))
         self._step = round(room / self._scale)
         self._magnitudes = _magnitudes(sum(e.inverse_variance for e in images.sampled) ** -0.5)
-        if (aliasing := max(e.aliasing(smoothing) for e in images.sampled)) > REQUIREMENT / 10:
+        if any(sharpness(each.pictures).nanmedian() > SHARP for each in images.sampled):
             note(
-                "the PSF is undersampled, and the simulations have no aliasing; in one exposure "
-                f"that may add an |m| of about {aliasing:.1g} to what they find"
+                "the PSF is undersampled, and the simulations have no aliasing, so the verdict "
+                "leaves out any bias that comes of it"
             )
 
     def measure(self, across: int, rng: np.random.Generator) -> tuple[BiasSums, NoiseSums]:

@@ -55,6 +55,15 @@ class PSF:
                 "use the file"
             )
 
+    @property
+    def picture_offset(self) -> float:
+        """In pixels along each axis: how far off centre the PSF's picture is drawn.
+
+        Space telescopes are undersampled. The aliases of a picture that is centred on x go as
+        cos(2 pi x), and give it the wrong size unless x is a quarter of a pixel.
+        """
+        return 0.25 if self.profile == "airy" else 0.0
+
     def with_pixel(self, pixel_scale: float, from_sky: NDArray | None = None) -> galsim.GSObject:
         """The whole blur, pixel response included, on the axes of the pixels.
 
@@ -115,7 +124,7 @@ class Survey:
     @cached_property
     def psf_image(self) -> NDArray:
         """The PSF as a measurement is given it: (stamp_size, stamp_size), float32."""
-        return self.draw(self.blur)
+        return self.draw(self.blur, (self.psf.picture_offset, self.psf.picture_offset))
 
     def draw(self, blurred: galsim.GSObject, offset: tuple[float, float] = (0, 0)) -> NDArray:
         """Sample a profile that includes ``blur``, ``offset`` (x, y) pixels off the true centre."""

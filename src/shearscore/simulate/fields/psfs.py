@@ -52,6 +52,7 @@ class Profiles:
                 f"from {low:g} to {high:g} arcsec"
             )
         self.radius = max(RADIUS_PIXELS, math.ceil(RADIUS_FWHM * width))
+        self._centre = self.radius + psf.picture_offset
         count = self.radius * OVERSAMPLING
         self._places = np.arange(-count, count + 1) / OVERSAMPLING
         from_sky = np.linalg.inv(pointing.distortion) if pointing else None
@@ -102,9 +103,9 @@ class Profiles:
 
     @cached_property
     def images(self) -> NDArray:
-        """Centred on the middle pixel of an odd side: (1 or 4, ny, nx)."""
+        """On the middle pixel of an odd side, but for the PSF's offset: (1 or 4, ny, nx)."""
         spectra = self.transfer(self._all_modes).copy()
-        centres = np.full((len(spectra), 2), self.radius)
+        centres = np.full((len(spectra), 2), self._centre)
         return synthesise(spectra, self._all_modes, centres)[:, :-1, :-1]
 
 
@@ -146,7 +147,7 @@ class FieldPSF:
 
     @property
     def typical(self) -> NDArray:
-        """Centred on the middle pixel of an odd side."""
+        """With its peak on the middle pixel of an odd side."""
         return profiles_of(self.band.psf, 0.0, self.pixel_scale, self.pointing).images[0]
 
     def modes(self, side: int, truncation: float) -> Modes:
