@@ -46,8 +46,6 @@ DITHER_NOISE = 4.0
 GROUND_SMOOTHING = 0.43727145618650054
 """In arcsec: the narrowest of the scales for the ground at which one Euclid image has little
 aliasing, and so the one at which earlier releases measured it."""
-SHARPEST = 0.06
-"""In arcsec: the least FWHM that is asked for. The preset of JWST is a tenth narrower."""
 EDGE = 4.0
 """In arcsec: rows that are this near to an exposure's edge do not count."""
 
@@ -120,14 +118,13 @@ def half_pixel_dithers(study: RingStudy) -> tuple[list[SimulatedBand], float]:
 
 def rows(study: RingStudy) -> dict[str, Row]:
     jwst, fine = of_preset(study, "jwst")
-    jwst = SimulatedBand(replace(jwst.band, psf=replace(jwst.band.psf, fwhm=SHARPEST)))
     roman, coarse = of_preset(study, "roman")
     wide = SimulatedBand(Band(psf=PSF(fwhm=3.0)))
     shallow = SimulatedBand(Band(noise_sigma=100 * Band.noise_sigma))
     return {
         GROUND: Row(from_the_ground(), 0.2, 9.6, 7),
         DITHERS: Row(*half_pixel_dithers(study), 8.0, 4, (21.0, 23.0)),
-        'JWST, at a FWHM of 0.06"': Row([jwst], fine, 8.0, 2, (21.5, 23.0), (1, 3)),
+        "JWST": Row([jwst], fine, 8.0, 2, (21.5, 23.0), (1, 3)),
         "Roman": Row([roman], coarse, 8.0, 5, (21.0, 23.5)),
         'a FWHM of 3"': Row([wide], 0.6, 33.0, 6, (19.0, 22.5), radius=6.0),
         "100 times the noise": Row([shallow], 0.2, 9.6, 5, brighter=5.0),
