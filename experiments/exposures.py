@@ -123,11 +123,11 @@ def rows(study: RingStudy) -> dict[str, Row]:
     shallow = SimulatedBand(Band(noise_sigma=100 * Band.noise_sigma))
     return {
         GROUND: Row(from_the_ground(), 0.2, 9.6, 7),
-        DITHERS: Row(*half_pixel_dithers(study), 8.0, 4, (21.0, 23.0)),
         "JWST": Row([jwst], fine, 8.0, 2, (21.5, 23.0), (1, 3)),
         "Roman": Row([roman], coarse, 8.0, 5, (21.0, 23.5)),
         'a FWHM of 3"': Row([wide], 0.6, 33.0, 6, (19.0, 22.5), radius=6.0),
         "100 times the noise": Row([shallow], 0.2, 9.6, 5, brighter=5.0),
+        DITHERS: Row(*half_pixel_dithers(study), 8.0, 4, (21.0, 23.0)),
     }
 
 

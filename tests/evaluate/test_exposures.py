@@ -51,6 +51,13 @@ def test_the_ring_finds_the_shear_on_the_scenes_axes():
     assert abs(figures["m1_exact"][0]) < 5e-4 and abs(figures["m2_exact"][0]) < 5e-4
 
 
+def test_a_mosaics_window_leaves_out_the_sky_beyond_its_groups():
+    scene = mosaic_scene(from_profiles(BRIGHT, 30), (1, 2), 1).take(np.array([0]))
+    view = next(Ring().views(scene, cameras(0)))
+    rows = Table({"x": [32.0, 60, 96, -5], "y": [32.0, 2, 32, 32]})
+    assert view.window(rows).tolist() == [1, 1, 0, 0]
+
+
 def test_a_fields_window_ends_inside_every_exposure(population):
     scene = field_scene(population, (400, 400), 1, density=0)
     narrow = SimulatedBand(pointing=Pointing(0.1, (4, 0), np.pi / 2, shape=(560, 700)))

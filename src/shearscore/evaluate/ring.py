@@ -20,6 +20,7 @@ from typing import Any, Self
 import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import AREA_KEY, BLEND_COLUMN, ROTATION, SHAPE_COLUMNS
@@ -120,6 +121,8 @@ class Ring:
                 each, by_camera = sign * g, [abc for f in fields for abc in f.swapaxes(0, 1)]
                 exposure = Exposure.of(scene.turned(angle), bands, each.real, each.imag)
                 window = partial(_window, scene, each, clear, zoom * RAMP)
+                if grids and scene.centres is not None:
+                    window = partial(_in_groups, scene)
                 for cos, sin, mirror in self._circle(turn + self.turns * (sign < 0)):
                     observations = exposure.observations(
                         [cos * a + sin * b for a, b, _ in by_camera],
@@ -187,6 +190,17 @@ def _window(scene: Scene, g: complex, clear: float, ramp: float, catalog: Table)
     radius = np.hypot(*(places - image_centre(scene.shape)).T)
     t = ((_window_radius(clear, abs(g)) - radius) / ramp).clip(0, 1)
     return t * t * (3 - 2 * t)
+
+
+def _in_groups(mosaic: Scene, catalog: Table) -> NDArray:
+    """1 for a row in the square of one of the mosaic's groups, and else 0.
+
+    Exposures reach beyond those. Where only a poor one does, peaks of its noise would add scatter.
+    """
+    assert mosaic.centres is not None
+    half_spacing, occupied = mosaic.centres.min(), mosaic.centres[np.unique(mosaic.group)]
+    distance, _ = KDTree(occupied).query(np.column_stack([catalog["x"], catalog["y"]]), p=np.inf)
+    return 1.0 * (distance <= half_spacing + 1)
 
 
 def noise_sums(
