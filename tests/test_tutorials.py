@@ -82,3 +82,10 @@ def test_checking(brief_validation, monkeypatch, capsys):
     result = run_examples("docs/checking.md")["result"]
     assert "tests passed" in capsys.readouterr().out
     assert result.verdict == "unsettled" and 5 < result.n_eff < 100
+
+
+def test_exposures():
+    in_python = run_examples("docs/exposures.md")["catalog"]
+    catalog = shearscore.read_catalog("catalog.fits")
+    np.testing.assert_array_equal(catalog["e1"], in_python["e1"])
+    assert in_python.meta["n_images"] == 3 and not shearscore.mean_shear(catalog).doubts

@@ -1,5 +1,5 @@
-from markup import cell, table, verdict
-from recorded import conditions, read
+from markup import cell, plus_minus, table, verdict
+from recorded import conditions, figure_of, read
 
 FOUND, COSTS = conditions("exposures"), read("exposures")
 GROUND, DITHERS = "n_eff of three exposures from the ground", "n_eff of four dithers of Euclid"
@@ -19,14 +19,6 @@ def ground() -> str:
 
 def dithers() -> str:
     return _information(DITHERS)
-
-
-def ground_gain() -> str:
-    return cell(FOUND[GROUND]["a mean coadd"], "ratio")
-
-
-def dithers_gain() -> str:
-    return cell(FOUND[DITHERS]["one image"], "ratio")
 
 
 def multiplicative() -> str:
@@ -58,3 +50,20 @@ def memory() -> str:
     (few, least), (many, most) = COSTS["peak_MB"].items()
     side = COSTS["side"]
     return f"{least} MB for {few} exposures of {side} x {side} pixels, and {most} MB for {many}"
+
+
+def vista() -> str:
+    rows = (
+        [frames, cell(result, "n_eff"), cell(result, "ratio") if result["ratio_err"] else "1"]
+        for frames, result in read("real_exposures")["frames"].items()
+    )
+    return table(["frames", "n_eff", "over the best one's"], rows)
+
+
+def vista_halves() -> str:
+    found = read("real_exposures")["halves"]
+    g1, g2 = (plus_minus(figure_of(found, key), 3) for key in ("g1", "g2"))
+    return (
+        f"shears that differ by ({g1}, {g2}) on {found['galaxies']} galaxies. Their shapes differ "
+        f"by {plus_minus(figure_of(found, 'scatter'), 2)} times what their noise gives"
+    )

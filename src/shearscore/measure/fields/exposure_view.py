@@ -2,7 +2,7 @@
 each of them can be trusted."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +32,8 @@ does better. That is the first at most, and its logarithm falls by the second in
 LEAST_POWER = 0.05
 """Resampling can take nearly all the noise from the shortest waves. They are not weighted as if it
 had left less than this share, since the PSF's own errors would then count."""
+KEEPING = 16
+"""This many exposures keep their filters, which take about 3 MB each."""
 SPARE = 4
 """Pixels around the part that is read, for what an affine map misses and for the repair."""
 
@@ -59,6 +61,7 @@ class Exposure:
     placement: Placement
     model: Model
     transform: SkyTransform
+    _kept: dict[bytes, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
     def view(self, cell: Cell, seed: int) -> "ExposureView | Unusable | None":
         """None if the exposure has no pixel in the cell's frame."""
@@ -80,9 +83,36 @@ class Exposure:
         columns, rows = map(slice, low.tolist(), high.astype(int).tolist())
         box = rows, columns
         places = self.placement.of_box(box) - cell.origin[:, None, None]
-        if not _in_frame(places, cell).any():
+        # What reaches only the far half of the border adds nothing to the cell's own sources.
+        rows, columns = cell.owned(cell.border // 2)
+        x, y = places[:, ::SPARE, ::SPARE]
+        if not (
+            (columns.start < x) & (x < columns.stop) & (rows.start < y) & (y < rows.stop)
+        ).any():
             return None
         return ExposureView(self, cell, box, places, centre, psf, np.array(shape), seed)
+
+    def filters(self, psf: NDArray, jacobian: NDArray) -> tuple[Tensor, Tensor]:
+        """conj(P) / N and |P|^2 / N, for noise of unit variance."""
+        # Squaring keeps the wings out of the centre, as in ``psf_transfer``.
+        centre = np.tensordot(np.indices(psf.shape)[::-1], psf**2 / np.sum(psf**2))
+        transfer, noise = self.transform.of_picture(psf / psf.sum(), centre, jacobian), as_tensor(1)
+        if (correlation := self.reader.noise.correlation) is not None:
+            middle = (np.array(correlation.shape[::-1]) - 1) / 2
+            noise = self.transform.of_picture(correlation.numpy(), middle, jacobian).real
+            noise = noise.clamp(min=LEAST_POWER)
+        floor = (self.transform.gaussian / MAX_GAIN) ** 2 + 1e-20
+        return transfer.conj() / noise, (transfer.real**2 + transfer.imag**2 + floor) / noise
+
+    def constant_filters(self, jacobian: NDArray) -> tuple[Tensor, Tensor]:
+        """Of a constant PSF. The first few exposures keep theirs for the next cell."""
+        key = jacobian.round(5).tobytes()
+        if (found := self._kept.get(key)) is None:
+            found = self.filters(self.reader.observation.psf.at(0, 0), jacobian.round(5))
+            self._kept.clear()
+            if self.reader.number < KEEPING:
+                self._kept[key] = found
+        return found
 
     @cached_property
     def _bounds(self) -> NDArray:
@@ -139,22 +169,16 @@ class ExposureView:
         taper = None if self._to_hole is None else holes.taper(self._to_hole)
         images = frame.repaired(frame.holes, taper)[(..., *self._own.owned())]
         x, y = self._places
-        inside = _in_frame(self._places, self._cell)
+        inside = (np.minimum(x, y) > -0.5) & (np.maximum(x, y) < self._cell.size - 0.5)
         pixels = transform.of_points(
             x[inside], y[inside], images[DATA][inside] + 1j * images[COPY][inside]
         )
-        # Squaring keeps the wings out of the centre, as in ``psf_transfer``.
-        psf, squared = self._psf / self._psf.sum(), self._psf**2
-        centre = np.tensordot(np.indices(psf.shape)[::-1], squared / squared.sum())
-        transfer = transform.of_picture(psf, centre, self._jacobian)
-        noise: Tensor | float = self.variance
-        if (correlation := exposure.reader.noise.correlation) is not None:
-            middle = (np.array(correlation.shape[::-1]) - 1) / 2
-            power = transform.of_picture(correlation.numpy(), middle, self._jacobian).real
-            noise = noise * power.clamp(min=LEAST_POWER)
-        floor = (transform.gaussian / MAX_GAIN) ** 2 + 1e-20
-        precision = (transfer.real**2 + transfer.imag**2 + floor) / noise
-        return Spectra(transfer.conj() * pixels * (exposure.placement.gain / noise), precision)
+        if exposure.reader.observation.psf.constant:
+            of_pixels, precision = exposure.constant_filters(self._jacobian)
+        else:
+            of_pixels, precision = exposure.filters(self._psf, self._jacobian)
+        factor = exposure.placement.gain / self.variance
+        return Spectra(of_pixels * pixels.mul_(factor), precision / self.variance)
 
     def defects(self, transient: NDArray | None) -> Defects:
         """``transient`` marks pixels of the frame at which only this exposure shows something."""
@@ -227,10 +251,6 @@ class ExposureView:
 
     def _gathered(self, of_own_frame: NDArray) -> NDArray:
         return np.ravel(of_own_frame)[self._nearest]
-
-
-def _in_frame(places: NDArray, cell: Cell) -> NDArray:
-    return (np.minimum(*places) > -0.5) & (np.maximum(*places) < cell.size - 0.5)
 
 
 def _on_canvas(shape: NDArray, stretch: float, jacobian: NDArray) -> NDArray:

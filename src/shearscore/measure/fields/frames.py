@@ -61,7 +61,7 @@ class FrameReader:
     """``number`` tells the image's draws from those of the others."""
 
     def __init__(self, observation: Observation, number: int, noise_from_sky: bool) -> None:
-        self.observation, self.keys = observation, draw_keys(number)
+        self.observation, self.number, self.keys = observation, number, draw_keys(number)
         self.noise = NoiseModel(observation, noise_from_sky)
 
     @property

@@ -24,7 +24,7 @@ from shearscore.observations.observation import Observation
 from shearscore.psf.check import usual_beta
 from shearscore.psf.compact_sources import LOG_SIZE
 
-MOST_SOURCES, MOST_FLUXES, LEAST_SNR = 400, 80, 15.0
+MOST_SOURCES, MOST_FLUXES, LEAST_SNR = 400, 50, 15.0
 FEWEST, FEWEST_FOR_AFFINE, PLENTY = 5, 12, 20
 """Sources in common: for an offset, for a turn or a stretch, and that cannot all go unmatched."""
 SEARCH, LARGE_OFFSET = 60.0, 3.0

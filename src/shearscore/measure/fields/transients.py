@@ -28,6 +28,8 @@ REACH = 5
 """Of a source's errors, in those places, from side to side."""
 BACKGROUND = 3.0
 """Light that is this many times wider than the shapelet scale is left out, as skies differ."""
+CLEAR = 12.0
+"""In smoothing widths: an exposure is compared only this far from its edges and holes."""
 
 
 class Glimpse(NamedTuple):
@@ -46,7 +48,10 @@ def glimpse(
     image = transform.image(kernel * weighted / precision, STEP).real.numpy().copy()
     variance = (kernel**2 / precision).sum().item() / transform.geometry.size**2
     sound = np.broadcast_to(weight, (transform.geometry.size,) * 2)[::STEP, ::STEP]
-    return Glimpse(image, sound / np.float32(variance))
+    # The kernel carries the light that an exposure lacks this far, also from the frame's edge.
+    reach = CLEAR * transform.geometry.smoothing / transform.geometry.pixel_scale / STEP
+    clear = ndimage.minimum_filter(sound > 0.1, 2 * round(reach) + 1, mode="constant")
+    return Glimpse(image, sound * clear / np.float32(variance))
 
 
 def find_transients(glimpses: dict[int, Glimpse]) -> dict[int, NDArray]:
