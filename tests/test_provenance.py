@@ -81,10 +81,10 @@ def test_each_committed_result_says_where_it_came_from():
 
 def test_a_study_adds_scenes_to_those_that_are_recorded(tmp_path, monkeypatch):
     import recorded
-    from scene_study import SceneStudy
+    from ring_study import RingStudy
 
     def run(folder, enough):
-        study, done = SceneStudy("bias", "", [str(tmp_path / folder), "population.size=200"]), []
+        study, done = RingStudy("bias", "", [str(tmp_path / folder), "population.size=200"]), []
 
         def work(seed, parts):
             done.append(seed)

@@ -169,11 +169,11 @@ def test_the_draw_follows_the_image_or_else_the_seed_and_the_place():
 
 
 def test_a_trained_range_is_refused_if_shared_and_flagged_by_cell():
-    lsst, wide = shearscore.load("lsst-field"), psf_image(MOFFAT.dilate(2.6))
+    lsst, wide = shearscore.load("lsst-field"), psf_image(MOFFAT.shear(g1=0.15))
     with pytest.raises(ValueError, match=r"noise is 80 per pixel, outside.*fpfs-field"):
         lsst.detect(observed(IMAGE, noise_sigma=80))
     observation = observed(IMAGE, np.array([[psf_image(), wide]]))
-    with pytest.warns(UserWarning, match="1 of the 2 cells get flag 16.*FWHM"):
+    with pytest.warns(UserWarning, match="1 of the 2 cells get flag 16.*ellipticity"):
         catalog = lsst.detect(observation)
     assert ((catalog["flags"] == Flag.OUT_OF_RANGE) == (catalog["x"] > 124.5)).all()
     with pytest.warns(UserWarning, match="bias is unchecked"):
