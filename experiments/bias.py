@@ -1,6 +1,6 @@
 """The bias of the shipped estimators under each condition, by the ring test.
 
-Each row adds scenes until it reaches its error. All of them take about two hours on one core.
+Each row adds scenes until it reaches its error. All of them take about three hours on one core.
 """
 
 from collections.abc import Callable, Sequence
