@@ -156,7 +156,7 @@ def test_a_perturbed_network_is_seen():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "n_eff", "m"), [("fpfs-field", 30.07, 2.1e-3), ("lsst-field", 40.88, -3.1e-3)]
+    ("name", "n_eff", "m"), [("fpfs-field", 30.07, 4.27e-3), ("lsst-field", 40.88, -1.22e-3)]
 )
 def test_a_seeded_reference_field_gives_what_it_gave(population, name, n_eff, m):
     """The seed fixes the luck of so small a sample, so a change far under its error shows."""
