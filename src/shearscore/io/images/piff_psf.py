@@ -116,7 +116,7 @@ def _offset_of_stars(stars: list[Any], image: Header, settings: Settings) -> flo
 def _mean_properties(file: ImageFile, model: Any) -> dict[str, Any]:
     """The stars' mean of each thing that the model varies with but the place, such as a colour."""
     means = {}
-    for name in sorted(set(model.interp_property_names) - POSITIONAL):
+    for name in sorted(set(map(str, model.interp_property_names)) - POSITIONAL):
         values = np.array([star.data.properties.get(name, np.nan) for star in model.stars or ()])
         if not np.isfinite(values).any():
             raise InputError(
