@@ -176,8 +176,10 @@ def test_reweight_and_report_do_with_the_folder_as_with_one_file(address, capsys
     for source in ("out", "whole.parquet"):
         main(["reweight", source, "--method=iv", "--on=flux", "-o", f"weighted-{source}.fits"])
         main(["report", source, "-o", "report.html"])
-        printed.append(capsys.readouterr().out.replace(f"weighted-{source}", ""))
-    assert printed[0] == printed[1] and "tests passed" in printed[0]
+        out, err = capsys.readouterr()
+        printed.append(out.replace(f"weighted-{source}", ""))
+        assert "repeat" in err  # as the rows above do
+    assert printed[0] == printed[1] and "in doubt, for 1 reason" in printed[0]
     first, second = (Table.read(path) for path in Path().glob("weighted-*"))
     np.testing.assert_allclose(first["e1"], second["e1"], 1e-5)
 
