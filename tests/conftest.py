@@ -33,6 +33,13 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def one_thread():
+    """TreeCorr gives torch every core, and on a busy machine its threads then mostly spin."""
+    yield
+    torch.set_num_threads(1)
+
+
 @pytest.fixture(scope="session")
 def survey():
     return Survey()
