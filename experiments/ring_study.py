@@ -2,11 +2,12 @@
 
 import argparse
 import gzip
-import itertools
 import json
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import recorded
 from matplotlib.figure import Figure
 from scene_study import SceneStudy, Sums
@@ -18,6 +19,8 @@ SIDE = 896
 """Pixels along a scene: two cells. Many small scenes give a surer error than a few large ones."""
 FIRST_SCENES, MORE_SCENES = 8, 4
 """A row starts with the first number, and adds the second until its error is met."""
+ROUNDING = 3e-5
+"""Sums that differ by less than this share give the same m, to a tenth of the smallest error."""
 
 
 class RingStudy(SceneStudy):
@@ -53,7 +56,7 @@ class RingStudy(SceneStudy):
                 no say in when to stop.
         """
         self._growing.append(name)
-        self._take_up_recorded(name)
+        self._take_up_recorded(name, list(parts), work)
         counts = [2] if self.small else range(FIRST_SCENES, most + 1, MORE_SCENES)
         wanted = list(parts)
         for count in counts if self.given.only in name else ():
@@ -76,11 +79,30 @@ class RingStudy(SceneStudy):
     def _archive(self) -> str:
         return f"{self.name}-sums.json.gz"
 
-    def _take_up_recorded(self, name: str) -> None:
-        """Those in results/ are named by their keys, so only the same code finds them."""
-        if (archive := recorded.FOLDER / self._archive).exists():
-            kept = json.loads(gzip.decompress(archive.read_bytes()))
-            paths = (self._path(name, seed) for seed in itertools.count())
-            for path in itertools.takewhile(lambda each: each.name in kept, paths):
-                if not path.exists():
-                    files.write_text(path, kept[path.name])
+    def _take_up_recorded(
+        self, name: str, parts: list[str], work: Callable[[int, list[str]], Sums]
+    ) -> None:
+        """The sums in results/ are named by their keys. Those of other code are taken up only if
+        this code gives the same sums for the first scene, which holds many thousands of shapes."""
+        if self.small or not (archive := recorded.FOLDER / self._archive).exists():
+            return
+        rows = defaultdict[str, dict[int, str]](dict)
+        for file, text in json.loads(gzip.decompress(archive.read_bytes())).items():
+            key, seed = file.removesuffix(".json").split("-")
+            rows[key][int(seed)] = text
+        if (found := rows.get(self.key(name))) is None:
+            self._fill(name, 1, parts, work)
+            first = json.loads(self._path(name, 0).read_text())
+            found = next((row for row in rows.values() if _agree(first, json.loads(row[0]))), {})
+        for seed, text in found.items():
+            if not (path := self._path(name, seed)).exists():
+                files.write_text(path, text)
+
+
+def _agree(new: Any, old: Any) -> bool:
+    """Whether two scenes have the same sums, by the same names, but for rounding."""
+    if isinstance(new, dict) and isinstance(old, dict):
+        return new.keys() == old.keys() and all(_agree(new[name], old[name]) for name in new)
+    if isinstance(new, dict) or isinstance(old, dict) or np.shape(new) != np.shape(old):
+        return False
+    return np.allclose(new, old, ROUNDING, ROUNDING * np.abs(old).max() / 10)

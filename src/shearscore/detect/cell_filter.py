@@ -148,9 +148,11 @@ class CellFilter:
 
     @classmethod
     def _with_noise(cls, geometry: CellGeometry, gain: Tensor, power: Tensor) -> list["CellFilter"]:
-        """As for stamps, just enough noise is added to give its power the symmetry of a square."""
+        """As for stamps, just enough noise is added to make it the same for e1 and e2."""
         deconvolve = _spectra(gain, geometry.kernels)
-        symmetric = symmetric_power(power)
+        symmetric = symmetric_power(
+            power, geometry.fourier, geometry.smoothing, geometry.noise_weight
+        )
         missing = symmetric - power
         added, whole = (
             (each * geometry.noise_weight).sum((0, 1, 3)) for each in (missing, symmetric)

@@ -5,8 +5,8 @@ J - z / eps. The noise in those two is uncorrelated, so it is independent, and t
 exact for any eps.
 
 Deconvolving an elliptical PSF makes the noise anisotropic, which a non-linear estimator turns into
-an additive bias. So just enough is added to give the noise the symmetry of a square. That addition
-stays out of the tangent.
+an additive bias. So just enough is added to give the noise the symmetry of a square, and the same
+variance in both components of a shape. That addition stays out of the tangent.
 """
 
 import math
@@ -30,6 +30,9 @@ MIN_EPS = 0.01
 """Below this, z / eps swamps the response in float32."""
 MIN_ANISOTROPY = 1e-4
 """The share of the noise's power that would have to be added, below which none is."""
+MIN_IMBALANCE = 0.004
+"""A smaller difference between the noise variances of e1 and e2, over their sum, is left. It parts
+the exact shear's m1 and m2 from their mean by about 1e-4."""
 NOISE_ORDERS = range(2, 17, 2)
 TO_UNIFORM = (1 - 2**-23) / 2**31
 """Takes a random int32 to between -1 and 1, both left out."""
@@ -98,7 +101,7 @@ class PreparedNoise:
         power = deconvolver.gain_squared
         if correlation is not None:
             power = power * fourier.spectrum(correlation[None]).real.clamp(min=0)
-        self.symmetric = symmetric_power(power)
+        self.symmetric = symmetric_power(power, fourier, deconvolver.preparation.smoothing)
 
         self._level = noise_levels(self.symmetric, fourier, deconvolver.preparation)
         self.copy = Filter(power.sqrt())
@@ -171,10 +174,40 @@ def _level_weights(fourier: FourierGrid, preparation: Preparation) -> Tensor:
     return torch.stack(squared_kernels, 3)
 
 
-def symmetric_power(power: Tensor) -> Tensor:
-    """The least spectrum that has the symmetry of a square, and is nowhere below ``power``."""
+def symmetric_power(
+    power: Tensor, fourier: FourierGrid, smoothing: float, window: Tensor | float = 1.0
+) -> Tensor:
+    """A spectrum P that has the symmetry of a square, and is nowhere below ``power``.
+
+    The least such P leaves more noise in one of e1 and e2. Their responses then differ, which the
+    exact shear cannot allow for. With phi the direction of k, and G the smoothing's Gaussian,
+
+        var(m22c) - var(m22s) = sum(P G^2 k^4 cos 4 phi)
+
+    So P is also multiplied by 1 + a k^2 (1 -+ cos 4 phi), with the a that makes this sum 0.
+
+    Args:
+        window: The factor that turns ``power`` into that of the prepared image.
+    """
     largest = power.amax(0)
-    return torch.maximum(largest, largest.permute(2, 1, 0)).expand_as(power)
+    square = torch.maximum(largest, largest.permute(2, 1, 0))
+    moments, k2, cos4 = _fourfold_terms(fourier, smoothing)
+    sums = fourier.total((square * window)[None], moments)[:, None]  # (n, 1, moments)
+    total, excess, k2_cos4, k2_cos4_squared = sums.unbind(2)
+    sign = excess.sign()
+    a = excess / (sign * k2_cos4_squared - k2_cos4)
+    a = torch.where(excess.abs() > MIN_IMBALANCE * total, a, 0)
+    return (square * (1 + a * k2 * (1 - sign * cos4))).expand_as(power)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _fourfold_terms(fourier: FourierGrid, smoothing: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights of the four sums that ``symmetric_power`` takes, then k^2 and cos 4 phi."""
+    k2 = smoothing**2 * fourier.k2
+    cos4 = torch.cos(4 * torch.atan2(fourier.k[:, None], fourier.k))[:, None]
+    terms = torch.stack([torch.ones_like(k2), cos4, k2 * cos4, k2 * cos4**2], 3)
+    return (k2**2 * torch.exp(-k2))[..., None] * terms, fourier.cast(k2), fourier.cast(cos4)
 
 
 def words(fourier: FourierGrid) -> int:

@@ -227,7 +227,8 @@ class CanvasBands:
         if noisy and not smoothing.is_symmetric:
             white = white_noise(self._seed, first.reader.keys[-1], *box)
             addition = smoothing.addition(as_tensor(sigma * white))
-        level = noise_levels(symmetric_power(smoothed), geometry.fourier, model.preparation)
+        symmetric = symmetric_power(smoothed, geometry.fourier, geometry.smoothing)
+        level = noise_levels(symmetric, geometry.fourier, model.preparation)
         return PreparedBand(
             PreparedCell(data, Draw(copy, addition)),
             level[0].double().numpy(),
