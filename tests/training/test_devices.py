@@ -17,11 +17,11 @@ from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.batches import Simulator, Stream
 from shearscore.simulate.loading import Batch, Job
 from shearscore.training.config import CNNConfig, ScoreConfig
-from shearscore.training.direct.module import DirectModule
-from shearscore.training.direct.views import PairMaker
-from shearscore.training.paper.cnn_module import CNNModule
-from shearscore.training.paper.score_module import ScoreModule
-from shearscore.training.paper.shapes import ShapeMeasurer
+from shearscore.training.recipes.legacy_direct.module import DirectModule
+from shearscore.training.recipes.legacy_direct.views import PairMaker
+from shearscore.training.recipes.paper.cnn_module import CNNModule
+from shearscore.training.recipes.paper.score_module import ScoreModule
+from shearscore.training.recipes.paper.shapes import ShapeMeasurer
 
 ARCHITECTURE = Architecture(1, 2, 1, True, 1.5)
 CORRECTION = NoiseCorrection(0.2, True)

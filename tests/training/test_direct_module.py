@@ -7,8 +7,8 @@ import torch
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from shearscore.simulate.loading import Batch
-from shearscore.training.direct.module import SHAPE_NOISE, DirectModule
-from shearscore.training.direct.views import ViewPairs
+from shearscore.training.recipes.legacy_direct.module import SHAPE_NOISE, DirectModule
+from shearscore.training.recipes.legacy_direct.views import ViewPairs
 
 COUNT, SHEAR = 4000, 0.02
 

@@ -6,7 +6,7 @@ import torch
 from shearscore.estimators.score_net import ScoreArchitecture, ScoreNet, Shapes
 from shearscore.training.config import ScoreConfig, TrainerConfig
 from shearscore.training.data import ShapeData, Simulations
-from shearscore.training.paper.score_module import ScoreModule
+from shearscore.training.recipes.paper.score_module import ScoreModule
 from shearscore.training.run.runtime import Runtime
 
 COUNT, SIGMA, RESPONSE = 100_000, 0.5, 0.4

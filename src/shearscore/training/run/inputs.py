@@ -18,9 +18,9 @@ from shearscore.simulate.population import Split
 from shearscore.simulate.synthetic import synthetic
 from shearscore.training import added_keys
 from shearscore.training.config import Config, PopulationConfig, StageName
-from shearscore.training.direct.noise_pool import NoisePool
+from shearscore.training.recipes.legacy_direct.noise_pool import NoisePool
+from shearscore.training.recipes.score.student import check_conditions
 from shearscore.training.run import networks
-from shearscore.training.sums.student import check_conditions
 
 SHARED_SECTIONS = ("seed", "recipe", "renderer", "population", "survey", "model", "calibration")
 """Every stage depends on these. It also depends on its own section, and on earlier stages'."""

@@ -17,7 +17,7 @@ from shearscore.report.page import render_page
 from shearscore.report.table import caption, cells, print_table
 from shearscore.simulate.batches import Stream
 from shearscore.training.data import Simulations
-from shearscore.training.paper.shapes import ShapeCatalog
+from shearscore.training.recipes.paper.shapes import ShapeCatalog
 from shearscore.training.run.folder import CONFIG, OUTPUTS, REPORT, RunFolder
 from shearscore.training.run.runtime import Runtime
 from shearscore.training.run.stages import Stages, read_results

@@ -24,20 +24,20 @@ from shearscore.simulate.batches import Stream, generator
 from shearscore.simulate.loading import draw_unsheared
 from shearscore.training.config import CNNConfig, Config, StageName
 from shearscore.training.data import ShapeData, Simulations, StampData
-from shearscore.training.direct.module import DirectModule
-from shearscore.training.direct.views import PairData
-from shearscore.training.paper.cnn_module import CNNModule
-from shearscore.training.paper.score_module import ScoreModule
-from shearscore.training.paper.shapes import ROW_SHAPE, ShapeCatalog, ShapeMeasurer
+from shearscore.training.recipes.legacy_direct.module import DirectModule
+from shearscore.training.recipes.legacy_direct.views import PairData
+from shearscore.training.recipes.paper.cnn_module import CNNModule
+from shearscore.training.recipes.paper.score_module import ScoreModule
+from shearscore.training.recipes.paper.shapes import ROW_SHAPE, ShapeCatalog, ShapeMeasurer
+from shearscore.training.recipes.score import shards
+from shearscore.training.recipes.score.data import Pool, SumsData
+from shearscore.training.recipes.score.judging import judge
+from shearscore.training.recipes.score.module import SumsModule
+from shearscore.training.recipes.score.source import Source, sources
+from shearscore.training.recipes.score.student import student_of
 from shearscore.training.run import networks
 from shearscore.training.run.folder import RunFolder
 from shearscore.training.run.runtime import Runtime
-from shearscore.training.sums import shards
-from shearscore.training.sums.data import Pool, SumsData
-from shearscore.training.sums.judging import judge
-from shearscore.training.sums.module import SumsModule
-from shearscore.training.sums.source import Source, sources
-from shearscore.training.sums.student import student_of
 
 RESULTS_FORMAT = 1
 

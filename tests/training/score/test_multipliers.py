@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from shearscore.training.sums.multipliers import Multipliers
+from shearscore.training.recipes.score.multipliers import Multipliers
 
 
 def settled_m(free_m, scatter, class_size, response=0.5):

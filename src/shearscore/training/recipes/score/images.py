@@ -15,8 +15,8 @@ from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import Scene, field_scene
 from shearscore.simulate.fields.sources import Sources
 from shearscore.simulate.population import Population
-from shearscore.training.sums.conditions import Condition
-from shearscore.training.sums.zoo import Kind, SceneSampler
+from shearscore.training.recipes.score.conditions import Condition
+from shearscore.training.recipes.score.zoo import Kind, SceneSampler
 
 STAMP_REACH = 0.64
 """In spacings: no light goes further in a mosaic. In the next scene it would shear about the wrong

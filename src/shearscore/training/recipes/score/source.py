@@ -10,10 +10,10 @@ from shearscore.simulate.batches import Stream, generator
 from shearscore.simulate.population import Population, Split
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import Config, SampleConfig
-from shearscore.training.sums.conditions import Condition, Conditions
-from shearscore.training.sums.images import Painter
-from shearscore.training.sums.sample import Sample
-from shearscore.training.sums.samplers import SAMPLERS, Sampler
+from shearscore.training.recipes.score.conditions import Condition, Conditions
+from shearscore.training.recipes.score.images import Painter
+from shearscore.training.recipes.score.sample import Sample
+from shearscore.training.recipes.score.samplers import SAMPLERS, Sampler
 
 BRIGHTENING = (0.7, 100.0)
 """Strangers are made this much brighter, for the depth and the smoothing of the reference."""

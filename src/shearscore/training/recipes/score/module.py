@@ -10,12 +10,12 @@ from shearscore.estimators.model import Model
 from shearscore.simulate.loading import Batch
 from shearscore.training.config import SumsConfig
 from shearscore.training.module import FitModule
-from shearscore.training.sums.data import Pool
-from shearscore.training.sums.judging import SUMS, figures_of, sums_of
-from shearscore.training.sums.loss import Bias, Information
-from shearscore.training.sums.multipliers import Multipliers
-from shearscore.training.sums.source import CLASSES_PER_KIND
-from shearscore.training.sums.zoo import Kind
+from shearscore.training.recipes.score.data import Pool
+from shearscore.training.recipes.score.judging import SUMS, figures_of, sums_of
+from shearscore.training.recipes.score.loss import Bias, Information
+from shearscore.training.recipes.score.multipliers import Multipliers
+from shearscore.training.recipes.score.source import CLASSES_PER_KIND
+from shearscore.training.recipes.score.zoo import Kind
 
 KNEE, STRANGE_KNEE = 0.02, 0.004
 """Of the penalty on a scene's own bias."""

@@ -23,8 +23,8 @@ from shearscore.estimators.model import Model
 from shearscore.simulate.loading import Batch
 from shearscore.simulate.survey import Survey
 from shearscore.training.config import DirectConfig
-from shearscore.training.direct.noise_pool import CLASSES
-from shearscore.training.direct.views import ViewPairs
+from shearscore.training.recipes.legacy_direct.noise_pool import CLASSES
+from shearscore.training.recipes.legacy_direct.views import ViewPairs
 from shearscore.training.stamp_module import StampModule
 
 SHAPE_NOISE = 0.25

@@ -11,7 +11,7 @@ from wandb_log import read_runs
 
 import shearscore
 from shearscore.training.module import FitModule
-from shearscore.training.sums.module import SumsModule
+from shearscore.training.recipes.score.module import SumsModule
 
 pytestmark = pytest.mark.slow
 

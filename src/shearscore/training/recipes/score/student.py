@@ -10,8 +10,8 @@ from shearscore.estimators.model import Model
 from shearscore.estimators.network import Network
 from shearscore.measure.scales import follow_seeing
 from shearscore.training.config import Config
-from shearscore.training.sums.conditions import Conditions, ladder
-from shearscore.training.sums.samplers import SAMPLERS
+from shearscore.training.recipes.score.conditions import Conditions, ladder
+from shearscore.training.recipes.score.samplers import SAMPLERS
 
 ANY_FWHM, ANY_PIXELS = (0.0, 10.0), (0.0, 10.0)
 

@@ -11,8 +11,8 @@ from shearscore.evaluate.accumulate import Team
 from shearscore.progress import progress_bar
 from shearscore.simulate.loading import InOrder, Job, stream
 from shearscore.simulate.render import tabulate_profiles
-from shearscore.training.sums.sample import Rows, Sample
-from shearscore.training.sums.source import Source
+from shearscore.training.recipes.score.sample import Rows, Sample
+from shearscore.training.recipes.score.source import Source
 
 FORMAT, KIND = 1, "training sample"
 SHARD_IMAGES = 20

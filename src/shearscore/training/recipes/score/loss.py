@@ -24,7 +24,7 @@ from torch import Tensor
 
 from shearscore.conventions import REFERENCE_SHEAR
 from shearscore.estimators.network import Network
-from shearscore.training.sums.sample import Sample
+from shearscore.training.recipes.score.sample import Sample
 
 SHAPE_NOISE = 0.25
 """w. The network learns the score times the square of this, and so has a response near 1."""

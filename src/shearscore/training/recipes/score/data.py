@@ -12,8 +12,8 @@ from shearscore.simulate.batches import Stream, generator
 from shearscore.simulate.loading import InOrder, Job, stream
 from shearscore.training.config import SumsConfig
 from shearscore.training.data import SeededData, Simulations
-from shearscore.training.sums import shards
-from shearscore.training.sums.sample import Sample
+from shearscore.training.recipes.score import shards
+from shearscore.training.recipes.score.sample import Sample
 
 
 class Pool(NamedTuple):

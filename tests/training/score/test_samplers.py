@@ -17,11 +17,11 @@ from shearscore.measure.estimator import Estimator
 from shearscore.noise.correction import NoiseCorrection
 from shearscore.simulate.survey import Survey
 from shearscore.simulate.synthetic import synthetic
-from shearscore.training.sums.conditions import Conditions, ladder
-from shearscore.training.sums.images import Painter
-from shearscore.training.sums.sample import Rows, Sample
-from shearscore.training.sums.samplers import FieldSampler, StampSampler
-from shearscore.training.sums.zoo import GROUPS, LONE, NEIGHBOURED, STRANGE_KINDS
+from shearscore.training.recipes.score.conditions import Conditions, ladder
+from shearscore.training.recipes.score.images import Painter
+from shearscore.training.recipes.score.sample import Rows, Sample
+from shearscore.training.recipes.score.samplers import FieldSampler, StampSampler
+from shearscore.training.recipes.score.zoo import GROUPS, LONE, NEIGHBOURED, STRANGE_KINDS
 
 TAPERED = Preparation(0.3677, 16, 0.3, 0.6, 3, tapered=True)
 SPAN, PIXELS = Range((0.45, 1.5), 0.08, (0.7, 25.0)), (0.16, 0.27)

@@ -6,8 +6,8 @@ from torch import Tensor
 from shearscore.conventions import REFERENCE_SHAPE_NOISE
 from shearscore.estimators.network import Network
 from shearscore.evaluate.jackknife import totals, with_errors
-from shearscore.training.sums.data import Pool
-from shearscore.training.sums.loss import Bias, Information
+from shearscore.training.recipes.score.data import Pool
+from shearscore.training.recipes.score.loss import Bias, Information
 
 SUMS, BLOCKS, BATCH = 5, 10, 256
 

@@ -23,10 +23,10 @@ from shearscore.detect.matching import Blends
 from shearscore.measure.fields.detection import BLEND_LINK, WINGS
 from shearscore.measure.fields.peaks import FoundPeaks, PeakFinder, Sides
 from shearscore.noise.correction import PreparedNoise
-from shearscore.training.sums.conditions import Condition
-from shearscore.training.sums.images import Drawn, Mosaic, Painter
-from shearscore.training.sums.sample import Rows, Sample
-from shearscore.training.sums.zoo import (
+from shearscore.training.recipes.score.conditions import Condition
+from shearscore.training.recipes.score.images import Drawn, Mosaic, Painter
+from shearscore.training.recipes.score.sample import Rows, Sample
+from shearscore.training.recipes.score.zoo import (
     FIELD_KINDS,
     GROUPS,
     LONE,

@@ -24,7 +24,7 @@ from shearscore.simulate.loading import Job
 from shearscore.simulate.placement import Placement
 from shearscore.training.config import Config
 from shearscore.training.data import Simulations, StampData
-from shearscore.training.direct.noise_pool import NoisePool
+from shearscore.training.recipes.legacy_direct.noise_pool import NoisePool
 
 BLOCK = 32
 """Galaxies prepared at a time, so that their pixels stay in the cache."""

@@ -1,1 +1,0 @@
-"""Training a network on the score itself."""

@@ -1,0 +1,1 @@
+"""Training on the score of single stamps. It made the first lsst-i, and is frozen."""
