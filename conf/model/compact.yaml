@@ -11,6 +11,13 @@ encoder:
   width: 96
   blocks: 3
 max_snr: null
+ceiling: 2.0
+gate:
+  snr_low: 4.0
+  snr_high: 14.0
+  sharpness_low: 0.03
+  sharpness_high: 0.75
+  fragility: 3.0
 preparation:
   smoothing: 0.3677
   view_size: 16

@@ -1,7 +1,7 @@
 """Learned, analytically calibrated weak-lensing shear estimators.
 
-The names in ``__all__`` and the module ``shearscore.theory`` are the public interface. Other
-submodules are internal.
+The names in ``__all__`` and the modules ``shearscore.theory`` and ``shearscore.networks`` are the
+public interface. Other submodules are internal.
 """
 
 from importlib import import_module

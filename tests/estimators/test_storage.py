@@ -3,9 +3,11 @@ import pathlib
 import numpy as np
 import pytest
 import torch
-from support import GALAXY, PREPARATION, draw, values
+from field_images import field_image, noisy, observed
+from support import GALAXY, PREPARATION, ROOT, draw, values
 
 import shearscore
+from shearscore.detect.gate import Gate
 from shearscore.estimators import storage
 from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.estimators.score import ScoreArchitecture, Scored
@@ -36,7 +38,7 @@ def test_a_loaded_estimator_measures_the_same(saved):
 
 def test_the_file_holds_only_data(saved):
     content = torch.load(saved[1], weights_only=True)
-    assert content["format"] == 1
+    assert content["format"] == 3
     assert content["preparation"]["smoothing"] == PREPARATION.smoothing
 
 
@@ -62,7 +64,8 @@ def edited(**changes):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (edited(format=3), "format 3.*upgrade"),
+        (edited(format=4), "format 4.*upgrade"),
+        (edited(gate={"snr_low": 20.0}), "damaged.*snr_high"),
         (edited(weights={}), "damaged"),
         (edited(network={"kind": "transformer", "settings": {}}), "transformer"),
         (lambda path: path.write_bytes(path.read_bytes()[:2000]), "cut short"),
@@ -84,3 +87,35 @@ def test_a_format_1_file_still_means_what_it_meant():
     found = values(estimator.measure(stamp, draw(), pixel_scale=0.2, noise_sigma=0.6))[0]
     expected = [0.00314, -0.00075, -0.00458, 0.00114, 0.00410, 0.00540]
     np.testing.assert_allclose(found, expected, atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("source", "ceiling"),
+    [
+        ("lsst-field", 2.0),
+        (ROOT / "tests/released/format-1/lsst-i.pt", None),
+    ],
+)
+def test_an_older_file_keeps_the_gate_and_the_ceiling_of_its_release(source, ceiling):
+    estimator = shearscore.load(source)
+    assert (estimator.gate, estimator.ceiling) == (Gate(4, 14, 0.03, 0.75, 3), ceiling)
+
+
+def test_the_presets_keep_the_hashes_by_which_surveys_are_resumed():
+    assert shearscore.load("fpfs-field").origin["sha256"].startswith("bcc3f44fff2d4db7")
+
+
+def test_a_file_holds_its_own_gate_ceiling_and_cubic_term(tmp_path, monkeypatch):
+    shipped, gate = shearscore.load("lsst-field"), Gate(3, 40, 0.02, 1.2, 2)
+    storage.save(Estimator.of(shipped, gate=gate, ceiling=0.05, cubic=12.0), tmp_path / "own.pt")
+    own = shearscore.load(tmp_path / "own.pt")
+    (row,) = own.measure(draw(GALAXY), draw(), pixel_scale=0.2, noise_sigma=0.6)
+    assert np.hypot(row["e1"], row["e2"]) == pytest.approx(0.05, rel=1e-3)
+
+    field = observed(noisy(field_image((120, 120), [(40, 45), (80, 70)])))
+    usual, compiled = (each.detect(field, seed=0) for each in (shipped, own))
+    assert compiled.meta["usual_cubic"] == 12 and "usual_cubic" not in usual.meta
+    assert np.nansum(abs(compiled["e1"])) < 0.9 * abs(usual["e1"]).sum()
+    monkeypatch.setattr("shearscore.compiled.jit.enabled", lambda: False)
+    plain = own.detect(field, seed=0)
+    np.testing.assert_allclose(values(compiled), values(plain), rtol=2e-3, atol=2e-3)

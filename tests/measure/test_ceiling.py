@@ -6,14 +6,17 @@ from support import draw
 
 import shearscore
 from shearscore.calibrate.response import Measured
-from shearscore.measure.ceiling import LARGEST_SHAPE, under_ceiling
+from shearscore.measure.ceiling import under_ceiling
+
+LARGEST_SHAPE = 2.0
 
 
 def test_its_response_is_its_finite_difference():
     e = torch.randn(200, 2).double() * torch.logspace(-1, 1.5, 200)[:, None]
     de, step = torch.randn(200, 2, 1).double(), 1e-6
-    ahead, back = (under_ceiling(Measured(e + h * de[..., 0], de)).value for h in (step, -step))
-    found = under_ceiling(Measured(e, de))
+    moved = (Measured(e + h * de[..., 0], de) for h in (step, -step))
+    ahead, back = (under_ceiling(each, LARGEST_SHAPE).value for each in moved)
+    found = under_ceiling(Measured(e, de), LARGEST_SHAPE)
     torch.testing.assert_close(found.response[..., 0], (ahead - back) / (2 * step))
     assert found.value.norm(dim=1).max() <= LARGEST_SHAPE
     ordinary = e.norm(dim=1) < 0.8

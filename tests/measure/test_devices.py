@@ -12,6 +12,7 @@ from shearscore.cli import main
 from shearscore.errors import InputError
 from shearscore.evaluate.pairs import measure_pairs
 from shearscore.measure.devices import batch_pixels, graph_pixels
+from shearscore.measure.estimator import Estimator
 from shearscore.simulate.batches import Simulator, Stream
 
 PSF = draw(psf=MOFFAT.shear(g1=0.03))
@@ -45,6 +46,14 @@ def test_stamps_give_the_same_on_a_device_and_more_of_them_take_no_more_copies(n
     assert counts[2] == counts[1] and 0 < counts[2]["to"] < 50
     expected = measure(shearscore.load(name), 200)
     np.testing.assert_allclose(values(found), values(expected), rtol=2e-3, atol=2e-3)
+
+
+def test_an_estimator_that_is_made_of_another_keeps_its_device_and_its_name():
+    with emulated():
+        estimator = shearscore.load("lsst-field", DEVICE)
+        made = Estimator.of(estimator)
+        assert made.device == estimator.device != torch.device("cpu")
+    assert made.origin["estimator"] == "lsst-field"
 
 
 def test_a_field_gives_the_same_on_a_device():

@@ -13,6 +13,8 @@ FRAME_KEY = "frame"
 """In the metadata: "pixels" or "sky", for the axes that the shapes refer to."""
 SYMMETRY_KEY, ROTATION, SQUARE = "symmetry", "rotation", "square"
 """In the metadata: whether the estimator turns with the sky by any angle, or by right angles."""
+CUBIC_KEY = "usual_cubic"
+"""In the metadata, if the estimator states it: the A in the plain ratio's m = A |g|^2."""
 
 SHAPE_COLUMNS = ("e1", "e2")
 RESPONSE_COLUMNS = ("de1_dg1", "de1_dg2", "de2_dg1", "de2_dg2")

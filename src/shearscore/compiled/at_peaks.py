@@ -23,7 +23,7 @@ from shearscore.compiled.derivatives import (
 from shearscore.compiled.jit import any_int, helper, kernel
 from shearscore.compiled.product import PADDED, mix
 from shearscore.compiled.sampling import fill_kernels
-from shearscore.detect.gate import FRAGILITY, SHARPNESS, SNR
+from shearscore.detect.gate import PlainGate
 
 
 class Patches(NamedTuple):
@@ -43,6 +43,7 @@ class Reading(NamedTuple):
     patches: Patches
     terms: ModeCoefficients
     tangents: NDArray
+    gate: PlainGate
 
 
 @kernel
@@ -68,7 +69,7 @@ def at_peaks(
         gated: Find the gate, the thinning and ``step``, and leave out the peaks that the gate
             shuts. Otherwise follow the given ``step``, as one band of several does.
     """
-    patches, terms, tangents = reading
+    patches, terms, tangents, limits = reading
     count, size, length = len(side), patches.order + 1, 2 * patches.reach + 1
     parts = 1 + COMPONENTS * len(tangents)
     modes = np.zeros((count, parts, len(terms.ends)))
@@ -86,7 +87,7 @@ def at_peaks(
 
         mix(images, of_value, prepared, y, x, patch)
         sample(in_y, patch, in_x, rows, d[VALUE])
-        if gated and not _gate(d, any_int(VALUE), noise[peak]).real > 0:
+        if gated and not _gate(d, any_int(VALUE), noise[peak], limits).real > 0:
             continue
         mix(images, of_tangent, prepared, y, x, patch)
         sample(in_y, patch, in_x, rows, d[TANGENT])
@@ -106,7 +107,7 @@ def at_peaks(
         to_modes(derivatives, terms, modes[peak])
         if gated:
             for part in range(1, parts):
-                weight = _gate(derivatives, part, noise[peak])
+                weight = _gate(derivatives, part, noise[peak], limits)
                 gate[peak, 0] = weight.real
                 gate[peak, part] = weight.imag / TINY - weight.real * thinning[peak, part - 1]
     return modes, gate, thinning
@@ -130,8 +131,8 @@ def _motion(d: NDArray, cause: int, sigma: float, step: NDArray, thinning: NDArr
 
 
 @helper
-def _gate(d: NDArray, part: int, noise: float) -> complex:
-    """``detect.gate.gate``, stepped along the tangent in ``part``."""
+def _gate(d: NDArray, part: int, noise: float, gate: PlainGate) -> complex:
+    """``detect.gate.Gate``, stepped along the tangent in ``part``."""
     n0, n1, n2, n3 = any_int(0), any_int(1), any_int(2), any_int(3)
     height = stepped(d, part, n0, n0)
     xx, xy, yy = stepped(d, part, n2, n0), stepped(d, part, n1, n1), stepped(d, part, n0, n2)
@@ -144,11 +145,12 @@ def _gate(d: NDArray, part: int, noise: float) -> complex:
     factor = brightness * inverse(determinant * determinant)
     vx = factor * (xxx * ixx + 2 * xxy * ixy + xyy * iyy)
     vy = factor * (xxy * ixx + 2 * xyy * ixy + yyy * iyy)
-    steps = _step(height * (1 / noise), SNR) * _step(sharpness, SHARPNESS)
-    return steps * inverse(1 + (vx * vx + vy * vy) * FRAGILITY**-2)
+    steps = _step(height * (1 / noise), gate.snr_low, gate.snr_high)
+    steps = steps * _step(sharpness, gate.sharpness_low, gate.sharpness_high)
+    return steps * inverse(1 + (vx * vx + vy * vy) * (1 / gate.fragility**2))
 
 
 @helper
-def _step(value: complex, ends: tuple[float, float]) -> complex:
-    t = (value - ends[0]) * (1 / (ends[1] - ends[0]))
+def _step(value: complex, low: float, high: float) -> complex:
+    t = (value - low) * (1 / (high - low))
     return 0j if t.real <= 0 else 1 + 0j if t.real >= 1 else t * t * (3 - 2 * t)

@@ -10,7 +10,7 @@ from shearscore.compiled.derivatives import sample
 from shearscore.compiled.jit import any_int, helper, kernel
 from shearscore.compiled.product import PADDED, mix
 from shearscore.compiled.sampling import fill_kernels
-from shearscore.detect.gate import SHARPNESS, SNR
+from shearscore.detect.gate import PlainGate
 from shearscore.detect.peaks import (
     CONVERGED,
     MAX_CANDIDATES,
@@ -36,6 +36,7 @@ def find_peaks(
     width: float,
     sigma: float,
     noise: float,
+    gate: PlainGate,
 ) -> tuple[NDArray, int]:
     """The peaks' x and y, (n, 2), and the number of candidates.
 
@@ -50,7 +51,7 @@ def find_peaks(
     prepared = np.empty((high - low + 2 * margin, right - left + 2 * margin), float32)
     mix(images, weights, any_int(0), low - margin, left - margin, prepared)
     searches = np.empty((MAX_CANDIDATES, 4))
-    candidates = _candidates(_smoothed(prepared, reach, width), sigma, noise, searches)
+    candidates = _candidates(_smoothed(prepared, reach, width), sigma, noise, gate, searches)
     if candidates > MAX_CANDIDATES:
         return np.empty((0, 2)), candidates
 
@@ -92,9 +93,9 @@ def _add(total: NDArray, weight: float, a: NDArray, b: NDArray) -> None:
 
 
 @helper
-def _candidates(s: NDArray, sigma: float, noise: float, searches: NDArray) -> int:
+def _candidates(s: NDArray, sigma: float, noise: float, gate: PlainGate, searches: NDArray) -> int:
     """Their number. As many as fit go into ``searches``."""
-    count, threshold = 0, float32(NEAR_PEAK * SNR[0] * noise)
+    count, threshold = 0, float32(NEAR_PEAK * gate.snr_low * noise)
     for y in range(1, len(s) - 1):
         for x in range(1, s.shape[1] - 1):
             middle = s[y, x]
@@ -107,7 +108,7 @@ def _candidates(s: NDArray, sigma: float, noise: float, searches: NDArray) -> in
             if not (concave and max(abs(dx), abs(dy)) < SEED_STEP):
                 continue
             sharpness = 2 * (xx * yy - xy**2) / (-(xx + yy) * np.sqrt(middle**2 + 9 * noise**2))
-            if sigma**2 * sharpness > SHARPNESS[0] / 4:
+            if sigma**2 * sharpness > gate.sharpness_low / 4:
                 if count < len(searches):
                     search = searches[count]
                     search[X], search[Y], search[SAMPLE_X], search[SAMPLE_Y] = x + dx, y + dy, x, y

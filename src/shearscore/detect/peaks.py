@@ -7,7 +7,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from shearscore.detect.gate import SHARPNESS, SNR, sharpness
+from shearscore.detect.gate import Gate, sharpness
 from shearscore.detect.sampling import Points, Sampler
 from shearscore.errors import InputError
 
@@ -34,6 +34,7 @@ def find_peaks(
     sampler: Sampler,
     least_noise: float,
     region: tuple[slice, slice],
+    gate: Gate,
 ) -> Points:
     """Every maximum in ``region`` (rows, columns) of each image that the gate could let through.
 
@@ -41,7 +42,7 @@ def find_peaks(
         smooth, prepared: S, and the image that ``sampler`` smooths to S: both (images, ny, nx).
         least_noise: The lowest noise of S in the region.
     """
-    samples, shift = _candidates(smooth, sampler.unit, least_noise, region)
+    samples, shift = _candidates(smooth, sampler.unit, least_noise, region, gate)
     check_candidates(int(samples.image.bincount(minlength=1).max()))
     first = _distinct(Points(samples.image, samples.position + shift))
     samples, shift = samples.take(first), shift[first]
@@ -71,12 +72,12 @@ def check_candidates(count: int) -> None:
 
 
 def _candidates(
-    smooth: Tensor, sigma: float, noise: float, region: tuple[slice, slice]
+    smooth: Tensor, sigma: float, noise: float, region: tuple[slice, slice], gate: Gate
 ) -> tuple[Points, Tensor]:
     """Samples near a maximum, and the first step from each, by finite differences."""
     rows, columns = region
     high = np.zeros(smooth.shape, bool)
-    high[:, rows, columns] = smooth.numpy()[:, rows, columns] > NEAR_PEAK * SNR[0] * noise
+    high[:, rows, columns] = smooth.numpy()[:, rows, columns] > NEAR_PEAK * gate.snr_low * noise
     flat, index, nx = smooth.numpy().ravel(), np.flatnonzero(high), smooth.shape[2]
 
     def s(dx: int, dy: int) -> Tensor:
@@ -87,7 +88,7 @@ def _candidates(
     xy = (s(1, 1) + s(-1, -1) - s(1, -1) - s(-1, 1)) / 4
     step, concave = _newton((right - left) / 2, (up - down) / 2, xx, xy, yy)
     # This leaves out the ripples of rounding on a plateau.
-    curved = sigma**2 * sharpness(middle, xx, xy, yy, noise) > SHARPNESS[0] / 4
+    curved = sigma**2 * sharpness(middle, xx, xy, yy, noise) > gate.sharpness_low / 4
     near = concave & curved & (step.abs().amax(1) < SEED_STEP)
     image, y, x = torch.from_numpy(np.stack(np.unravel_index(index[near.numpy()], smooth.shape)))
     return Points(image, torch.stack([x, y], 1)), step[near]

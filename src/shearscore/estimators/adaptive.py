@@ -34,6 +34,7 @@ EVEN_ORDERS = (0, *NOISE_ORDERS)
 
 class AdaptiveEncoder(Encoder):
     kind = "adaptive encoder"
+    follows_seeing = True
     CONDITIONS = 4 + len(NOISE_ORDERS)
 
     growth: Tensor

@@ -40,7 +40,6 @@ class EncoderArchitecture:
 
 class Encoder(ModeNetwork):
     kind = "encoder"
-    needs_ceiling = True
     CONDITIONS: ClassVar[int] = 5
     """How many numbers describe the noise and the brightness."""
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
 
 from torch import Tensor
 
@@ -44,13 +43,6 @@ class FPFS(ModeNetwork):
         denominator = m00[:, :1] + self.flux_offset
         e = m22[:, :1] / denominator
         return Measured(e[:, 0], ((m22[:, 1:] - e * m00[:, 1:]) / denominator).mT)
-
-    def settings(self) -> dict[str, Any]:
-        return {"flux_offset": self.flux_offset}
-
-    @classmethod
-    def from_settings(cls, settings: dict[str, Any], preparation: Preparation) -> Self:
-        return cls(preparation, settings["flux_offset"])
 
 
 def baseline(scale: float = SHAPELET_SCALE, flux_offset: float = FLUX_OFFSET) -> Model:

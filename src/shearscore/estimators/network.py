@@ -1,5 +1,6 @@
 """What every estimator's network offers."""
 
+import inspect
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from shearscore.calibrate.preparation import Preparation
 from shearscore.catalog.columns import ROTATION, SQUARE
+from shearscore.estimators import kinds
 from shearscore.estimators.shapelets import Shapelets
 
 
@@ -16,20 +18,24 @@ def noise_free(view: Tensor) -> Tensor:
 
 
 class Network(nn.Module, ABC):
-    """A smooth map from the recentred view (n, view, view) to a shape (n, 2)."""
+    """A smooth map from the recentred view (n, view, view) to a shape (n, 2).
+
+    It must treat each row by itself, and its shape must turn and mirror with the view. A subclass
+    sets ``kind``, takes ``preparation`` as an argument, and keeps each of its other arguments,
+    which are plain values, as an attribute of the same name.
+    """
 
     kind: ClassVar[str]
     """Its name in estimator files. A subclass that sets one registers itself."""
-    needs_ceiling: ClassVar[bool] = False
-    """Whether its shape has no bound, and so gets a ceiling on stamps, which have no gate."""
     symmetry: ClassVar[str] = SQUARE
-    """``ROTATION`` if its shape turns with the view by any angle, as the exact shear needs."""
-    _kinds: ClassVar[dict[str, type["Network"]]] = {}
+    """``"rotation"`` if its shape turns with the view by any angle, as the exact shear needs."""
+    follows_seeing: ClassVar[bool] = False
+    """Whether it is told its smoothing, and is to be trained at each that the seeing calls for."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "kind" in vars(cls):
-            cls._kinds[cls.kind] = cls
+            kinds.register(cls.kind, cls)
 
     @abstractmethod
     def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
@@ -44,13 +50,14 @@ class Network(nn.Module, ABC):
         """The shape, from what it ``reads``."""
         return self(inputs, noise_level)
 
-    @abstractmethod
     def settings(self) -> dict[str, Any]:
         """The plain values from which ``from_settings`` builds this network again."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if name != "preparation"}
 
     @classmethod
-    @abstractmethod
-    def from_settings(cls, settings: dict[str, Any], preparation: Preparation) -> Self: ...
+    def from_settings(cls, settings: dict[str, Any], preparation: Preparation) -> Self:
+        return cls(preparation=preparation, **settings)
 
     def label(self, view: Tensor, intrinsic: Tensor) -> Tensor:
         """The shape of a noise-free view, as a label. It may use the simulation's truth (n, 2)."""
@@ -66,12 +73,15 @@ class Network(nn.Module, ABC):
     @staticmethod
     def build(description: dict[str, Any], preparation: Preparation) -> "Network":
         """An untrained network from the output of ``describe``."""
-        kind = Network._kinds[description["kind"]]
+        kind: type[Network] = kinds.find(description["kind"])
         return kind.from_settings(description["settings"], preparation)
 
 
 class ModeNetwork(Network):
-    """A network that reads only shapelet modes. At a peak it needs no view, which is far faster."""
+    """A network that reads only shapelet modes. At a peak it needs no view, which is far faster.
+
+    A subclass sets ``self.shapelets`` and defines ``of_modes``.
+    """
 
     shapelets: Shapelets
     symmetry = ROTATION

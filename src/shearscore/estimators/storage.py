@@ -9,54 +9,87 @@ import torch
 from shearscore import files
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
+from shearscore.detect.gate import Gate
 from shearscore.errors import InputError
-from shearscore.estimators import adaptive, cnn, encoder, fpfs, score  # noqa: F401  (each defines a kind of Network)
+from shearscore.estimators import adaptive, cnn, encoder, fpfs, kinds, score  # noqa: F401  (most define a kind)
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import Network
 from shearscore.noise.correction import NoiseCorrection
 
-FORMAT = 2
-"""It adds the taper and the scales. An estimator that has neither is written as format 1."""
+FORMAT = 3
+"""Format 2 added the taper and the scales, and 3 the gate, the ceiling and the cubic term."""
 SHIPPED = {name: Path(__file__).with_name(f"{name}.pt") for name in ("lsst-i", "lsst-field")}
+FORMER_CEILING, FORMERLY_UNBOUNDED = 2.0, ("encoder", "adaptive encoder")
+"""Before format 3, networks of these kinds had this ceiling if their preparation was tapered."""
 
 
 def read(path: Path) -> Model:
-    """No code in the file is run."""
+    """No code in the file is run, and no module that it names is imported."""
     saved = files.read_tensors(path, "estimator", FORMAT)
     try:
-        preparation = Preparation(**saved["preparation"])
-        with torch.random.fork_rng(devices=[]):  # loading must not move the user's random stream
-            network = Network.build(saved["network"], preparation)
-        network.load_state_dict(saved["weights"])
-        correction = NoiseCorrection(**saved["noise_correction"])
-        trained_range = Range(**saved["range"]) if saved.get("range") else None
-        scales = tuple(map(float, saved.get("scales", ())))
+        model = _model(saved if saved["format"] >= 3 else _implied(saved) | saved)
+    except kinds.UnknownKind as error:
+        raise InputError(f"{path}: {error}") from error
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(
             f"{path} is damaged, or needs a newer shearscore ({type(error).__name__}: "
             f"{str(error).splitlines()[0]}); upgrade, or write the file again"
         ) from error
-    model = Model(network, preparation, correction, trained_range, scales)
     return model.requires_grad_(False).eval()
 
 
 def save(model: Model, path: Path) -> None:
-    saved = content(model)
-    if model.preparation.tapered or model.scales:
-        saved["preparation"] = asdict(model.preparation)
-        files.write_tensors(path, "estimator", FORMAT, saved | {"scales": model.scales})
-    else:
-        files.write_tensors(path, "estimator", 1, saved)
+    kinds.check_registered(model.network)
+    added = {
+        "preparation": asdict(model.preparation),
+        "scales": model.scales,
+        "gate": asdict(model.gate),
+        "ceiling": model.ceiling,
+        "cubic": model.cubic,
+    }
+    files.write_tensors(path, "estimator", FORMAT, first_format(model) | added)
 
 
-def content(model: Model) -> dict[str, Any]:
-    """What format 1 holds."""
+def first_format(model: Model) -> dict[str, Any]:
+    """What format 1 holds. A preset's hash is of this, and surveys are resumed by that hash."""
     preparation = asdict(model.preparation)
     del preparation["tapered"]
     return {
         "network": model.network.describe(),
-        "weights": {name: value.cpu() for name, value in model.network.state_dict().items()},
+        "weights": _weights(model.network),
         "preparation": preparation,
         "noise_correction": asdict(model.correction),
         "range": model.trained_range and asdict(model.trained_range),
     }
+
+
+def _weights(network: Network) -> dict[str, torch.Tensor]:
+    return {name: value.cpu() for name, value in network.state_dict().items()}
+
+
+def _implied(saved: dict[str, Any]) -> dict[str, Any]:
+    """What a file of format 1 or 2 means by its silence."""
+    tapered = Preparation(**saved["preparation"]).tapered
+    ceiling = FORMER_CEILING if tapered and saved["network"]["kind"] in FORMERLY_UNBOUNDED else None
+    return {"range": None, "scales": (), "gate": {}, "ceiling": ceiling, "cubic": None}
+
+
+def _model(saved: dict[str, Any]) -> Model:
+    preparation = Preparation(**saved["preparation"])
+
+    def network(weights: dict[str, torch.Tensor]) -> Network:
+        with torch.random.fork_rng(devices=[]):  # loading must not move the user's random stream
+            built = Network.build(saved["network"], preparation)
+        built.load_state_dict(weights)
+        return built
+
+    return Model(
+        network(saved["weights"]),
+        preparation,
+        NoiseCorrection(**saved["noise_correction"]),
+        Range(**saved["range"]) if saved["range"] else None,
+        tuple(map(float, saved["scales"])),
+        Gate(**saved["gate"]),
+        saved["ceiling"],
+        saved["cubic"],
+    )

@@ -19,7 +19,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from shearscore.catalog.columns import SQUARE, SYMMETRY_KEY, meta_value
+from shearscore.catalog.columns import CUBIC_KEY, SQUARE, SYMMETRY_KEY, meta_value
 from shearscore.catalog.layout import Layout
 from shearscore.conventions import REQUIREMENT
 from shearscore.errors import InputError, note
@@ -74,7 +74,8 @@ class ExactConditions:
         elif symmetry == SQUARE:
             obstacle = "the estimator has only the symmetry of a square, as a D4 CNN has"
         is_stated = symmetry is not None or name in USUAL_CUBIC
-        return cls(obstacle, is_stated, USUAL_CUBIC.get(name, ELLIPSE_CUBIC))
+        cubic = meta_value(meta, CUBIC_KEY) or USUAL_CUBIC.get(name, ELLIPSE_CUBIC)
+        return cls(obstacle, is_stated, float(cubic))
 
     def require(self) -> None:
         if self.obstacle:

@@ -1,7 +1,7 @@
 """The estimator that users call."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 from astropy.table import Table
 
@@ -31,12 +31,6 @@ class Estimator(Model):
         stamps = shearscore.load("lsst-i").measure(observation, positions=sources["x", "y"])
         ```
     """
-
-    @classmethod
-    def of(cls, model: Model) -> Self:
-        return cls(
-            model.network, model.preparation, model.correction, model.trained_range, model.scales
-        )
 
     def measure(
         self,

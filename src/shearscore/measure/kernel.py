@@ -57,8 +57,8 @@ class Kernel:
             shape = self._network(Prepared(stack), level)
         if inputs.gate is not None:
             shape = weighted(Measured.of_stack(inputs.gate), shape.to(modes))
-        elif model.network.needs_ceiling and model.preparation.tapered:
-            shape = under_ceiling(shape)
+        elif model.ceiling is not None:
+            shape = under_ceiling(shape, model.ceiling)
         photometry = self.photometry.of_modes(
             Measured.of_stack(modes), inputs.noise_level.to(modes)
         )

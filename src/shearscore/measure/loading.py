@@ -21,7 +21,7 @@ def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> 
 
     Args:
         source: ``"lsst-i"``, ``"lsst-field"``, ``"fpfs"``, ``"fpfs-field"`` or a path. No code in a
-            file is run.
+            file is run. If it holds a network of your own, import that network's module first.
         device: Where it measures, such as ``"cuda"``.
 
     Returns:
@@ -39,7 +39,7 @@ def _read(source: str | os.PathLike[str]) -> Estimator:
         raise InputError(f"the estimator is {source!r}; give a name or a path")
     if source in fpfs.PRESETS:
         model = fpfs.PRESETS[str(source)]()
-        return _named(model, str(source), json.dumps(storage.content(model)).encode())
+        return _named(model, str(source), json.dumps(storage.first_format(model)).encode())
     if source in SHIPPED:
         path = SHIPPED[name := str(source)]
     else:

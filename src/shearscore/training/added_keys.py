@@ -11,6 +11,12 @@ from typing import Any
 IMPLIED: dict[str, Any] = {
     "model.max_snr": None,
     "model.preparation.tapered": False,
+    "model.ceiling": 2.0,
+    "model.gate.snr_low": 4.0,
+    "model.gate.snr_high": 14.0,
+    "model.gate.sharpness_low": 0.03,
+    "model.gate.sharpness_high": 0.75,
+    "model.gate.fragility": 3.0,
     "survey.psf.obscuration": 0.0,
     "survey.psf.jitter": 0.0,
 }

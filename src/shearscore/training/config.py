@@ -21,6 +21,7 @@ from pydantic import (
 
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
+from shearscore.detect.gate import Gate
 from shearscore.errors import InputError
 from shearscore.estimators.cnn import Architecture
 from shearscore.estimators.encoder import EncoderArchitecture
@@ -42,6 +43,8 @@ RECIPES: dict[Recipe, tuple[StageName, ...]] = {
     "stamp": ("sample", "sums", "evaluate"),
 }
 """Each stage builds on those before it."""
+NAMED_NETWORKS = ("d4cnn", "encoder", "adaptive")
+"""These take their arguments from the other keys of ``model``."""
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
@@ -86,14 +89,36 @@ class PopulationConfig(Section):
 
 
 class ModelConfig(Section):
-    network: Literal["d4cnn", "encoder", "adaptive"]
+    network: str | dict[str, Any]  # one of ``NAMED_NETWORKS``, or a ``_target_`` and its arguments
     architecture: Architecture
     encoder: EncoderArchitecture
     max_snr: Annotated[float, Field(ge=10, le=1e4)] | None
+    ceiling: PositiveFloat | None
+    gate: Gate
     preparation: Preparation
+
+    @property
+    def name(self) -> str:
+        """The network's, in results."""
+        if isinstance(self.network, str):
+            return self.network
+        return self.network["_target_"].rpartition(".")[2].lower()
+
+    @field_validator("network", mode="before")
+    @classmethod
+    def _is_named_or_a_target(cls, value: Any) -> Any:
+        is_target = isinstance(value, dict) and isinstance(value.get("_target_"), str)
+        if not is_target and value not in NAMED_NETWORKS:
+            raise InputError(
+                f"it is {value!r}; choose one of {', '.join(NAMED_NETWORKS)}, or give your own as "
+                "{_target_: module.Class} with its arguments"
+            )
+        return value
 
     @model_validator(mode="after")
     def _view_fits(self) -> Self:
+        if not isinstance(self.network, str):
+            return self
         if self.network == "d4cnn":
             self.architecture.check_view(self.preparation)
         if (self.network == "adaptive") != (self.max_snr is not None):
@@ -248,8 +273,8 @@ class Config(Section):
                 f"stages has {foreign[0]}, which the recipe {self.recipe} lacks; choose among "
                 f"{', '.join(self.chain)}, or change the experiment"
             )
-        if self.recipe == "paper" and self.model.network != "d4cnn":
-            raise InputError("the paper's recipe trains only the D4 CNN; add experiment=score")
+        if self.recipe == "paper" and self.model.network in ("encoder", "adaptive"):
+            raise InputError("the paper's recipe does not train the encoders; add experiment=score")
         self._check_sums()
         if self.population.name == "hst" and self.renderer != "galsim":
             raise InputError("only GalSim draws real images; add renderer=galsim")

@@ -96,8 +96,18 @@ def test_the_cnn_trains_on_fields(tmp_path):
 def test_each_shipped_recipe_gives_its_estimators_settings(tmp_path, experiment, name):
     small = (f"experiment=[lsst_{experiment},debug]", "population.size=300", "sample.side=320")
     trained = shearscore.load(train(tmp_path, *small, TRAINING, "sums.epochs=1") / "estimator.pt")
-    for setting in ("trained_range", "preparation", "correction", "scales"):
+    for setting in ("trained_range", "preparation", "correction", "scales", "gate", "ceiling"):
         assert getattr(trained, setting) == getattr(shearscore.load(name), setting)
+
+
+def test_training_starts_from_a_shipped_estimator(tmp_path):
+    sizes = "model.encoder={order: 14, channels: 16, width: 96, blocks: 3}"
+    still = ("sums.epochs=1", "sums.learning_rate=1e-9", "sums.start_from=lsst-field")
+    with pytest.raises(ValueError, match="give the model settings of that run"):
+        train(tmp_path, *FIELD, TRAINING, *still)
+    trained = train(tmp_path, *FIELD, TRAINING, *still, sizes, "model.gate.snr_high=10")
+    torch.testing.assert_close(weights(trained), shearscore.load("lsst-field").state_dict())
+    assert shearscore.load(trained / "estimator.pt").gate.snr_high == 10
 
 
 def test_a_users_own_survey_gets_the_scale_of_its_seeing(tmp_path):

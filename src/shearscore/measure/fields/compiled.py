@@ -84,9 +84,10 @@ class CompiledPeakFinder(PeakFinder):
         (images, weights), (rows, columns) = mixture, self._on_grid(region)
         box = (rows.start, rows.stop, columns.start, columns.stop)
         sampler, least, places = self._of_search, self._gate_noise(noise).item(), []
+        gate = self.model.gate.plain
         for side in weights:
             found, count = find_peaks(
-                images, side[VALUE], box, sampler.reach, sampler.width, sampler.unit, least
+                images, side[VALUE], box, sampler.reach, sampler.width, sampler.unit, least, gate
             )
             check_candidates(count)
             places.append(found)
@@ -97,4 +98,5 @@ class CompiledPeakFinder(PeakFinder):
         sigma = sampler.unit * geometry.grid_scale
         of_edge = (len(geometry.kernels) > 1) / sigma**2
         patches = Patches(sampler.reach, sampler.width, sampler.unit, sigma, order, of_edge)
-        return Reading(patches, mode_coefficients(modes, order - 2), as_array(self.tangents))
+        terms = mode_coefficients(modes, order - 2)
+        return Reading(patches, terms, as_array(self.tangents), self.model.gate.plain)

@@ -17,6 +17,7 @@ from shearscore.catalog import doubts
 from shearscore.catalog.columns import (
     AREA_KEY,
     BLEND_COLUMN,
+    CUBIC_KEY,
     FORMAT,
     FORMAT_KEY,
     SOURCES_KEY,
@@ -203,6 +204,8 @@ class Detection:
             SOURCES_KEY: self._sources,
             **frame_meta("sky" if self._to_sky else "pixels"),
         }
+        if model.cubic is not None:
+            meta[CUBIC_KEY] = model.cubic
         if len(self.observations) > len(self.images.bands):
             meta["n_images"] = len(self.observations)
         if len(self.images.bands) > 1:

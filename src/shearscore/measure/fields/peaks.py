@@ -16,7 +16,7 @@ from shearscore.calibrate.response import Measured, respond
 from shearscore.calibrate.tangents import Tangents
 from shearscore.detect import response
 from shearscore.detect.cell_filter import GRID_NYQUIST, CellGeometry, Planes, PreparedCell
-from shearscore.detect.gate import NOISE_FREE_LEVEL, ORDER, gate
+from shearscore.detect.gate import NOISE_FREE_LEVEL, ORDER
 from shearscore.detect.peaks import MAX_MOVE, find_peaks
 from shearscore.detect.response import Motion, Sampled
 from shearscore.detect.sampling import Points, Sampler
@@ -145,8 +145,9 @@ class PeakFinder:
             pivot: Positions -> the point that shear acts about, if a simulation knows it.
         """
         zoom, image, least = self._zoom, combined.value_image, self._gate_noise(least_noise).item()
+        gate = self.model.gate
         points = find_peaks(
-            image.smooth, image.prepared, self._sampler, least, self._on_grid(region)
+            image.smooth, image.prepared, self._sampler, least, self._on_grid(region), gate
         )
         sampled = self._derivatives(combined, points, self._sampler)
         levels = noise_level(points.position.numpy() / zoom)

@@ -11,6 +11,7 @@ import torch
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.errors import InputError
 from shearscore.estimators import fpfs
+from shearscore.estimators.contract import check_network
 from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.catalogs import read_catsim, read_cosmos
 from shearscore.simulate.pictured import read_hst
@@ -54,13 +55,19 @@ def read_inputs(config: Config, known: Inputs | None = None) -> Inputs:
     if config.recipe == "direct":
         # Drawing the pool checks that each PSF in the range can be deconvolved.
         NoisePool.draw(config.survey, config.direct.range, config.model.preparation)
+    if isinstance(config.model.network, dict):
+        untrained = networks.build(config, None)
+        check_network(untrained.network, untrained.preparation)
+        # Edited code is another network, and must not be given the stages of the old one.
+        code = _digest(networks.source_file(untrained.network))
+        digests["model.network._target_"] = f"{config.model.network['_target_']} {code}"
     if config.sample and "sample" in config.chain:
-        check_conditions(config, networks.build(config.model, None))
+        check_conditions(config, networks.build(config, None))
     stage = config.final_stage
     if start := getattr(getattr(config, stage), "start_from", None):
-        weights = networks.weights_of(start, stage)
-        networks.build(config.model, weights)  # which checks that they fit the model
-        digests[f"{stage}.start_from"] = _digest(weights)
+        estimator = networks.estimator_of(start, stage)
+        networks.build(config, estimator)  # which checks that it fits the model
+        digests[f"{stage}.start_from"] = _digest(networks.trainable_of(estimator) or estimator)
     return Inputs(config, split, {key: digest for key, digest in digests.items() if digest})
 
 

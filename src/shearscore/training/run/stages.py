@@ -105,22 +105,20 @@ class Stages:
             scores = torch.cat([scored.score(part) for part in train.features.split(8192)])
             ellipticities = train.features[:, :2]
             scored.gain.copy_(ellipticities.norm() / scores.norm())
-        estimator = Model(scored, base.preparation, base.correction)
+        estimator = Model.of(base, network=scored)
         self.runtime.once(lambda: storage.save(estimator, output))
 
     def cnn_rdsm(self, output: Path) -> None:
         """Train the CNN again on noisy stamps, to give the noise-free score."""
         config = self.config.cnn_rdsm
         teacher = storage.read(self.folder.require("score"))
-        start = None
-        if config.warm_start:
-            start = self.folder.require("cnn_fpfs").with_name(networks.TRAINABLE)
+        start = self.folder.require("cnn_fpfs") if config.warm_start else None
         self._train_cnn(Stream.CNN_RDSM, config, teacher, start, output)
 
     def direct(self, output: Path) -> None:
         """Train a network on the score of noisy stamps, under a limit on its bias."""
         config = self.config.direct
-        start = networks.weights_of(config.start_from, "direct") if config.start_from else None
+        start = config.start_from and networks.estimator_of(config.start_from, "direct")
         student = self._student(Stream.DIRECT, start)
         student.trained_range = config.range
         module = DirectModule(config, student, self.simulations.survey)
@@ -137,7 +135,7 @@ class Stages:
         """Train a network on the score of that sample, under a limit on its bias."""
         config = self.config.sums
         assert config is not None
-        start = networks.weights_of(config.start_from, "sums") if config.start_from else None
+        start = config.start_from and networks.estimator_of(config.start_from, "sums")
         student = self._sums_student(start)
         data = SumsData(self.simulations, self.folder.require("sample"), config)
         judged = self._sources(student)["validation"]
@@ -150,16 +148,17 @@ class Stages:
         """Measure the noise and bias of FPFS and what was trained, on the same test galaxies."""
         config, recipe = self.config.evaluate, self.config.recipe
         estimators = {"fpfs": fpfs.baseline()}
-        trained: dict[str, StageName] = {"d4cnn_fpfs": "cnn_fpfs", "d4cnn_rdsm": "cnn_rdsm"}
+        name = self.config.model.name
+        trained: dict[str, StageName] = {f"{name}_fpfs": "cnn_fpfs", f"{name}_rdsm": "cnn_rdsm"}
         if recipe == "field":
             estimators = {"fpfs_field": fpfs.for_fields()}
         elif recipe != "paper":
             estimators["fpfs_same_eps"] = fpfs.baseline()
             estimators["fpfs_same_eps"].correction = self.config.calibration
         if recipe != "paper":
-            trained = {f"{self.config.model.network}_score": self.config.final_stage}
+            trained = {f"{name}_score": self.config.final_stage}
         estimators |= {
-            name: storage.read(self.folder.require(stage)) for name, stage in trained.items()
+            key: storage.read(self.folder.require(stage)) for key, stage in trained.items()
         }
         results = self.assess(estimators, "test", config.n_galaxies, output.with_name("partial.pt"))
         document = {"format": RESULTS_FORMAT, "estimators": results}
@@ -194,11 +193,10 @@ class Stages:
 
     def _student(self, stream: Stream, start: Path | None) -> Model:
         with self._seeded(stream):
-            network = networks.build(self.config.model, start)
-        return Model(network, self.config.model.preparation, self.config.calibration)
+            return networks.build(self.config, start)
 
     def _sums_student(self, start: Path | None) -> Model:
-        return student_of(self.config, self._student(Stream.SUMS, start).network)
+        return student_of(self.config, self._student(Stream.SUMS, start))
 
     def _sources(self, student: Model) -> dict[str, Source]:
         return sources(self.config, student, self.simulations.split)

@@ -5,9 +5,7 @@ import torch
 
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.errors import InputError
-from shearscore.estimators.adaptive import AdaptiveEncoder
 from shearscore.estimators.model import Model
-from shearscore.estimators.network import Network
 from shearscore.measure.scales import follow_seeing
 from shearscore.training.config import Config
 from shearscore.training.recipes.score.conditions import Conditions, ladder
@@ -16,12 +14,13 @@ from shearscore.training.recipes.score.samplers import SAMPLERS
 ANY_FWHM, ANY_PIXELS = (0.0, 10.0), (0.0, 10.0)
 
 
-def student_of(config: Config, network: Network) -> Model:
-    """An adaptive encoder gets the scales that its range calls for, or else the survey's one."""
+def student_of(config: Config, untrained: Model) -> Model:
+    """A network that follows the seeing gets the scales that the range calls for, or else the
+    survey's one."""
     sample, survey, preparation = config.sample, config.survey, config.model.preparation
     assert sample is not None
-    model = Model(network, preparation, config.calibration, sample.range)
-    if not isinstance(network, AdaptiveEncoder):
+    model = Model.of(untrained, trained_range=sample.range)
+    if not model.network.follows_seeing:
         return model
     if sample.range:
         pixel_scales = sample.pixel_scales or (survey.pixel_scale, survey.pixel_scale)
@@ -32,9 +31,9 @@ def student_of(config: Config, network: Network) -> Model:
     return model.at(model.scales[int(place)])
 
 
-def check_conditions(config: Config, network: Network) -> None:
+def check_conditions(config: Config, untrained: Model) -> None:
     """Fail before any work if the survey, or the range, cannot be deconvolved or laid out."""
-    sample, model = config.sample, student_of(config, network)
+    sample, model = config.sample, student_of(config, untrained)
     assert sample is not None
     conditions = Conditions(model, config.survey, sample.range, sample.pixel_scales)
     own, rng = conditions.own(), np.random.default_rng(0)
