@@ -21,7 +21,7 @@ from scene_study import LEARNED, Sums, with_errors_of
 from shearscore.errors import unremarked
 from shearscore.evaluate.exposure import Exposure, SimulatedBand, pointings
 from shearscore.evaluate.jackknife import with_error
-from shearscore.evaluate.ring import noise_sums
+from shearscore.evaluate.ring import Ring, noise_sums
 from shearscore.evaluate.sums import noise_figures
 from shearscore.measure.estimator import Estimator
 from shearscore.observations.observation import Observation
@@ -52,29 +52,25 @@ EDGE = 4.0
 
 @dataclass(frozen=True)
 class Row:
-    """Groups of galaxies on a square grid. Lengths are in arcsec.
+    """Lone galaxies on a square grid. Lengths are in arcsec.
 
-    They are well above the noise, since fainter ones need thirty times as long for the same error.
+    Exposures are combined before any source is sought, so blends would add only their scatter.
     """
 
     cameras: Sequence[SimulatedBand]
     pixel_scale: float
     spacing: float
     across: int
-    magnitudes: tuple[float, float] = (21.0, 24.0)
-    members: tuple[int, int] = (2, 5)
-    radius: float = 2.0
+    magnitudes: tuple[float, float] = (21.5, 24.5)
     brighter: float = 0.0  # by this many magnitudes, at the same sizes
 
     def scene(self, study: RingStudy, seed: int) -> Scene:
-        """Only the groups that lie whole on every exposure."""
+        """Only the galaxies that lie whole on every exposure."""
         scene = mosaic_scene(
             study.population,
-            (self.across // 2 if study.small else self.across,) * 2,
+            (max(2, self.across // 3) if study.small else self.across,) * 2,
             seed,
             spacing=round(self.spacing / self.pixel_scale),
-            members=self.members,
-            radius=self.radius,
             pixel_scale=self.pixel_scale,
             magnitudes=self.magnitudes,
         )
@@ -122,12 +118,12 @@ def rows(study: RingStudy) -> dict[str, Row]:
     wide = SimulatedBand(Band(psf=PSF(fwhm=3.0)))
     shallow = SimulatedBand(Band(noise_sigma=100 * Band.noise_sigma))
     return {
-        GROUND: Row(from_the_ground(), 0.2, 9.6, 7),
-        "JWST": Row([jwst], fine, 8.0, 2, (21.5, 23.0), (1, 3)),
-        "Roman": Row([roman], coarse, 8.0, 5, (21.0, 23.5)),
-        'a FWHM of 3"': Row([wide], 0.6, 33.0, 6, (19.0, 22.5), radius=6.0),
-        "100 times the noise": Row([shallow], 0.2, 9.6, 5, brighter=5.0),
-        DITHERS: Row(*half_pixel_dithers(study), 8.0, 4, (21.0, 23.0)),
+        GROUND: Row(from_the_ground(), 0.2, 8.0, 10),
+        "JWST": Row([jwst], fine, 6.0, 3, (21.5, 23.5)),
+        "Roman": Row([roman], coarse, 6.0, 7),
+        'a FWHM of 3"': Row([wide], 0.6, 24.0, 10, (19.0, 22.5)),
+        "100 times the noise": Row([shallow], 0.2, 8.0, 10, brighter=5.0),
+        DITHERS: Row(*half_pixel_dithers(study), 6.0, 6, (21.0, 23.5)),
     }
 
 
@@ -142,7 +138,7 @@ def smoothing_of(estimator: Estimator, scene: Scene, cameras: Sequence[Simulated
 def bias(study: RingStudy, name: str, row: Row) -> None:
     estimator, first = study.estimators[LEARNED], row.scene(study, 0)
     smoothing = smoothing_of(estimator, first, row.on(first))
-    ring = replace(study.ring(), phases=4, smoothing=smoothing)
+    ring = Ring(turns=1 if study.small else 2, phases=8, smoothing=smoothing)
 
     def work(seed: int, _: list[str]) -> Sums:
         scene = row.scene(study, seed)

@@ -97,3 +97,24 @@ def test_a_study_adds_scenes_to_those_that_are_recorded(tmp_path, monkeypatch):
     monkeypatch.setattr(recorded, "FOLDER", tmp_path / "first")
     assert run("first", 10) == ([*range(12)], [*range(12)])
     assert run("second", 15) == ([12, 13, 14, 15], [*range(16)])
+
+
+def test_other_code_goes_on_from_recorded_sums_only_if_it_gives_the_first(tmp_path, monkeypatch):
+    import recorded
+    from ring_study import RingStudy
+
+    def run(code, factor):
+        monkeypatch.setattr(provenance, "code_hash", lambda study: code)
+        study, done = RingStudy("bias", "", [str(tmp_path / code), "population.size=200"]), []
+
+        def work(seed, parts):
+            done.append(seed)
+            return {part: {"cut": [factor * (seed + 1), 0.0]} for part in parts}
+
+        study.until("row", work, ["part"], lambda scenes: 0, 100)
+        study.save(None)
+        return done
+
+    monkeypatch.setattr(recorded, "FOLDER", tmp_path / "old")
+    assert run("old", 1) == run("wrong", 1.001) == [*range(8)]
+    assert run("same", 1 + 1e-6) == [0]

@@ -22,6 +22,8 @@ SIGNS = {
     "pixels": "g1>0 stretches along x; g2>0 along x=y",
 }
 """What each component of the shear means, in each frame. Both are GalSim's."""
+MAD_TO_SIGMA = 1.4826
+"""A normal distribution's width, over the median of its absolute deviations."""
 
 
 class Flag(IntFlag):

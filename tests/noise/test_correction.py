@@ -78,3 +78,14 @@ def test_the_addition_makes_the_noise_symmetric_and_of_the_stated_level():
 def test_a_round_psf_needs_no_addition():
     deconvolver = Deconvolver(PREPARATION, tensor(draw(offset=(0.5, 0.5))), 0.2, (64, 64))
     assert PreparedNoise(deconvolver).draw(torch.ones(1), 0, 0).addition is None
+
+
+@pytest.mark.parametrize("shear", [{"g1": 0.1}, {"g2": -0.1}, {"g1": 0.08, "g2": 0.03}])
+def test_the_addition_gives_both_components_the_same_noise(shear):
+    """The symmetry of a square alone leaves the variances 8 to 20% apart."""
+    psf, count = tensor(draw(psf=MOFFAT.shear(**shear))), 6000
+    deconvolver = Deconvolver(PREPARATION, psf, 0.2, (32, 32))
+    modes = sum(PreparedNoise(deconvolver).draw(torch.ones(count), 0, 0))
+    view = Recentre(replace(PREPARATION, centroid_steps=0))(deconvolver.prepare(modes).pixels)
+    first, second = Shapelets(PREPARATION, ["m22c", "m22s"])(view).var(0)
+    assert first / second == pytest.approx(1, abs=2.5 * (4 / count) ** 0.5)

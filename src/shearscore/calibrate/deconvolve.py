@@ -19,7 +19,9 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.calibrate.modes import STAMP_AXIS, Filter, FourierGrid
@@ -206,6 +208,11 @@ def psf_transfer(psf: Tensor, fourier: FourierGrid) -> Tensor:
         for profile in (weight.sum(2), weight.sum(1))
     )
     return fourier.shift(fourier.spectrum(psf), -y, -x)
+
+
+def psf_centre(picture: NDArray) -> NDArray:
+    """The (y, x) that ``psf_transfer`` takes for the centre, in pixels from the first."""
+    return np.tensordot(np.indices(picture.shape), picture**2 / np.sum(picture**2))
 
 
 def _abs2(spectrum: Tensor) -> Tensor:

@@ -31,9 +31,18 @@ def find_holes(
     return holes
 
 
-def distance_to(holes: NDArray, pixel_scale: float) -> NDArray:
-    """In arcsec, to the nearest blanked pixel."""
-    return ndimage.distance_transform_edt(~holes, pixel_scale).astype(np.float32)
+def distance_to(holes: NDArray, pixel_scale: float, reach: float) -> NDArray:
+    """In arcsec, to the nearest blanked pixel, or ``reach`` if that is less."""
+    margin = math.ceil(reach / pixel_scale)
+    tight = ndimage.find_objects(ndimage.label(holes, np.ones((3, 3)))[0])
+    boxes = [widened(each, margin, holes.shape)[0] for each in tight]
+    if sum(holes[box].size for box in boxes) > holes.size:
+        boxes = [(slice(None), slice(None))]
+    distance = np.full(holes.shape, reach, np.float32)
+    for box in boxes:
+        own = ndimage.distance_transform_edt(~holes[box], pixel_scale)
+        np.minimum(distance[box], own, out=distance[box])
+    return distance
 
 
 def taper(distance: NDArray) -> NDArray:

@@ -6,6 +6,7 @@ x_p is the pixel's true place, so a turn, a shear or a distortion of its grid le
 FINUFFT takes the sum. A spectrum here is (2K - 1, 2K - 1), by ky and kx from -(K - 1) to K - 1.
 """
 
+import itertools
 import math
 from functools import cached_property
 
@@ -17,8 +18,9 @@ from torch import Tensor
 
 from shearscore.detect.cell_filter import CellGeometry
 
-PRECISION = 1e-6
-"""Of each sum, over the root of its terms' squares. It is about that of an FFT in float32."""
+PRECISION = 1e-5
+"""FINUFFT's tolerance. On the waves that the smoothing leaves, the error is then that of an FFT in
+float32: under 1e-7 of the largest."""
 
 
 class SkyTransform:
@@ -51,16 +53,22 @@ class SkyTransform:
 
     def of_image(self, image: Tensor) -> Tensor:
         """Of one on the frame's own pixels."""
-        index = self._signed % self._size
-        return torch.fft.fft2(image)[index][:, index]
+        for axis in (1, 0):
+            waves, count = torch.fft.fft(image, dim=axis), self._count
+            below, above = waves.narrow(axis, 1 - count, count - 1), waves.narrow(axis, 0, count)
+            image = torch.cat([below, above], axis)
+        return image
 
     def image(self, spectrum: Tensor, step: int = 1) -> Tensor:
         """The inverse of ``of_image``, at every ``step``-th pixel, from the waves that fit."""
         size = self._size // step
-        kept = self._signed.abs() <= (size - 1) // 2
-        index, modes = self._signed[kept] % size, spectrum.new_zeros(size, size)
-        modes[index[:, None], index] = spectrum if step == 1 else spectrum[kept][:, kept] / step**2
-        return torch.fft.ifft2(modes)
+        zero, most = self._count - 1, min(self._count - 1, (size - 1) // 2)
+        above, below = slice(zero, zero + most + 1), slice(zero - most, zero)
+        modes = spectrum.new_zeros(size, size)
+        halves = ((above, slice(most + 1)), (below, slice(size - most, size)))
+        for (rows, to_rows), (columns, to_columns) in itertools.product(halves, halves):
+            modes[to_rows, to_columns] = spectrum[rows, columns]
+        return torch.fft.ifft2(modes if step == 1 else modes.div_(step**2))
 
     def both_halves(self, even: Tensor) -> Tensor:
         """A spectrum that is even in kx and ky, from the layout (K, 1, K) of ``FourierGrid``."""

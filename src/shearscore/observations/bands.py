@@ -84,9 +84,14 @@ def same_noise_images(images: Sequence[Observation]) -> Iterator[str]:
             )
 
 
+def first_placed(images: Sequence[Observation]) -> Observation:
+    """The first that has a WCS, or else the first of all."""
+    return next((each for each in images if each.projection), images[0])
+
+
 def on_one_grid(images: Sequence[Observation]) -> bool:
     """An image without a WCS is taken to lie as the others do."""
-    placed = next((each for each in images if each.projection), images[0])
+    placed = first_placed(images)
     return all(_same_grid(one, other) for one in (images[0], placed) for other in images)
 
 

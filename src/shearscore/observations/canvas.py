@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from shearscore.errors import InputError
 from shearscore.images.planes import Box
 from shearscore.images.projection import FitsProjection, FlatProjection, Projection
-from shearscore.observations.bands import labels
+from shearscore.observations.bands import first_placed, labels
 from shearscore.observations.observation import Observation
 
 DEGREES, NODES, TOLERANCE = (1, 3, 5, 7, 9), 14, 1e-3
@@ -134,15 +134,11 @@ class Canvas:
         """Its pixels are as coarse as those of the coarsest image, and it holds them all. For
         images that are to be measured ``on_one_grid``, it is that grid itself."""
         if on_one_grid:
-            first, projection = (
-                images[0],
-                next((e.projection for e in images if e.projection), None),
-            )
+            first, projection = images[0], first_placed(images).projection
             same = Placement.fitted(first.name, first.shape, lambda x, y: np.array([x, y]))
             return cls(first.shape, first.pixel_scale, projection, (same,) * len(images))
         scale = max(each.pixel_scale for each in images)
-        reference = next((each for each in images if each.projection), images[0])
-        plane = _Plane(reference, scale)
+        plane = _Plane(first_placed(images), scale)
         placements = [Placement.fitted(each.name, each.shape, plane.of(each)) for each in images]
         # Rounding must not add a row to an image that is the canvas itself.
         ends = np.concatenate([each.bounds() for each in placements]).round(2) + 0.5

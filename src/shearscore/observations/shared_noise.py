@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from shearscore.conventions import MAD_TO_SIGMA
 from shearscore.images.planes import central_box
 from shearscore.observations.canvas import Placement
 from shearscore.observations.observation import Observation
@@ -65,7 +66,9 @@ def _rough(image: Observation, placement: Placement, places: NDArray) -> NDArray
         return np.zeros((ny - 2, nx - 2), np.float32)
     pixels = np.where(patch.bad, 0, patch.pixels - np.median(patch.pixels[~patch.bad][::7]))
     smooth = ndimage.uniform_filter(pixels, 3)
-    lit = patch.bad | (np.abs(smooth) > SOURCE * 1.4826 * np.median(np.abs(smooth.ravel()[::7])))
+    lit = patch.bad | (
+        np.abs(smooth) > SOURCE * MAD_TO_SIGMA * np.median(np.abs(smooth.ravel()[::7]))
+    )
     matrix, offset = steps[::-1], (origin - low)[::-1]
     whole = np.allclose(matrix, matrix.round(), atol=1e-4) and np.allclose(offset, offset.round())
     if whole:
@@ -73,5 +76,5 @@ def _rough(image: Observation, placement: Placement, places: NDArray) -> NDArray
     pixels = ndimage.affine_transform(pixels, matrix, offset, (ny, nx), order=0 if whole else 3)
     lit = ndimage.affine_transform(lit, matrix, offset, (ny, nx), order=0, cval=True)
     rough = np.diff(np.diff(pixels, 2, 0), 2, 1) * ~ndimage.maximum_filter(lit, 5)[1:-1, 1:-1]
-    level = np.median(np.abs(rough[rough != 0][::7])) * 1.4826 if rough.any() else 1
+    level = np.median(np.abs(rough[rough != 0][::7])) * MAD_TO_SIGMA if rough.any() else 1
     return (rough / level).clip(-CLIP, CLIP).astype(np.float32)

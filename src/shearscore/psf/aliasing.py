@@ -20,6 +20,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from shearscore.calibrate.deconvolve import psf_centre
+
 WAVENUMBERS = np.pi * np.linspace(0.1, 0.7, 9)
 ANGLES = np.pi * (np.arange(12) + 0.5) / 12
 MOFFAT_INDICES, MOFFAT_FWHMS = (2.0, 2.5, 3.0, 3.5, 4.5, 7.0, 30.0), np.geomspace(0.4, 4, 200)
@@ -47,9 +49,8 @@ def aliased_size(picture: NDArray, smoothing: float) -> float:
     profile = (transfer / _pixel(kx, ky)).mean(1) / picture.sum()
     if profile[-1] < WELL_SAMPLED:
         return 0.0
-    centre = np.tensordot(np.indices(picture.shape), picture**2 / np.sum(picture**2))
     own, aliases = _library()
-    phase = np.cos(2 * np.pi * centre).mean()
+    phase = np.cos(2 * np.pi * psf_centre(picture)).mean()
     misfit, weight = np.log((own + phase * aliases).clip(1e-9) / profile), 1 / WAVENUMBERS**2
     # A picture that is cut off has another flux.
     misfit -= (misfit @ weight / weight.sum())[:, None]

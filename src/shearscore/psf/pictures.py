@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.calibrate.taper import SMOOTHING_PIXELS
+from shearscore.conventions import MAD_TO_SIGMA
 from shearscore.psf.aliasing import aliased_size
 from shearscore.psf.check import LIMITS, REFIT, TO_BIAS, usual_beta
 from shearscore.psf.compact_sources import FWHM_PER_SIGMA, LOG_SIZE, moments_of_pictures
@@ -100,7 +101,7 @@ def _noise(picture: NDArray, sigma: float) -> float:
     rough = np.diff(np.diff(picture, 4, 0), 4, 1) / 70
     outer = (_radii(picture) > 2.5 * sigma) & (picture != 0)
     rough = rough[outer[2:-2, 2:-2]]
-    return float(np.median(np.abs(rough)) / 0.6745) if len(rough) > 20 else 0.0
+    return float(MAD_TO_SIGMA * np.median(np.abs(rough))) if len(rough) > 20 else 0.0
 
 
 def _with_wings(picture: NDArray, noise: float) -> NDArray:

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from shearscore.calibrate.deconvolve import psf_centre
 from shearscore.calibrate.taper import SMOOTHING_PIXELS
 from shearscore.conventions import SIDE_RANGE
 from shearscore.psf.aliasing import aliased_size
@@ -33,9 +34,8 @@ def resampled(pictures: NDArray, step: float, pixel: str, lanczos: bool = False)
     if step > FINE or not first.sum() > 0 or aliased_size(first, SMOOTHING_PIXELS) < ALIASED:
         return on_pixels
     # An undersampled picture has the right size only if it lies a quarter of a pixel off.
-    fine = pictures.reshape(-1, *pictures.shape[-2:])[0] ** 2
-    from_middle = np.tensordot(np.indices(fine.shape), fine / fine.sum())
-    from_middle = step * (from_middle - (np.array(fine.shape) - 1) / 2)
+    fine = pictures.reshape(-1, *pictures.shape[-2:])[0]
+    from_middle = step * (psf_centre(fine) - (np.array(fine.shape) - 1) / 2)
     shift = 0.25 - (from_middle + (np.array(first.shape) - 1) / 2) % 0.5
     return _drawn(pictures, step, pixel, lanczos, shift.round(2))
 

@@ -23,7 +23,13 @@ from shearscore.measure.fields.frames import FrameReader
 from shearscore.measure.fields.registration import registered
 from shearscore.measure.fields.scale_choice import Sampled
 from shearscore.measure.fields.tiling import Cell
-from shearscore.observations.bands import band_numbers, labels, on_one_grid, same_noise_images
+from shearscore.observations.bands import (
+    band_numbers,
+    first_placed,
+    labels,
+    on_one_grid,
+    same_noise_images,
+)
 from shearscore.observations.canvas import Canvas
 from shearscore.observations.inspection import Inspection
 from shearscore.observations.shared_noise import shared_noise
@@ -51,7 +57,7 @@ class Arrangement:
         self.bands = [np.flatnonzero(np.equal(numbers, n)).tolist() for n in sorted({*numbers})]
         """The numbers of each band's images."""
         self.readers = [FrameReader(each, i, noise_from_sky) for i, each in enumerate(images)]
-        first, projection = images[0], next((e.projection for e in images if e.projection), None)
+        first, projection = images[0], first_placed(images).projection
         on_grid = len(self.bands) == len(images) and on_one_grid(images)
         on_grid &= not (to_sky and _is_sheared(projection, first.shape))
         canvas = None if on_grid and len(images) == 1 else Canvas.of(images, on_grid)

@@ -20,7 +20,7 @@ from shearscore.measure.fields.frames import (
     PreparedBands,
     Unusable,
 )
-from shearscore.measure.fields.masked_share import place_flags
+from shearscore.measure.fields.masked_share import hole_clearance, place_flags
 from shearscore.measure.fields.tiling import Cell
 from shearscore.measure.optics import Optics
 from shearscore.noise.correction import Draw
@@ -113,13 +113,14 @@ class GridBands:
         ]
         # A hole in one band is a hole in all, or the sum would change its colour there.
         blank = np.any([frame.holes for frame in frames], 0)
-        distance = holes.distance_to(blank, hole_scale) if blank.any() else None
+        sigma = self._model.shapelet_scale / image.pixel_scale
+        reach = holes.TAPER + hole_clearance(sigma, hole_scale)
+        distance = holes.distance_to(blank, hole_scale, reach) if blank.any() else None
         taper = None if distance is None else holes.taper(distance)
         bands = [
             band.prepare(frame, each, blank, taper)
             for band, frame, each in zip(self._bands, frames, optics, strict=True)
         ]
-        sigma = self._model.shapelet_scale / image.pixel_scale
         flags = place_flags(cell, image.shape, distance, sigma, hole_scale)
         return PreparedBands(bands, flags, None if taper is None else 1 - taper)
 

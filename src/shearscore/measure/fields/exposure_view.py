@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from shearscore.calibrate.deconvolve import psf_centre
 from shearscore.clean import holes
 from shearscore.conventions import Flag
 from shearscore.detect.cell_filter import MAX_GAIN
@@ -94,8 +95,7 @@ class Exposure:
 
     def filters(self, psf: NDArray, jacobian: NDArray) -> tuple[Tensor, Tensor]:
         """conj(P) / N and |P|^2 / N, for noise of unit variance."""
-        # Squaring keeps the wings out of the centre, as in ``psf_transfer``.
-        centre = np.tensordot(np.indices(psf.shape)[::-1], psf**2 / np.sum(psf**2))
+        centre = psf_centre(psf)[::-1]
         transfer, noise = self.transform.of_picture(psf / psf.sum(), centre, jacobian), as_tensor(1)
         if (correlation := self.reader.noise.correlation) is not None:
             middle = (np.array(correlation.shape[::-1]) - 1) / 2
@@ -159,8 +159,10 @@ class ExposureView:
         self._own = Cell(*box, SPARE, side)
         self._frame: Frame = reader.read(self._own, seed, False, self._hole_scale)
         self._places = places
-        blank = self._frame.holes
-        self._to_hole = holes.distance_to(blank, self._hole_scale) if blank.any() else None
+        self._reach = (TRUSTED + 1) * self._smoothing
+        """In its own pixels: past this, a gap has no effect."""
+        blank, reach = self._frame.holes, holes.TAPER + self._reach * self._hole_scale
+        self._to_hole = holes.distance_to(blank, self._hole_scale, reach) if blank.any() else None
         self.variance = (placement.gain * (self._frame.sky_level.median or 1) / self._zoom) ** 2
         """Of the noise in a pixel of the canvas, were it white. Without noise, all weigh alike."""
 
@@ -185,18 +187,16 @@ class ExposureView:
         frame, sigma = self._frame, math.sqrt(2) * self._smoothing
         edge = self._edge_distance()
         gap, flags = edge, Flag.EDGE * (edge < CLEARANCE * sigma)
-        if (missing := frame.holes | frame.thick).any():
-            # A hole's taper takes light away too.
-            to_gap = (
-                holes.distance_to(frame.thick & ~frame.holes, 1) if frame.thick.any() else np.inf
-            )
+        if frame.holes.any() or frame.thick.any():
+            to_gap = holes.distance_to(frame.thick & ~frame.holes, 1, self._reach)
             if self._to_hole is not None:
+                # A hole's taper takes light away too.
                 to_gap = np.minimum(to_gap, (self._to_hole - holes.TAPER / 2) / self._hole_scale)
                 near = self._to_hole < hole_clearance(sigma, self._hole_scale)
                 flags = flags | Flag.MASKED * self._gathered(near)
-            gap = np.minimum(gap, self._gathered(np.broadcast_to(to_gap, missing.shape)))
+            gap = np.minimum(gap, self._gathered(to_gap))
         if transient is not None:
-            to_transient = holes.distance_to(transient, 1 / self._zoom)
+            to_transient = holes.distance_to(transient, 1 / self._zoom, self._reach)
             gap = np.minimum(gap, to_transient)
             flags = flags | Flag.MASKED * (to_transient < CLEARANCE * sigma)
         bad, thick = (self._gathered(e) if e.any() else 0.0 for e in (frame.bad, frame.thick))

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.spatial import KDTree
 
-from shearscore.conventions import REQUIREMENT
+from shearscore.calibrate.deconvolve import psf_centre
+from shearscore.conventions import MAD_TO_SIGMA, REQUIREMENT
 from shearscore.errors import InputError, doubt, note
 from shearscore.measure.scales import SEEING_SMOOTHINGS
 from shearscore.observations.canvas import Canvas, Placement
@@ -32,7 +33,7 @@ SEARCH, LARGE_OFFSET = 60.0, 3.0
 SIGNIFICANT = 4.0
 LEAST_SHIFT, LEAST_FLUX_ERROR, LARGE_FLUX_ERROR = 0.03, 0.002, 0.3
 """In pixels; and two natural logarithms of a ratio. Less than the first two does no harm."""
-MAD_TO_SIGMA, OUTLIER = 1.4826, 3.5
+OUTLIER = 3.5
 
 
 class Marks(NamedTuple):
@@ -235,31 +236,34 @@ def _fluxes(image: Observation, placement: Placement, places: NDArray, width: fl
     """Deconvolved, under the weight k^2 exp(-k^2 w^2 / 2) on the sky, with w = 0.65 ``width``. Any
     source has the same in every exposure, and a level sky has none. NaN where a pixel is bad."""
     fluxes, pixels = np.full(len(places), np.nan), placement.to_pixels(places)
+    kernels: dict[bytes, NDArray] = {}
     for i, (pixel, jacobian) in enumerate(zip(pixels, placement.jacobian(pixels), strict=True)):
-        to_sky = 0.65 * width * np.linalg.inv(jacobian).T
+        to_sky = (0.65 * width * np.linalg.inv(jacobian).T).round(4)
         half = math.ceil(6 * np.linalg.norm(to_sky, 2))
         x, y = corner = np.rint(pixel).astype(int) - half
         if placement.depth(*pixel) < half + 1:
             continue
-        patch, psf = (
-            image.read(slice(y, y + 2 * half), slice(x, x + 2 * half)),
-            image.psf.at(*pixel),
-        )
-        if patch.bad.any() or not np.isfinite(psf).all():
+        patch = image.read(slice(y, y + 2 * half), slice(x, x + 2 * half))
+        if patch.bad.any() or not np.isfinite(psf := image.psf.at(*pixel)).all():
             continue
         k = 2 * np.pi * fft.fftfreq(2 * half)
-        centre = np.tensordot(np.indices(psf.shape), psf**2 / np.sum(psf**2))
-        in_y, in_x = (
-            np.exp(-1j * np.outer(k, np.arange(n) - middle))
-            for n, middle in zip(psf.shape, centre, strict=True)
-        )
-        transfer, waves = in_y @ psf @ in_x.T / psf.sum(), np.array(np.meshgrid(k, k))
-        k2 = np.square(np.tensordot(to_sky, waves, 1)).sum(0)
-        weight = k2 * np.exp(1j * np.tensordot(pixel - corner, waves, 1) - k2 / 2)
-        gain = transfer.conj() / (np.abs(transfer) ** 2 + 1e-8)
-        total = np.mean(fft.fft2(patch.pixels) * gain * weight).real
+        if (key := to_sky.tobytes() + psf.tobytes()) not in kernels:
+            kernels[key] = _flux_kernel(psf, to_sky, k)
+        in_x, in_y = np.exp(1j * np.outer(pixel - corner, k))
+        total = (in_y @ (fft.fft2(patch.pixels) * kernels[key]) @ in_x).real / len(k) ** 2
         fluxes[i] = placement.gain * total / abs(np.linalg.det(jacobian))
     return fluxes
+
+
+def _flux_kernel(psf: NDArray, to_sky: NDArray, k: NDArray) -> NDArray:
+    """That weight over the PSF's transform, on the square of wavenumbers ``k``."""
+    in_y, in_x = (
+        np.exp(-1j * np.outer(k, np.arange(n) - middle))
+        for n, middle in zip(psf.shape, psf_centre(psf), strict=True)
+    )
+    transfer = in_y @ psf @ in_x.T / psf.sum()
+    k2 = np.square(np.tensordot(to_sky, np.meshgrid(k, k), 1)).sum(0)
+    return k2 * np.exp(-k2 / 2) * transfer.conj() / (np.abs(transfer) ** 2 + 1e-8)
 
 
 def _unmatched(name: str, other: str, count: int, in_one_band: bool) -> None:

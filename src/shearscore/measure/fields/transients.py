@@ -9,6 +9,7 @@ the weighted mean and the sum,
 is in units of the noise. A defect gives the largest |z| to the exposure that has it.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -43,8 +44,7 @@ def glimpse(
     transform: SkyTransform, weighted: Tensor, precision: Tensor, weight: NDArray | float
 ) -> Glimpse:
     """From an exposure's ``Spectra``, and its weight on the frame."""
-    exponent = -(transform.geometry.smoothing**2) * transform.k_squared
-    kernel = (exponent.exp() - (BACKGROUND**2 * exponent).exp()) * (transform.gaussian > 0)
+    kernel = _kernel(transform)
     image = transform.image(kernel * weighted / precision, STEP).real.numpy().copy()
     variance = (kernel**2 / precision).sum().item() / transform.geometry.size**2
     sound = np.broadcast_to(weight, (transform.geometry.size,) * 2)[::STEP, ::STEP]
@@ -52,6 +52,13 @@ def glimpse(
     reach = CLEAR * transform.geometry.smoothing / transform.geometry.pixel_scale / STEP
     clear = ndimage.minimum_filter(sound > 0.1, 2 * round(reach) + 1, mode="constant")
     return Glimpse(image, sound * clear / np.float32(variance))
+
+
+@lru_cache(maxsize=1)
+def _kernel(transform: SkyTransform) -> Tensor:
+    """The smoothing to the shapelet scale, less that to the ``BACKGROUND``."""
+    exponent = -(transform.geometry.smoothing**2) * transform.k_squared
+    return (exponent.exp() - (BACKGROUND**2 * exponent).exp()) * (transform.gaussian > 0)
 
 
 def find_transients(glimpses: dict[int, Glimpse]) -> dict[int, NDArray]:
