@@ -18,9 +18,9 @@ from torch import Tensor
 
 from shearscore.detect.cell_filter import CellGeometry
 
-PRECISION = 1e-5
-"""FINUFFT's tolerance. On the waves that the smoothing leaves, the error is then that of an FFT in
-float32: under 1e-7 of the largest."""
+TOLERANCE = {np.complex64: 5e-5, np.complex128: 1e-5}
+"""FINUFFT's. On the waves that the smoothing leaves, the errors are then 5e-6 and 1e-7 of the
+largest wave. Pixels take the first, which is faster. A PSF is divided by, and takes the second."""
 
 
 class SkyTransform:
@@ -34,22 +34,21 @@ class SkyTransform:
         """Two real images take one transform, as the real and imaginary parts of ``values``."""
         modes, to_phase = 2 * self._count - 1, 2 * math.pi / self._size
         spectrum = finufft.nufft2d1(
-            to_phase * y,
-            to_phase * x,
-            values.astype(complex),
+            *((to_phase * each).astype(values.real.dtype, copy=False) for each in (y, x)),
+            values,
             (modes, modes),
             isign=-1,
-            eps=PRECISION,
+            eps=TOLERANCE[values.dtype.type],
             nthreads=1,
             spread_sort=0,
             upsampfac=1.25,
         )
-        return torch.from_numpy(spectrum.astype(np.complex64))
+        return torch.from_numpy(spectrum.astype(np.complex64, copy=False))
 
     def of_picture(self, picture: NDArray, centre: NDArray, jacobian: NDArray) -> Tensor:
         """About its (x, y) of ``centre``. ``jacobian`` takes its pixels to the frame's."""
         x, y = jacobian @ (np.indices(picture.shape)[::-1].reshape(2, -1) - centre[:, None])
-        return self.of_points(x, y, picture.ravel())
+        return self.of_points(x, y, picture.ravel().astype(complex))
 
     def of_image(self, image: Tensor) -> Tensor:
         """Of one on the frame's own pixels."""

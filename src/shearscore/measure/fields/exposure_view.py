@@ -172,9 +172,8 @@ class ExposureView:
         images = frame.repaired(frame.holes, taper)[(..., *self._own.owned())]
         x, y = self._places
         inside = (np.minimum(x, y) > -0.5) & (np.maximum(x, y) < self._cell.size - 0.5)
-        pixels = transform.of_points(
-            x[inside], y[inside], images[DATA][inside] + 1j * images[COPY][inside]
-        )
+        both = images[DATA] + np.complex64(1j) * images[COPY]
+        pixels = transform.of_points(x[inside], y[inside], both[inside])
         if exposure.reader.observation.psf.constant:
             of_pixels, precision = exposure.constant_filters(self._jacobian)
         else:
