@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 STUDIES = (
     *("depth", "front", "headline", "model_card", "populations", "large_shear", "psf"),
-    *("selection", "blends", "reweighting", "strangers", "surveys"),
+    *("selection", "blends", "reweighting", "strangers", "surveys", "baselines"),
 )
 
 

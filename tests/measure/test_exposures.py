@@ -194,10 +194,9 @@ def test_the_command_takes_every_chip_of_a_cameras_files(truth, tmp_path):
 
 
 def test_where_only_the_worse_exposure_reaches_the_noise_is_about_its_own():
-    """The gain of weighting by wavevector is credited there too."""
     sharp = Pointing(moffat(0.5), centre=(-20, 0), shape=(280, 140), noise=1.0)
     wide = PLAIN.but(psf=moffat(1.2), noise=1.0)
     beyond = [each for each in SKY if each[1][0] > 4]
     both = [each.observe(SKY, seed) for seed, each in enumerate((wide, sharp))]
     together, alone = (rows_at(detect(each), beyond) for each in (both, both[0]))
-    np.testing.assert_allclose(together["snr"], alone["snr"], rtol=0.12)
+    np.testing.assert_allclose(together["snr"], alone["snr"], rtol=0.05)

@@ -180,6 +180,13 @@ def test_a_trained_range_is_refused_if_shared_and_flagged_by_cell():
         assert not nearest(lsst.detect(observation, extrapolate=True), PLACES)["flags"].any()
 
 
+def test_a_cell_whose_seeing_is_too_wide_for_the_smoothing_is_flagged():
+    observation = observed(IMAGE, np.array([[psf_image(), psf_image(MOFFAT.dilate(1.5))]]))
+    with pytest.warns(UserWarning, match="1 of the 2 cells get flag 16.*FWHM"):
+        catalog = shearscore.load("lsst-field").detect(observation, smoothing=0.37)
+    assert ((catalog["flags"] == Flag.OUT_OF_RANGE) == (catalog["x"] > 124.5)).all()
+
+
 @pytest.mark.parametrize(
     ("observation", "options", "message"),
     [

@@ -93,21 +93,20 @@ class Coverage:
     def __init__(self) -> None:
         self.total, self._psf_weight, self._psf = 0.0, 0.0, np.zeros(3)
         """The sum of their inverse variances."""
-        self._information, self._least = 0.0, math.inf
-        self._maps: list[Any] = [0.0] * 4
-        """Weighted sums of 1, of the bad and the thick pixels, and of the inverse variance."""
+        self._informations: list[float] = []
+        self._maps: list[Any] = [0.0] * 5
+        """Weighted sums of 1, the bad and the thick pixels, the inverse variance and the weight."""
         self._on_an_image: NDArray | bool = False
         self._clear: NDArray | bool = False
 
     def add(self, variance: float, psf_shape: NDArray, information: float, its: Defects) -> None:
         """``information`` is the inverse variance that it gives a source's flux."""
         self.total += 1 / variance
-        self._information += information
-        self._least = min(self._least, information)
+        self._informations.append(information)
         share = information * (float(np.mean(its.weight)) + 1e-9)
         self._psf_weight, self._psf = self._psf_weight + share, self._psf + share * psf_shape
         weight = its.weight * np.float32(information)
-        terms = (1, its.bad, its.thick, its.inverse_variance)
+        terms = (1, its.bad, its.thick, its.inverse_variance, weight)
         self._maps = [old + weight * new for old, new in zip(self._maps, terms, strict=True)]
         self._on_an_image = self._on_an_image | (its.flags & Flag.EDGE == 0)
         self._clear = self._clear | (its.flags == 0)
@@ -123,14 +122,24 @@ class Coverage:
 
     def filled(self) -> tuple[NDArray, NDArray]:
         """The shares of each pixel that are filled in, and that lie in a thick defect."""
-        weight, bad, thick, _ = self._maps
+        weight, bad, thick, _, _ = self._maps
         weight = np.maximum(weight, 1e-30)
         return np.asarray(bad / weight, np.float32), np.asarray(thick / weight, np.float32)
 
-    def sigma(self) -> NDArray:
+    def sigma(self, together: float) -> NDArray:
         """Of the noise in each pixel, as a flux feels it. Nowhere is it far above that of the
-        worst exposure."""
-        return np.sqrt(self._information / self.total / np.maximum(self._maps[-1], self._least / 2))
+        worst exposure.
+
+        Weighting by wavevector gives a flux the information ``together``, which is more than the
+        sum of the exposures' own. A place has that gain as far as it has several of them, which is
+        measured by 1 - sum(w^2) / sum(w)^2.
+        """
+        (weight, _, _, here, squares), own = self._maps, np.array(self._informations)
+        gain, mixed = 1.0, 1 - np.sum(own**2) / own.sum() ** 2
+        if mixed > 1e-6:
+            mixed_here = 1 - squares / np.maximum(weight * weight, 1e-30)
+            gain += float(together / own.sum() - 1) * np.clip(mixed_here / float(mixed), 0, 1)
+        return np.sqrt(together / self.total / np.maximum(gain * here, float(own.min()) / 2))
 
 
 class CanvasBands:
@@ -199,7 +208,7 @@ class CanvasBands:
                 continue
             defects = view.defects((transients or {}).get(number))
             coadd.add(spectra := view.spectra(), defects.weight)
-            information = 1 / (transform.gaussian**4 / spectra.precision).mean().item()
+            information = self._information(spectra.precision)
             coverage.add(view.variance, view.psf_shape, information, defects)
             if transients is None and image.is_searched and len(exposures) > 1:
                 weight = defects.weight * defects.inverse_variance
@@ -223,7 +232,7 @@ class CanvasBands:
         data, copy = smoothing.of_modes(transform.parts(coadd.sky()))
         (x, y), noisy = cell.origin.tolist(), any(each.reader.noise.sigma for each in self._all)
         box = slice(y, y + cell.size), slice(x, x + cell.size)
-        sigma, addition = noisy * coverage.sigma(), None
+        sigma, addition = noisy * coverage.sigma(self._information(coadd.precision)), None
         if noisy and not smoothing.is_symmetric:
             white = white_noise(self._seed, first.reader.keys[-1], *box)
             addition = smoothing.addition(as_tensor(sigma * white))
@@ -237,6 +246,10 @@ class CanvasBands:
             coverage.psf_shape,
             *coverage.filled(),
         )
+
+    def _information(self, precision: Tensor) -> float:
+        """The inverse variance of a source's flux."""
+        return 1 / (self._transform.gaussian**4 / precision).mean().item()
 
     @property
     def _all(self) -> Iterator[Exposure]:
