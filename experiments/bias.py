@@ -42,12 +42,6 @@ class Row:
     error: float = TO_BOUND
     bands: Sequence[SimulatedBand] = REFERENCE
     shear: float = Ring.shear
-    turns: int | None = None  # in place of the study's own, with the fewest phases
-
-    def ring(self, study: RingStudy) -> Ring:
-        if self.turns and not study.small:
-            return Ring(self.shear, self.turns)
-        return study.ring(self.shear)
 
 
 def rows(study: RingStudy) -> dict[str, Row]:
@@ -66,8 +60,8 @@ def rows(study: RingStudy) -> dict[str, Row]:
         "groups": Row(study.groups, error=TO_MEET),
         "the reference field": Row(study.field, error=TO_MEET),
         "stamps": Row(study.stamps, ["lsst-i"], TO_MEET),
-        # Peaks merge and part as a strong shear turns, so its directions must lie closer.
-        "groups, at |g| = 0.3": Row(study.groups, error=TO_MEET, shear=STRONG, turns=16),
+        "lone galaxies, at |g| = 0.3": Row(study.isolated, error=TO_MEET, shear=STRONG),
+        "groups, at |g| = 0.3": Row(study.groups, error=TO_MEET, shear=STRONG),
         "stamps, at |g| = 0.3": Row(study.stamps, ["lsst-i"], TO_MEET, shear=STRONG),
     }
     for name, population in objects.items():
@@ -86,7 +80,7 @@ def rows(study: RingStudy) -> dict[str, Row]:
 
 def sums_of(study: RingStudy, row: Row, seed: int, names: list[str]) -> Sums:
     sums: Sums = dict.fromkeys(names, 0)
-    for view in row.ring(study).views(row.scene(seed), row.bands):
+    for view in study.ring(row.shear).views(row.scene(seed), row.bands):
         for name in names:
             sums[name] = sums[name] + view.sums(study.catalog(name, view))
     return sums
@@ -116,7 +110,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     paths = {"hst": "a galsim.RealGalaxyCatalog", "segmented": "a cube of HST cut-outs"}
     study, counts = RingStudy("bias", __doc__, arguments, **paths), dict[str, dict[str, int]]()
     for name, row in rows(study).items():
-        ring, work = row.ring(study), partial(sums_of, study, row)
+        ring, work = study.ring(row.shear), partial(sums_of, study, row)
         left = partial(excess, ring, row.error)
         found = study.until(name, work, row.estimators, left, MOST_SCENES)
         for estimator, scenes in found.items():
