@@ -1,21 +1,26 @@
-from markup import UNIT, by_condition, by_estimator, cell, percent_less, table
+from markup import UNIT, by_estimator, cell, percent_less, table
 from recorded import conditions, read
 
-from pages.results import by_weight
-
-COLUMNS = ("shape_noise", "m", "m_nonlinear")
+NOISE = "shape_noise"
+COLUMNS = (NOISE, "m", "m_nonlinear")
 OURS = {"fpfs": "FPFS", "d4cnn_fpfs": "CNN on FPFS labels", "d4cnn_rdsm": "RDSM"}
 
 
 def headline() -> str:
     found = read("headline")["mean of the retrains"]
     results = {name: found[key] for key, name in OURS.items()}
-    return by_estimator(results, "shape_noise", "m1", "m2", heading="ours, COSMOS")
+    return by_estimator(results, "shape_noise", "m1", "m2", heading="ours, swept")
 
 
-def headline_gain() -> str:
-    found = read("headline")["mean of the retrains"]
-    return percent_less(found["d4cnn_rdsm"]["shape_noise"], found["fpfs"]["shape_noise"])
+def baselines() -> str:
+    found = read("baselines")["Y10"]
+
+    def gain(name: str) -> str:
+        rdsm = found["RDSM, " + name.split(", ")[1]]
+        return "" if rdsm is found[name] else percent_less(*(e[NOISE] for e in (rdsm, found[name])))
+
+    rows = ([n, cell(each, NOISE), cell(each, "m"), gain(n)] for n, each in found.items())
+    return table(["ours, on COSMOS", "shape noise", "m", "RDSM has less by"], rows)
 
 
 def spread() -> str:
@@ -41,7 +46,8 @@ def least_rho() -> str:
 
 
 def depth() -> str:
-    return by_condition("noise", conditions("depth"), "shape_noise", "n_eff_gain", *COLUMNS[1:])
+    found = {noise: each["rdsm"] for noise, each in conditions("depth").items()}
+    return by_estimator(found, NOISE, "n_eff_gain", "m", heading="RDSM, at a noise of")
 
 
 def _share_of_iv(source: str) -> str:
@@ -59,18 +65,8 @@ def share_of_iv_at_large_c() -> str:
     return _share_of_iv("large C, noise-free")
 
 
-def large_c() -> str:
-    sources = {"C = 8.7": "ours, noise-free", "C = 217": "large C, noise-free"}
-    return by_weight(sources, {"fpfs": "none", "iv": "`iv`", "rdsm": "`rdsm`"})
-
-
-def calibration() -> str:
-    sources = {"doubled noise": "best settings, Y10", "two-sided": "best settings, Y10 two-sided"}
-    return by_weight(sources, {"fpfs": "none", "iv": "`iv`"})
-
-
 def front() -> str:
-    return by_estimator(read("front")["Y10"], *COLUMNS, "response_scatter")
+    return by_estimator(read("front")["Y10"], *COLUMNS)
 
 
 def on_fields() -> str:
@@ -88,14 +84,11 @@ def on_fields() -> str:
     return table(["estimator", "n_eff", "over `fpfs-field`", "m"], rows)
 
 
-def populations() -> str:
-    return by_condition("galaxies", conditions("populations"), "n_galaxies", *COLUMNS)
+def elsewhere() -> str:
+    psfs = {f"PSF: {name}": each for name, each in conditions("psf").items() if "0.05," not in name}
+    found = {name: each["rdsm"] for name, each in (conditions("populations") | psfs).items()}
+    return by_estimator(found, *COLUMNS, heading="RDSM")
 
 
-def psfs() -> str:
-    found = {name: each for name, each in conditions("psf").items() if "0.05," not in name}
-    return by_condition("PSF", found, "n_galaxies", *COLUMNS, "c1", "c2")
-
-
-def neighbours() -> str:
-    return by_condition("neighbour", conditions("blends"), *COLUMNS)
+def equal_pair() -> str:
+    return cell(read("blends")['2" away, 1 x the flux']["rdsm"], "m")
