@@ -32,6 +32,8 @@ THINNING_COLUMNS = ("thinning_g1", "thinning_g2")
 de_i/dg_j - e_i thinning_j, and those of spin-0 columns are plain derivatives."""
 BLEND_COLUMN = "blend"
 """Of detections: rows with the same value are not independent."""
+APERTURE_KEY = "aperture"
+"""In the metadata of detections: the sigma of the fluxes' Gaussian weight, in arcsec."""
 AREA_KEY, SOURCES_KEY = "area", "n_sources"
 """In the metadata of detections: the usable square arcmin, and the rows that were written."""
 

@@ -42,7 +42,7 @@ def run(given: Namespace) -> None:
     check_masks(masks := given.write_mask or [], len(bands), given.output, *inputs)
     colour = ColourRequest(given.psf_colour, given.psf_colour_slope, given.psf_colour_reference)
     options = (given.seed, given.frame, given.extrapolate, given.noise_from_sky, colour)
-    detection = Detection(estimator, bands, *options, given.smoothing)
+    detection = Detection(estimator, bands, *options, given.smoothing, given.aperture)
     flags_found = Counter[int]()
     # The metadata come first in a file, and hold the area and the count, which are known last.
     with Spool(given.output.parent) as spool:

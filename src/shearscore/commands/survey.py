@@ -67,6 +67,7 @@ def _survey(given: Namespace) -> Survey:
         given.psf_colour_slope and tuple(given.psf_colour_slope),
         given.psf_colour_reference,
         given.smoothing,
+        given.aperture,
     )
     is_name = given.estimator in (*SHIPPED, *PRESETS)
     source = given.estimator if is_name else _absolute(given.estimator)

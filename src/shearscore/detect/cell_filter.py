@@ -116,6 +116,7 @@ class CellFilter:
     geometry: CellGeometry
     _deconvolve: Spectra
     _addition: Spectra | None
+    noise_spectrum: Tensor  # of the deconvolved image, for pixels of unit variance
 
     @classmethod
     def each(
@@ -158,9 +159,13 @@ class CellFilter:
         needed = (added > MIN_ANISOTROPY * whole).tolist()
         kernels = geometry.kernels[:1] if geometry.lean else geometry.kernels
         return [
-            cls(geometry, of_data, of_addition if is_needed else None)
-            for of_data, of_addition, is_needed in zip(
-                deconvolve, _spectra(missing.sqrt(), kernels), needed, strict=True
+            cls(geometry, of_data, of_addition if is_needed else None, own)
+            for of_data, of_addition, is_needed, own in zip(
+                deconvolve,
+                _spectra(missing.sqrt(), kernels),
+                needed,
+                power.split(1, 2),
+                strict=True,
             )
         ]
 

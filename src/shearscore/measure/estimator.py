@@ -131,6 +131,7 @@ class Estimator(Model):
         psf_colour_slope: float | Sequence[float] | None = None,
         psf_colour_reference: float | None = None,
         smoothing: float | None = None,
+        aperture: float | None = None,
     ) -> Table:
         """Find the sources of a whole image, and measure their shapes and responses.
 
@@ -153,20 +154,22 @@ class Estimator(Model):
                 default it is the stars' mean.
             smoothing: The width of the Gaussian that replaces the PSF, in arcsec. By default it
                 follows the PSF, the pixels and the depth.
+            aperture: The sigma of the Gaussian weight of every flux, in arcsec. By default it is
+                sqrt(2) times the smoothing, and so may differ between images.
 
         Returns:
             One row per source, with the columns of ``measure`` and with ``x`` and ``y`` (the first
             image's pixels, from 0), ``ra`` and ``dec`` where there is a WCS, ``mask_fraction``,
-            ``blend``, the thinning, ``is_star``, the stars' residuals, and ``flux_BAND`` with its
-            response for each band that has a name. Its ``meta`` holds the bias that the stars
-            imply, and any doubts.
+            ``id``, ``blend``, the thinning, ``is_star``, the stars' residuals, ``flux_err``, and
+            ``flux_BAND`` with its response and ``flux_BAND_err`` for each band that has a name. Its
+            ``meta`` holds the bias that the stars imply, and any doubts.
 
         Raises:
             ValueError: For a bad argument, for images that do not match, and for a PSF or noise
                 that the whole image shares and that the estimator cannot work with.
         """
         colour = ColourRequest(psf_colour, psf_colour_slope, psf_colour_reference)
-        options = (seed, frame, extrapolate, noise_from_sky, colour, smoothing)
+        options = (seed, frame, extrapolate, noise_from_sky, colour, smoothing, aperture)
         return Detection(self, observation, *options).whole()
 
 

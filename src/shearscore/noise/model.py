@@ -177,6 +177,7 @@ class SkyLevel:
     """
 
     def __init__(self, sigma: NDArray | float, box: Box) -> None:
+        self.of_pixels, self.box = sigma, box
         self._blocks, self._first = (
             np.full((1, 1), sigma if np.isscalar(sigma) else 0.0),
             np.zeros(2),

@@ -20,6 +20,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from shearscore.catalog.columns import AREA_KEY, BLEND_COLUMN, SOURCES_KEY
+from shearscore.catalog.identifiers import ID_COLUMN, identifiers
 from shearscore.errors import InputError
 from shearscore.io.images.chips import chips
 from shearscore.io.images.layers import Layers
@@ -64,6 +65,7 @@ class Settings:
     psf_colour_slope: tuple[float, ...] | None = None
     psf_colour_reference: float | None = None
     smoothing: float | None = None
+    aperture: float | None = None
 
     @property
     def colour(self) -> ColourRequest:
@@ -136,6 +138,7 @@ def measure(survey: Survey, task: Task) -> list[str] | None:
             settings.noise_from_sky,
             settings.colour,
             settings.smoothing,
+            settings.aperture,
         )
         for chunk in detection.chunks():
             spool.add(chunk)
@@ -167,6 +170,7 @@ def trim(survey: Survey, task: Task, failed: Sequence[str]) -> None:
         for columns in read_chunks(source):
             stop = start + len(columns[BLEND_COLUMN])
             columns[BLEND_COLUMN] += first_blend
+            columns[ID_COLUMN] = identifiers(columns, task.name)
             yield Table({name: each[kept[start:stop]] for name, each in columns.items()}, meta=meta)
             start = stop
 

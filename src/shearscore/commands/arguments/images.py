@@ -84,6 +84,12 @@ def _add_field_flags(command: ArgumentParser, **each: Any) -> None:
         metavar="ARCSEC",
         help="of the Gaussian that replaces the PSF; default: from the PSF, pixels and depth",
     )
+    command.add_argument(
+        "--aperture",
+        type=float,
+        metavar="ARCSEC",
+        help="the sigma of the fluxes' Gaussian weight; default: 1.41 times the smoothing",
+    )
     add_image_flags(command, "lsst-field", None, **each)
     add = command.add_argument_group(
         "a PSF that depends on colour",

@@ -10,8 +10,9 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from shearscore.catalog.chunks import Catalog
-from shearscore.catalog.columns import AREA_KEY, FRAME_KEY, SOURCES_KEY, STAR_COLUMNS
+from shearscore.catalog.columns import APERTURE_KEY, AREA_KEY, FRAME_KEY, SOURCES_KEY, STAR_COLUMNS
 from shearscore.catalog.doubts import as_meta, in_meta, without_doubts
+from shearscore.catalog.identifiers import ID_COLUMN, identifiers
 from shearscore.errors import InputError, listed, note
 from shearscore.io.tables.survey_files import INDEX, Index, part_path, read_chunks, read_record
 from shearscore.notes import kind_of
@@ -57,7 +58,7 @@ class Parts:
         self.meta = {key: value for key, value in earlier.items() if own.get(key) == value}
         self.flags.update(dict(record["flags"]))
         self.area += own[AREA_KEY]
-        self.layouts[record["columns"]] = None
+        self.layouts[(ID_COLUMN, *record["columns"])] = None
 
 
 def read(folder: Path) -> Catalog:
@@ -81,6 +82,8 @@ def read(folder: Path) -> Catalog:
         for path, row in parts.manifest_rows.items():
             for found in read_chunks(path):
                 count = len(found["flags"])
+                if ID_COLUMN not in found:  # in a part from a release that wrote none
+                    found[ID_COLUMN] = identifiers(found, path.stem)
                 columns = [found[n] if n in found else _blank(n, count) for n in names]
                 columns.append(np.full(count, row, np.int64))
                 if count or not length:
@@ -116,9 +119,10 @@ def _note_differences(folder: Path, parts: Parts, names: list[str]) -> None:
     if partial := [name for name in names if any(name not in each for each in parts.layouts)]:
         note(f"only some images of {folder} give {listed(partial, 3)}; the others have NaN there")
     if len(parts.manifest_rows) > 1 and "smoothing" not in parts.meta:
+        fluxes = "" if APERTURE_KEY in parts.meta else ", nor does a flux without --aperture"
         note(
             f"the images of {folder} were smoothed to different scales; their shapes can be "
-            "summed, but a flux or a size does not mean quite the same in each"
+            f"summed, but a size does not mean quite the same in each{fluxes}"
         )
     if len(parts.manifest_rows) > 1 and ("ra" not in names or parts.meta[FRAME_KEY] != "sky"):
         note(

@@ -69,6 +69,7 @@ class Band:
             optics.psf_shape,
             frame.bad,
             frame.thick,
+            optics.filter.noise_spectrum,
         )
 
     def _optics(self, psfs: list[NDArray]) -> Iterator[CellOptics | Unusable]:

@@ -13,6 +13,7 @@ from shearscore.catalog.columns import THINNING_COLUMNS
 from shearscore.conventions import Flag
 from shearscore.detect.cell_filter import PreparedCell
 from shearscore.detect.matching import ABSENT, pair_sides
+from shearscore.measure.fields.fluxes import BandNoise, FluxNoise
 from shearscore.measure.fields.frames import PreparedBand, PreparedBands, Unusable
 from shearscore.measure.fields.masked_share import MaskedShare
 from shearscore.measure.fields.peaks import PeakFinder, PeakInputs
@@ -25,6 +26,7 @@ MARGIN = 2.0
 whole."""
 SAME_SOURCE = 1.0
 """In sigma: how far apart two peaks of one source may lie."""
+FLUX = slice(COLUMNS.index("flux"), COLUMNS.index("dflux_dg2") + 1)
 
 
 class Sources(NamedTuple):
@@ -35,6 +37,7 @@ class Sources(NamedTuple):
     flags: NDArray
     mask_fraction: NDArray
     psf: NDArray  # (n, len(PSF_COLUMNS)): the bands' weighted mean
+    flux_errors: NDArray  # (n, 1 + bands): of the bands' sum, and then of each
     usable_pixels: int  # those of its own, at which a source would not be flagged
     problem: str | None  # why it has no sources, or why all are flagged or doubtful
 
@@ -46,6 +49,7 @@ class _View(NamedTuple):
     peaks: PeakInputs
     masked: MaskedShare
     psf: NDArray
+    noises: list[BandNoise]
     problem: str | None
 
 
@@ -73,6 +77,9 @@ class CellMeasurer:
         self._scale = finder.geometry.pixel_scale
         self.sigma = finder.model.shapelet_scale / self._scale
         """The shapelet scale, in pixels."""
+        self.aperture = finder.aperture or finder.model.shapelet_scale
+        """The sigma of the fluxes' weight, in arcsec."""
+        self._flux_noise = FluxNoise(finder.geometry, finder.model.correction, self.aperture)
         self.colour_term: ColourTerm | None = None
         """Corrects each row for a PSF that depends on its colour."""
 
@@ -97,24 +104,28 @@ class CellMeasurer:
             self._peaks(cell, prepared.bands),
             MaskedShare(cell, prepared, self.weights, self.sigma),
             np.dot(self.weights, shapes),
+            [self._flux_noise(each) for each in prepared.bands],
             self.outside_range(shapes, noises),
         )
 
     def _values(self, seen: list[PeakInputs]) -> list[NDArray]:
         """For each cell: (peaks, columns), as ``Sources.sides`` has them."""
         peaks = PeakInputs(*map(np.concatenate, zip(*seen, strict=True)))
-        shape, photometry, band_flux = self._finder.measure(peaks)
+        shape, photometry, band_flux, aperture_flux = self._finder.measure(peaks)
         if self.colour_term:
             noise = torch.from_numpy(self._finder.flux_noise(peaks))
-            shape, (photometry, band_flux) = self.colour_term.corrected(
-                shape, (photometry, band_flux), band_flux, noise
+            shape, (photometry, band_flux, aperture_flux) = self.colour_term.corrected(
+                shape, (photometry, band_flux, aperture_flux), band_flux, noise
             )
         thinning = peaks.thinning[:, BY_SHEAR]
-        values = np.hstack([as_columns(shape, photometry), thinning, spin0_columns(band_flux)])
+        fluxes = spin0_columns(aperture_flux if self._finder.aperture else band_flux).numpy()
+        values = np.hstack([as_columns(shape, photometry), thinning, fluxes])
+        if self._finder.aperture:
+            values[:, FLUX] = np.average(np.split(fluxes, len(self.weights), 1), 0, self.weights)
         return np.split(values, np.cumsum([len(each.side) for each in seen[:-1]], dtype=int))
 
     def _sources(self, view: _View, values: NDArray) -> Sources:
-        cell, peaks, masked, psf, problem = view
+        cell, peaks, masked, psf, noises, problem = view
         count = 1 + self._finder.model.correction.two_sided
         position, sides = _rows(peaks, values, count, SAME_SOURCE * self.sigma)
         flags, usable = masked.flags(position), masked.usable_pixels()
@@ -122,7 +133,10 @@ class CellMeasurer:
         if problem and not self._extrapolate:
             flags, usable = flags | Flag.OUT_OF_RANGE, 0
         fraction, psfs = masked.fraction(position), np.tile(psf, (len(position), 1))
-        return Sources(position + cell.origin, sides, flags, fraction, psfs, usable, problem)
+        position = position + cell.origin
+        errors = np.column_stack([each.errors(position) for each in noises])
+        errors = np.column_stack([np.sqrt(errors**2 @ np.square(self.weights)), errors])
+        return Sources(position, sides, flags, fraction, psfs, errors, usable, problem)
 
     def outside_range(self, psf_shapes: list[NDArray], noises: list[float] | None) -> str | None:
         """How the PSFs, or the noise of the bands' sum, lie outside the estimator's range. A

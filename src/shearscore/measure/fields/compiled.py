@@ -13,6 +13,7 @@ from shearscore.compiled.derivatives import VALUE, mode_coefficients
 from shearscore.compiled.peaks import find_peaks
 from shearscore.detect.cell_filter import PreparedCell
 from shearscore.detect.peaks import MAX_MOVE, check_candidates
+from shearscore.detect.sampling import Sampler
 from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
 from shearscore.measure.fields.peaks import PeakFinder, PeakInputs, Region
@@ -22,23 +23,32 @@ Mixture = tuple[tuple[NDArray, ...], NDArray]
 tangent image."""
 
 
-def peak_finder(model: Model, size: int, pixel_scale: float, tangents: Tangents) -> PeakFinder:
+def peak_finder(
+    model: Model, size: int, pixel_scale: float, tangents: Tangents, aperture: float | None = None
+) -> PeakFinder:
     """The fastest for the model's network."""
     compiled = jit.enabled() and model.network.reads is not None
-    return (CompiledPeakFinder if compiled else PeakFinder)(model, size, pixel_scale, tangents)
+    kind = CompiledPeakFinder if compiled else PeakFinder
+    return kind(model, size, pixel_scale, tangents, aperture)
 
 
 class CompiledPeakFinder(PeakFinder):
     COMPILED = True
 
-    def __init__(self, model: Model, size: int, pixel_scale: float, tangents: Tangents) -> None:
-        super().__init__(model, size, pixel_scale, tangents)
+    def __init__(
+        self,
+        model: Model,
+        size: int,
+        pixel_scale: float,
+        tangents: Tangents,
+        aperture: float | None = None,
+    ) -> None:
+        super().__init__(model, size, pixel_scale, tangents, aperture)
         assert model.network.reads is not None
         modes = (*model.network.reads.modes, *Photometry.MODES)
-        self._of_all, self._of_m00 = (
-            self._reading(modes, self._sampler.order),
-            self._reading(("m00",), 2),
-        )
+        self._of_all = self._reading(modes, self._sampler)
+        self._of_m00 = self._reading(("m00",), replace(self._sampler, order=2))
+        self._of_aperture = self._reading(("m00",), self._aperture_sampler)
         self._of_search = replace(self._sampler, order=2, slack=MAX_MOVE)
 
     def inputs(
@@ -62,15 +72,21 @@ class CompiledPeakFinder(PeakFinder):
             each[passed] for each in (side, place, level, noise, step, modes, gate, thinning)
         )
         inputs, photometry = np.split(modes, [-len(Photometry.MODES)], 2)
-        m00 = photometry[..., :1]
-        if len(bands) > 1:
-            of_bands = [
-                at_peaks(*self._mixture(each), side, place, noise, self._of_m00, step, False)[0]
+
+        def of_bands(reading: Reading) -> NDArray:
+            own_step = step * (self._sampler.unit / reading.patches.sigma)
+            found = [
+                at_peaks(*self._mixture(each), side, place, noise, reading, own_step, False)[0]
                 for each in bands
             ]
-            m00 = np.concatenate(of_bands, 2)
-        position = place / self._zoom
-        return PeakInputs(side, position, level, inputs, gate[..., None], thinning, photometry, m00)
+            return np.concatenate(found, 2)
+
+        m00 = of_bands(self._of_m00) if len(bands) > 1 else photometry[..., :1]
+        in_aperture = of_bands(self._of_aperture) if self.aperture else photometry[..., :0]
+        position, gate = place / self._zoom, gate[..., None]
+        return PeakInputs(
+            side, position, level, inputs, gate, thinning, photometry, m00, in_aperture
+        )
 
     def _mixture(self, layers: PreparedCell) -> Mixture:
         data, draw = layers
@@ -92,8 +108,8 @@ class CompiledPeakFinder(PeakFinder):
             places.append(found)
         return np.arange(len(places)).repeat(list(map(len, places))), np.concatenate(places)
 
-    def _reading(self, modes: tuple[str, ...], order: int) -> Reading:
-        sampler, geometry = replace(self._sampler, order=order), self.geometry
+    def _reading(self, modes: tuple[str, ...], sampler: Sampler) -> Reading:
+        order, geometry = sampler.order, self.geometry
         sigma = sampler.unit * geometry.grid_scale
         of_edge = (len(geometry.kernels) > 1) / sigma**2
         patches = Patches(sampler.reach, sampler.width, sampler.unit, sigma, order, of_edge)

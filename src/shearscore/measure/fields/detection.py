@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from importlib.metadata import version
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from shearscore.calibrate.tangents import OF_CATALOGS
 from shearscore.catalog import doubts
 from shearscore.catalog.columns import (
+    APERTURE_KEY,
     AREA_KEY,
     BLEND_COLUMN,
     FORMAT,
@@ -24,6 +24,7 @@ from shearscore.catalog.columns import (
     THINNING_COLUMNS,
 )
 from shearscore.catalog.frames import decompose, frame_meta, to_sky
+from shearscore.catalog.identifiers import ID_COLUMN, identifiers
 from shearscore.conventions import Flag
 from shearscore.detect.matching import Blends, Seams
 from shearscore.errors import InputError, doubt, note, recorded_doubts
@@ -36,6 +37,7 @@ from shearscore.measure.fields.arrangement import Arrangement
 from shearscore.measure.fields.cell import MARGIN, SAME_SOURCE, CellMeasurer, Sources
 from shearscore.measure.fields.colour_choice import ColourRequest
 from shearscore.measure.fields.compiled import peak_finder
+from shearscore.measure.fields.fluxes import checked_aperture
 from shearscore.measure.fields.peaks import PeakFinder
 from shearscore.measure.fields.psf_budget import PsfBudget
 from shearscore.measure.fields.scale_choice import at_scale
@@ -66,6 +68,7 @@ class _Rows(NamedTuple):
     flags: NDArray
     mask_fraction: NDArray
     psf: NDArray
+    flux_errors: NDArray
     blend: NDArray
 
     @classmethod
@@ -86,6 +89,7 @@ class Detection:
         noise_from_sky: bool,
         colour: ColourRequest | None = None,
         smoothing: float | None = None,
+        aperture: float | None = None,
     ) -> None:
         if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
             raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
@@ -102,7 +106,8 @@ class Detection:
             self.images = images = Arrangement(
                 model, self.inspections, self._to_sky, noise_from_sky
             )
-            self._set_cells(at_scale(model, images.by_band(images.sampled), smoothing), seed)
+            model = at_scale(model, images.by_band(images.sampled), smoothing)
+            self._set_cells(model, seed, checked_aperture(aperture, model.smoothing))
         self._checks = images.checks()
         numbers, leaders = zip(*images.leaders(self._checks), strict=True)
         self._colour = colour.choose(names, leaders, self._measure.weights)
@@ -111,15 +116,16 @@ class Detection:
         self._measure.colour_term = self._colour.term
         self._start()
 
-    def _set_cells(self, model: Model, seed: int | None) -> None:
+    def _set_cells(self, model: Model, seed: int | None, aperture: float | None) -> None:
         self._model, self.smoothing, images = model, model.smoothing, self.images
-        border = PeakFinder.reach(model) + (WINGS + MARGIN * math.sqrt(2)) * self.smoothing
+        read = PeakFinder.reach(model) + WINGS * self.smoothing
+        border = max(read, PeakFinder.reach(model, aperture)) + MARGIN * model.shapelet_scale
         if canvas := images.canvas:
             self._rows = tile_canvas(canvas, self.observations, border, model.units.length)
         else:
             self._rows = tile_grid(self.observations, border, model.units.length)
         self.cells = [cell for row in self._rows for cell in row]
-        finder = peak_finder(model, self.cells[0].size, images.pixel_scale, OF_CATALOGS)
+        finder = peak_finder(model, self.cells[0].size, images.pixel_scale, OF_CATALOGS, aperture)
         self._seed = self._seed_from_pixels() if seed is None else int(seed)
         weights, self._image_weights = images.weights(model, self.cells)
         bands = images.prepared_by(model, finder.geometry, self._seed)
@@ -198,6 +204,7 @@ class Detection:
             "seed": self._seed,
             "eps": model.correction.eps,
             "smoothing": model.preparation.smoothing,
+            APERTURE_KEY: self._measure.aperture,
             "extrapolate": bool(self._extrapolate),
             AREA_KEY: self._usable_pixels * (scale / 60) ** 2,
             SOURCES_KEY: self._sources,
@@ -233,16 +240,19 @@ class Detection:
             sources.flags,
             sources.mask_fraction,
             sources.psf,
+            sources.flux_errors,
             blend=np.zeros(len(owned), np.int64),
         )
         return _Rows(*(each[owned] for each in found))
 
     def _table(self, found: _Rows) -> Table:
-        position, sides, flags, fraction, psf, blend = found
+        position, sides, flags, fraction, psf, flux_errors, blend = found
         names = (*COLUMNS, *THINNING_COLUMNS, *with_responses(self._fluxes))
         table = as_table(sides.swapaxes(0, 1)[..., : len(names)], flags, psf, {}, names)
         stars = self._budget.star_columns(position)
-        table.add_columns(list(stars.values()), names=list(stars), copy=False)
+        errors = np.where(flags == 0, flux_errors.T, np.nan)
+        more = {f"{name}_err": errors[i] for i, name in enumerate(("flux", *self._fluxes))} | stars
+        table.add_columns(list(more.values()), names=list(more), copy=False)
         (x, y), projection = position.T, self.images.projection
         places = dict(zip("xy", self.images.in_first_image(position).T, strict=True))
         if projection and projection.wcs:
@@ -254,6 +264,7 @@ class Detection:
         if projection and self._to_sky and len(x):
             to_sky(table, projection.jacobian(x, y), (*Photometry.NAMES, *self._fluxes))
             table.meta.clear()
+        places = {ID_COLUMN: identifiers(places), **places}
         table.add_columns(list(places.values()), [0] * len(places), list(places))
         after_flags = table.index_column("flags") + 1
         table.add_columns([fraction, blend], [after_flags] * 2, ["mask_fraction", BLEND_COLUMN])

@@ -235,6 +235,7 @@ class CanvasBands:
             power[0, 0, 0, 0].item(),
             coverage.psf_shape,
             *coverage.filled(),
+            smoothing.noise_spectrum,
         )
 
     @property

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from shearscore.clean.holes import find_holes
 from shearscore.clean.interpolation import interpolate, thick_part
@@ -49,6 +50,7 @@ class PreparedBand(NamedTuple):
     psf_shape: NDArray  # the numbers of ``PSFShape``
     bad: NDArray  # the share of each pixel that is filled in
     thick: NDArray  # and that lies in a thick defect
+    noise_spectrum: Tensor  # the ``CellFilter``'s
 
 
 class PreparedBands(NamedTuple):

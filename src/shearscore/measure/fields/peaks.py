@@ -63,21 +63,30 @@ class PeakInputs(NamedTuple):
     thinning: NDArray  # (n, directions)
     photometry: NDArray  # (n, parts, ``Photometry.MODES``)
     band_m00: NDArray  # (n, parts, bands)
+    aperture_m00: NDArray  # likewise in the stated aperture. Without one, it has no bands
 
 
 class Peaks(NamedTuple):
     shape: Measured  # the gate times the network's shape. Its response includes the thinning
     photometry: Measured  # ``Photometry.NAMES``
     band_flux: Measured  # one for each band
+    aperture_flux: Measured  # likewise in the stated aperture, if there is one
 
 
 class PeakFinder:
-    """For cells of ``size`` pixels on a side."""
+    """For cells of ``size`` pixels on a side. An ``aperture`` is a Gaussian's sigma in arcsec."""
 
     COMPILED: ClassVar[bool] = False
 
-    def __init__(self, model: Model, size: int, pixel_scale: float, tangents: Tangents) -> None:
-        self.model, self.tangents = model, tangents
+    def __init__(
+        self,
+        model: Model,
+        size: int,
+        pixel_scale: float,
+        tangents: Tangents,
+        aperture: float | None = None,
+    ) -> None:
+        self.model, self.tangents, self.aperture = model, tangents, aperture
         self.geometry = geometry = CellGeometry(
             size,
             pixel_scale,
@@ -87,18 +96,23 @@ class PeakFinder:
         )
         self._zoom = geometry.grid_size / size
         self._sampler, self._view_sampler = _samplers(model, geometry.grid_scale)
+        self._aperture_sampler = _flux_sampler(model, geometry.grid_scale, aperture)
 
     @cached_property
     def _kernel(self) -> Kernel:
         return Kernel(self.model, self.COMPILED)
 
     @staticmethod
-    def reach(model: Model) -> float:
-        """How far from a peak the prepared image is read, in arcsec."""
+    def reach(model: Model, aperture: float | None = None) -> float:
+        """How far from a peak the prepared image is read, in arcsec: for a shape, or for a flux in
+        this ``aperture``."""
         grid_scale = math.pi * model.preparation.smoothing / GRID_NYQUIST  # at its coarsest
-        return grid_scale * (
-            max(each.reach for each in _samplers(model, grid_scale)) + MAX_MOVE + 1
+        samplers = (
+            [_flux_sampler(model, grid_scale, aperture)]
+            if aperture
+            else _samplers(model, grid_scale)
         )
+        return grid_scale * (max(each.reach for each in samplers) + MAX_MOVE + 1)
 
     def inputs(
         self,
@@ -112,17 +126,21 @@ class PeakFinder:
         found = self.find(self._sides(combined), region, noise_level, least_noise)
         points, (step, thinning) = found.points, found.motion
         photometry = modes_of_derivatives(found.derivatives.stack, Photometry.MODES)
-        m00 = photometry[..., :1]
+        m00, in_aperture = photometry[..., :1], photometry[..., :0]
         if len(bands) > 1:
-            m00 = torch.cat([self._m00(self._sides(each), points, step) for each in bands], 2)
+            m00 = self._m00(bands, points, step, replace(self._sampler, order=2))
+        if self.aperture:
+            in_aperture = self._m00(bands, points, step, self._aperture_sampler)
         gate = torch.cat([found.gate.value[:, None], found.gate.response.mT], 1)
         values = (found.position, found.noise_level, found.inputs, gate, thinning, photometry, m00)
-        return PeakInputs(*(each.numpy() for each in (points.image, *values)))
+        return PeakInputs(*(each.numpy() for each in (points.image, *values, in_aperture)))
 
     def measure(self, peaks: PeakInputs) -> Peaks:
-        _, _, level, inputs, gate, _, photometry, m00 = map(torch.from_numpy, peaks)
+        _, _, level, inputs, gate, _, photometry, m00, in_aperture = map(torch.from_numpy, peaks)
         shape, photometric = self._kernel(KernelInputs(inputs, photometry, level, gate))
-        return Peaks(shape, photometric, Measured.of_stack(self._kernel.photometry.area * m00))
+        band_flux = Measured.of_stack(self._kernel.photometry.area * m00)
+        aperture_flux = Measured.of_stack(2 * math.pi * (self.aperture or 0) ** 2 * in_aperture)
+        return Peaks(shape, photometric, band_flux, aperture_flux)
 
     def flux_noise(self, peaks: PeakInputs) -> NDArray:
         """Of the flux in the bands' weighted sum."""
@@ -208,10 +226,14 @@ class PeakFinder:
         )
         return view.stack.float()
 
-    def _m00(self, band: Sides, points: Points, step: Tensor) -> Tensor:
-        """One band's, at the common peaks, which move as those of the sum do."""
-        sampled = self._derivatives(band, points, replace(self._sampler, order=2))
-        return response.derivatives_with_tangents(sampled, self.tangents, step).stack.flatten(2)
+    def _m00(
+        self, bands: list[PreparedCell], points: Points, step: Tensor, sampler: Sampler
+    ) -> Tensor:
+        """Each band's, at the common peaks, which move as those of the sum do."""
+        step = step * (self._sampler.unit / sampler.unit)
+        sampled = (self._derivatives(self._sides(each), points, sampler) for each in bands)
+        found = (response.derivatives_with_tangents(each, self.tangents, step) for each in sampled)
+        return torch.cat([each.stack.flatten(2) for each in found], 2)
 
     def _derivatives(self, image: Sides, points: Points, sampler: Sampler) -> Sampled:
         return self._sample(image, points, sampler).indexed((..., 0, 0))
@@ -235,6 +257,12 @@ def _smoothings(model: Model) -> tuple[float, float]:
     """The estimator's, and the part of it that a cell gets."""
     smoothing = model.preparation.smoothing
     return smoothing, smoothing * (VIEW_SHARE if model.network.reads is None else 1)
+
+
+def _flux_sampler(model: Model, grid_scale: float, aperture: float | None) -> Sampler:
+    """That of m00 under a Gaussian whose sigma is the ``aperture``, or else the shapelet scale."""
+    sigma, applied = (aperture or model.shapelet_scale) / grid_scale, _smoothings(model)[1]
+    return Sampler(math.sqrt(sigma**2 - (applied / grid_scale) ** 2), sigma, 2)
 
 
 def _samplers(model: Model, grid_scale: float) -> tuple[Sampler, Sampler]:
