@@ -20,6 +20,7 @@ from shearscore.evaluate.jackknife import ratio
 from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import GREY, new_axes
 from shearscore.simulate.fields.bands import Band
+from shearscore.simulate.fields.redshifts import redshift_scale
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import Scene
 
@@ -35,7 +36,7 @@ HALF_LIGHT = 1.1774
 def slices_of(scene: Scene) -> NDArray:
     """Redshifts follow z^2 exp(-z / z0), with a z0 that grows from 0.17 at i = 22 to 0.30 at 25."""
     magnitude = scene.sources.magnitudes[:, Band().number]
-    z0 = np.maximum(0.0417 * magnitude - 0.744, 0.05)
+    z0 = redshift_scale(magnitude)
     return np.searchsorted(EDGES, np.random.default_rng(scene.seed).gamma(3, z0))
 
 

@@ -52,9 +52,14 @@ class Lens:
         tangential, kappa = self.profile(np.abs(place))
         g = -np.sign(g1) * tangential * np.exp(2j * np.angle(place))
         enlargement = 1 / ((1 - kappa) * np.sqrt(1 - tangential**2))
-        halo = _Jacobians(1e14, jacobians=shear_matrix(g.real, g.imag) * enlargement[:, None, None])
-        rendering = Rendering(replace(scene, centres=None), band=self.band, halo=halo)
-        return SimulatedBand(self.band).shot(rendering, rendering.image)
+        return lensed(scene, shear_matrix(g.real, g.imag) * enlargement[:, None, None], self.band)
+
+
+def lensed(mosaic: Scene, jacobians: NDArray, band: Band, fast: bool = False) -> Shot:
+    """With each source under its own Jacobian, about its group's pivot."""
+    halo = _Jacobians(1e14, jacobians=jacobians)
+    rendering = Rendering(replace(mosaic, centres=None), band=band, halo=halo, fast=fast)
+    return SimulatedBand(band).shot(rendering, rendering.image)
 
 
 def as_lensed(catalog: Table, sign: float) -> dict[str, NDArray]:

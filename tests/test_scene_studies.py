@@ -21,7 +21,7 @@ import shearscore
     "name",
     [
         *("bias", "cuts", "leakage", "two_point", "metadetect_scenes", "fields"),
-        *("field_networks", "defects", "star_psf"),
+        *("field_networks", "defects", "star_psf", "cosmic_shear", "photometry"),
     ],
 )
 def test_a_study_gives_each_figure_that_is_committed(name, tmp_path):

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from shearscore.evaluate.validation import validate
+    from shearscore.infer.export import export
+    from shearscore.infer.redshifts import redshift_distribution
     from shearscore.infer.reweight import reweight
     from shearscore.infer.shear import mean_shear
     from shearscore.io.images.observation import read_observation
@@ -19,22 +21,26 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Observation",
+    "export",
     "fit_psf",
     "load",
     "mean_shear",
     "read_catalog",
     "read_observation",
+    "redshift_distribution",
     "reweight",
     "validate",
 ]
 
 _HOMES = {
     "Observation": "shearscore.observations.observation",
+    "export": "shearscore.infer.export",
     "fit_psf": "shearscore.observations.inspection",
     "load": "shearscore.measure.loading",
     "mean_shear": "shearscore.infer.shear",
     "read_catalog": "shearscore.io.tables.files",
     "read_observation": "shearscore.io.images.observation",
+    "redshift_distribution": "shearscore.infer.redshifts",
     "reweight": "shearscore.infer.reweight",
     "validate": "shearscore.evaluate.validation",
 }

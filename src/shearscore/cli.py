@@ -14,7 +14,8 @@ from shearscore.errors import InputError, recorded_doubts
 from shearscore.notes import collected_notes, show
 
 INSTALL = "`pip install '.[train]' && pip install --no-deps escnn==1.0.11`"
-INSTALL_SURVEY = "`pip install '.[survey]'`"
+EXTRAS = ("survey", "correlate")
+"""These commands each need the extra of their name."""
 
 DOUBTED = 3
 """The exit status under --strict, if there is a doubt. An error gives 1, and bad usage 2."""
@@ -65,7 +66,9 @@ def _plain_errors(command: str) -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        how = INSTALL_SURVEY if command == "survey" else f"`python3 bootstrap.py` or {INSTALL}"
+        how = f"`python3 bootstrap.py` or {INSTALL}"
+        if command in EXTRAS:
+            how = f"`pip install '.[{command}]'`"
         sys.exit(f"error: {command} needs {error.name}; in a checkout, run {how}")
     except (InputError, OSError) as error:
         # A mistyped override is quoted back, and may be a database URL.

@@ -6,7 +6,7 @@ import pytest
 from astropy.table import Table
 from catalogs import COLUMNS, detections, pairs, sheared
 
-from shearscore import mean_shear
+from shearscore import export, mean_shear
 from shearscore.catalog import chunks
 from shearscore.cli import main
 
@@ -155,6 +155,49 @@ def test_txpipes_layout_has_a_calibrated_group_for_each_bin(monkeypatch):
         assert shear["ra"].size == expected.n
 
 
+def test_txpipe_gets_each_bins_noise_and_whole_identifiers():
+    table = on_sky(300)
+    table["id"], table["name"] = 2**60 + np.arange(300), "a galaxy"
+    with exported(table, "--bins", "flux", "2", "--keep", "name", name="out.h5") as file:
+        tracers, rows = file["tracers"], file["shear/bin_1"]
+        assert tracers.attrs["area"] == 40 / 3600 and rows["name"][0] == b"a galaxy"
+        assert np.isin(rows["id"][:], table["id"]).all() and len({*rows["id"][:]}) == len(
+            rows["id"]
+        )
+        w, g = rows["weight"][:], rows["g1"][:] + 1j * rows["g2"][:]
+        variance = np.sum(abs(w * (g - np.average(g, weights=w))) ** 2) / 2 / w.sum() ** 2
+        assert tracers["sigma_e"][1] ** 2 / tracers["N_eff"][1] == pytest.approx(variance)
+
+
+@pytest.mark.slow
+def test_a_users_function_makes_the_same_bins_in_python_and_in_the_command(tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "CHUNK_ROWS", 200)
+    table = detections(500)
+    table["id"] = 2**60 + np.arange(500)
+    (tmp_path / "photoz.py").write_text("def redshift(c):\n    return 12 / c['flux']\n")
+    flags = ("--function", "photoz.py:redshift", "--bins", "redshift", "0", "1", "3")
+    written = exported(table, *flags, "--keep", "snr", "x")
+    found = export(table, bins=(lambda c: 12 / c["flux"], [0, 1, 3]), keep="snr")
+    assert found.colnames == written.colnames and found.colnames[-3:] == ["id", "snr", "bin"]
+    for name in found.colnames:
+        np.testing.assert_array_equal(found[name], written[name])
+    np.testing.assert_array_equal(found["snr"], table["snr"][found["id"] - 2**60])
+    near = found[found["bin"] == 0]
+    expected = mean_shear(table, select=lambda c: c["flux"] > 12).g
+    np.testing.assert_allclose(
+        [np.average(near[g], weights=near["w"]) for g in ("g1", "g2")], expected
+    )
+
+
+def test_a_kept_column_cannot_replace_one_of_exports():
+    table = detections(40)
+    table["K"] = 20.0
+    with pytest.raises(ValueError, match="K cannot be kept"):
+        export(table, keep="K")
+    with pytest.raises(ValueError, match="give a function of the table"):
+        export(table, bins=[0, 1, 2])
+
+
 @pytest.mark.slow
 def test_treecorr_opens_it_as_txpipe_does(capsys):
     treecorr = pytest.importorskip("treecorr")
@@ -171,7 +214,8 @@ def test_treecorr_opens_it_as_txpipe_does(capsys):
     ("name", "options", "message"),
     [
         ("out.hdf5", [], "TXPipe's layout needs ra and dec"),
-        ("out.fits", ["--bins", "flux"], "end it in .hdf5"),
+        ("out.fits", ["--keep", "flx"], "no column 'flx'; it has 'flux'"),
+        ("out.fits", ["--function", "absent.py:z"], "give a Python file that exists"),
         ("out.fits", ["--where", "flux < 0"], "none of the 40 usable rows passes 'flux < 0'"),
     ],
 )

@@ -3,8 +3,8 @@
 import h5py
 import numpy as np
 import pytest
-from astropy.table import Table, vstack
-from catalogs import SHEAR, STEPS, metacalibrated, mobius
+from astropy.table import Table
+from catalogs import SHEAR, STEPS, metacalibrated
 
 from shearscore import mean_shear, read_catalog, reweight
 from shearscore.cli import main
@@ -83,17 +83,6 @@ def test_missing_sheared_columns_are_named():
     with pytest.warns(InputWarning, match="selected by flags_select, which has no _1p"):
         shear = mean_shear(without(table, "flags_select", suffixes=list(STEPS)[1:]))
     assert shear.n_flagged == np.count_nonzero(table["flags_select"]) > 0
-
-
-@pytest.mark.parametrize("column", ["shear_type", "mdet_step"])
-@pytest.mark.parametrize("columns", [["e1", "e2"], ["e1", "e2", "de1_dg1", "de2_dg2"]])
-def test_rows_for_each_sheared_image_are_refused(column, columns):
-    table = vstack([mobius(10)[columns]] * 5)
-    table[column] = np.repeat(["noshear", "1p", "1m", "2p", "2m"], 10)
-    with pytest.raises(ValueError, match=f"{column} shows.*separate rows for each sheared image"):
-        mean_shear(table)
-    if len(columns) == 4:
-        assert mean_shear(table[:10]).n == 10
 
 
 @pytest.mark.parametrize("plain", ["", "_noshear"])

@@ -50,6 +50,7 @@ def test_an_aperture_that_the_smoothing_cannot_give_is_refused(aperture):
         PRESET.detect(observed(scene_image(GALAXY)), aperture=aperture)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "aperture", "own_noise", "exposures"),
     [
@@ -91,7 +92,7 @@ def test_the_error_of_the_sum_is_the_noise_of_its_snr():
 def test_identifiers_follow_the_place_and_never_repeat():
     ra, dec = np.array([[150, 150, 359.99999, 0, 150.0001], [2, 2, 90, -90, 2]])
     found = identifiers({"ra": ra, "dec": dec})
-    assert len({*found}) == 5 and 0 <= found.min() and found.max() < 2**53
+    assert len({*found}) == 5 and found.min() >= 0 and found.max() < 2**53
     np.testing.assert_array_equal(identifiers({"ra": ra[2:], "dec": dec[2:]}, "a"), found[2:])
     pixels = {"x": ra, "y": dec + 90}
     assert len({*identifiers(pixels, "a"), *identifiers(pixels, "b")}) == 10

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table, vstack
 
+from shearscore.catalog import metadetect
 from shearscore.catalog.columns import FORMAT, FORMAT_KEY
 from shearscore.errors import InputError
 from shearscore.files import check_format
@@ -42,10 +43,21 @@ class Catalog:
         return cls(length, lambda: (read(slice(i, min(i + CHUNK_ROWS, length))) for i in starts))
 
     @classmethod
+    def of_steps(cls, by_step: Mapping[str, "Catalog"]) -> "Catalog":
+        """From metadetection's catalogue for each sheared image."""
+        return cls(
+            sum(each.length for each in by_step.values()),
+            lambda: metadetect.with_steps({key: each.chunks() for key, each in by_step.items()}),
+        )
+
+    @classmethod
     def of(cls, value: Any) -> "Catalog":
-        """From a Table, a structured array, a DataFrame or a mapping of columns."""
+        """From a Table, a structured array, a DataFrame, or a mapping of columns or of steps."""
         if isinstance(value, Catalog):
             return value
+        if isinstance(value, Mapping) and metadetect.are_steps(value):
+            found = {key: cls.of(each) for key, each in value.items() if each is not None}
+            return cls.of_steps(found)
         if hasattr(value, "to_records"):
             value = Table.from_pandas(value)
         elif isinstance(value, Mapping):

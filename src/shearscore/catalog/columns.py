@@ -23,6 +23,8 @@ STAR_COLUMNS = ("is_star", "is_psf_star")
 STAR_RESIDUAL_COLUMNS = ("star_size_residual", "star_e1_residual", "star_e2_residual")
 """Of those that did: the star less the model, as a share of its size and as a shear. Otherwise
 0."""
+EQUAL_SNR = 300.0
+"""In a mean of those residuals, stars that are brighter than this weigh about the same."""
 PSF_COLUMNS = ("psf_fwhm", "psf_e1", "psf_e2")
 """Of the PSF model's core: its FWHM in arcsec, and its ellipticity as a shear."""
 SIDES = ("_plus", "_minus")
@@ -32,6 +34,8 @@ THINNING_COLUMNS = ("thinning_g1", "thinning_g2")
 de_i/dg_j - e_i thinning_j, and those of spin-0 columns are plain derivatives."""
 BLEND_COLUMN = "blend"
 """Of detections: rows with the same value are not independent."""
+MANIFEST_ROW_COLUMN = "manifest_row"
+"""Of a survey: the first row of a source's task in the manifest, counted from 0."""
 APERTURE_KEY = "aperture"
 """In the metadata of detections: the sigma of the fluxes' Gaussian weight, in arcsec."""
 AREA_KEY, SOURCES_KEY = "area", "n_sources"

@@ -98,6 +98,19 @@ class SkyColumns:
         return values
 
 
+def places_of(columns: SkyColumns | PixelColumns, chunk: Table, first_row: int) -> NDArray:
+    """(2, n): ra and dec in degrees, or flat positions in their own unit and origin."""
+    if isinstance(columns, SkyColumns):
+        return columns.read(chunk, first_row)
+    return np.stack([numbers(chunk, name, first_row) for name in columns.names])
+
+
+def directions(places: NDArray) -> NDArray:
+    """Unit vectors, (3, n), of (ra, dec) in degrees, (2, n)."""
+    ra, dec = np.radians(places)
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
 class Positions(NamedTuple):
     pixels: PixelColumns | None
     sky: SkyColumns | None

@@ -8,8 +8,9 @@ import ast
 import itertools
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -32,9 +33,16 @@ class Expression:
 
     Args:
         condition: Whether it must be true or false. If not, it must be a number.
+        functions: The user's own functions of the table, whose names stand as columns do.
     """
 
-    def __init__(self, text: str, *, condition: bool) -> None:
+    def __init__(
+        self,
+        text: str,
+        *,
+        condition: bool,
+        functions: Mapping[str, Callable[[Table], Any]] | None = None,
+    ) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(
                 f"the expression has {len(text)} characters, and the limit is {MAX_LENGTH}; "
@@ -42,6 +50,9 @@ class Expression:
             )
         self.text, self._condition = text, condition
         self.columns: list[str] = []
+        self._functions = functions or {}
+        self.calls_functions = False
+        """If so, it may read any column."""
         self._quoted: dict[str, str] = {}
         try:
             self._root = self._compile(self._parse(), 0)
@@ -134,6 +145,9 @@ class Expression:
 
     def _column(self, name: str, index: int | None) -> Node:
         self.columns.append(name := self._quoted.get(name, name))
+        if function := self._functions.get(name):
+            self.calls_functions = True
+            return lambda table: operations.column(name, function(table), index)
         return lambda table: operations.column(name, table[name], index)
 
     def _part(self, node: ast.expr) -> str:

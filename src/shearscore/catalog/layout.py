@@ -1,12 +1,13 @@
 """Which of a catalogue's columns hold the shapes, responses, weights and flags."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from astropy.table import Table
 
-from shearscore.catalog import metacal
+from shearscore.catalog import metacal, metadetect
 from shearscore.catalog.columns import (
     BLEND_COLUMN,
     RESPONSE_COLUMNS,
@@ -20,6 +21,7 @@ from shearscore.catalog.columns import (
 from shearscore.errors import InputError, check_range, listed, note
 
 KNOWN_SHAPES = ("e{}", "fpfs1_e{}", "fpfs2_e{}", "fpfs_e{}", "e_{}", "mcal_g{}", "g{}", "g_{}")
+METADETECT_SHAPES = tuple(f"{a}_g{b}{{}}" for a in metadetect.FITTERS for b in ("", "_"))
 KNOWN_RESPONSES = ("R{}{}", "R_{}{}", "mcal_R{}{}")
 KNOWN_FLAGS = ("flags", "flag", "mcal_flags")
 SELECTION_FLAGS = "flags_select"
@@ -52,6 +54,13 @@ class Layout:
     """The column that names each row's sheared image, if there is one."""
     sides: Mapping[str, tuple[str, str]]
     """For each column that is the mean of two sides, the names of those."""
+    given: Mapping[str, str]
+    """The user's own names for ``ROLES``."""
+
+    @property
+    def by_steps(self) -> bool:
+        """Whether the response comes from the rows of sheared images, as metadetection's does."""
+        return self.step is not None and not self.shapes[0].responds
 
     @property
     def diagonal_only(self) -> bool:
@@ -77,15 +86,15 @@ class Layout:
         if unknown := columns.keys() - set(ROLES):
             raise InputError(f"{min(unknown)!r} is not a role for a column; use {', '.join(ROLES)}")
         given = {role: names.require(name) for role, name in columns.items()}
-        step = names.first(*metacal.STEP_COLUMNS)
-        try:
-            shapes = _with_responses(names, _shape_names(names, given), given)
-        except InputError as error:
-            raise (metacal.rows_of_sheared_images(step) if step else error) from None
+        step = names.first(*metadetect.STEP_COLUMNS)
+        shape_names = _shape_names(names, given, KNOWN_SHAPES + METADETECT_SHAPES * bool(step))
+        shapes = _with_responses(names, shape_names, given, optional=bool(step))
+        # Metadetection's columns share a prefix, such as wmom_, and none needs a response.
+        prefix = None if shapes[0].responds else re.sub("(?i)[eg]_?1$", "", shapes[0].value)
         spin0 = _spin0(names, on, shapes)
-        weights = _weight(names, weight)
-        flags = _flags(names, given.get("flags"))
-        cut = None if min_snr is None else _cut(names, min_snr)
+        weights = _weight(names, weight, prefix is None)
+        flags = _flags(names, given.get("flags"), prefix)
+        cut = None if min_snr is None else _cut(names, min_snr, prefix)
 
         thinning: tuple[Quantity, ...] = ()
         if names.first(*THINNING_COLUMNS):
@@ -101,12 +110,12 @@ class Layout:
                 f"columns, taken to be at shears of {metacal.STEP}"
             )
         sides = _sides(names, shapes, thinning, others)
-        return cls(shapes, spin0, weights, flags, cut, thinning, blend, step, sides)
+        return cls(shapes, spin0, weights, flags, cut, thinning, blend, step, sides, given)
 
 
-def _shape_names(names: Names, given: Mapping[str, str]) -> list[str]:
+def _shape_names(names: Names, given: Mapping[str, str], usual: Sequence[str]) -> list[str]:
     """The user's, or else the first pair of known names."""
-    pairs = [(names.first(each.format(1)), names.first(each.format(2))) for each in KNOWN_SHAPES]
+    pairs = [(names.first(each.format(1)), names.first(each.format(2))) for each in usual]
     ours, present = pairs[0], list(filter(all, pairs))
     chosen = []
     for role, known in zip(SHAPE_COLUMNS, present[0] if present else ours, strict=True):
@@ -130,7 +139,7 @@ def _shape_names(names: Names, given: Mapping[str, str]) -> list[str]:
 
 
 def _with_responses(
-    names: Names, shapes: Sequence[str], given: Mapping[str, str]
+    names: Names, shapes: Sequence[str], given: Mapping[str, str], optional: bool
 ) -> tuple[Quantity, Quantity]:
     e1, e2 = shapes
     # All four come from one family of names, since a catalogue may hold several estimators.
@@ -143,6 +152,8 @@ def _with_responses(
 
     if not any(found) and names.sheared(e1) and names.sheared(e2):
         return Quantity(e1, sheared=names.sheared(e1)), Quantity(e2, sheared=names.sheared(e2))
+    if not any(found) and optional:
+        return Quantity(e1), Quantity(e2)
     for role, (i, j), name in zip(RESPONSE_COLUMNS, ELEMENTS, found, strict=True):
         if name is None and (i == j or r12 or r21):
             raise InputError(
@@ -162,11 +173,11 @@ def _spin0(names: Names, on: Sequence[str], shapes: Sequence[Quantity]) -> tuple
     return spin0
 
 
-def _weight(names: Names, name: str | None) -> Quantity | None:
+def _weight(names: Names, name: str | None, needs_response: bool) -> Quantity | None:
     if name == AUTO and (name := names.first(*KNOWN_WEIGHTS)):
         note(f"rows are weighted by the column {name}; a weight of none leaves it out")
     weight = names.spin0(name) if name else None
-    if weight and not weight.responds:
+    if weight and needs_response and not weight.responds:
         note(
             f"the weight {weight.value} has no d{weight.value}_dg1 and _dg2, so it is taken "
             "as independent of shear; if it was made from the image, the shear is biased"
@@ -174,19 +185,23 @@ def _weight(names: Names, name: str | None) -> Quantity | None:
     return weight
 
 
-def _flags(names: Names, given: str | None) -> tuple[Quantity, ...]:
+def _flags(names: Names, given: str | None, prefix: str | None) -> tuple[Quantity, ...]:
     selection = None if given else names.first(SELECTION_FLAGS)
-    if selection and not names.sheared(selection):
+    if selection and prefix is None and not names.sheared(selection):
         note(
             f"rows are selected by {selection}, which has no _1p, _1m, _2p and _2m columns; "
             "without the response of that cut, the shear is biased"
         )
-    found = filter(None, (given or names.first(*KNOWN_FLAGS), selection))
-    return tuple(Quantity(name, sheared=names.sheared(name)) for name in found)
+    of_fitter = () if given or prefix is None else (f"{prefix}flags", "mdet_flags")
+    found = (given or names.first(*KNOWN_FLAGS), selection, *map(names.first, of_fitter))
+    return tuple(
+        Quantity(name, sheared=names.sheared(name)) for name in dict.fromkeys(found) if name
+    )
 
 
-def _cut(names: Names, min_snr: float) -> Cut:
-    if not (snr := names.spin0(names.first(*KNOWN_SNRS) or "snr")).responds:
+def _cut(names: Names, min_snr: float, prefix: str | None) -> Cut:
+    snr = names.spin0(names.first(*([f"{prefix}s2n"] if prefix else []), *KNOWN_SNRS) or "snr")
+    if prefix is None and not snr.responds:
         raise InputError(
             f"{snr.value} has no d{snr.value}_dg1 and _dg2, without which a cut on it biases the "
             "shear; add them, or make no cut"

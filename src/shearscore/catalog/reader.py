@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from shearscore.catalog import metacal
+from shearscore.catalog import metacal, metadetect
 from shearscore.catalog.columns import Quantity
 from shearscore.catalog.entries import Kind, check_mean_of_sides, is_sentinel, numbers
 from shearscore.catalog.layout import Cut, Layout
@@ -49,7 +49,7 @@ class RowReader:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.seen = self.flagged = self.cut = 0
+        self.seen = self.flagged = self.cut = self._of_sheared_images = 0
         self.invalid: Counter[str] = Counter()  # by the first bad column of each row
         self._examples: dict[str, str] = {}
         self._strays = Strays(layout)
@@ -58,6 +58,9 @@ class RowReader:
     def __call__(self, chunk: Table) -> Usable:
         layout, self._chunk = self.layout, chunk
         self._usable = ~self._strays.summaries(chunk, self.seen)
+        if layout.step:
+            unsheared = metadetect.steps_of(chunk, layout.step) == metadetect.UNSHEARED
+            self._of_sheared_images += self._keep(unsheared)
         selected = self._selected()
         self.flagged += self._keep(selected.any(0))
 
@@ -94,7 +97,10 @@ class RowReader:
             f"{n} in {name}, such as {self._examples[name]}" for name, n in self.invalid.items()
         )
         self._strays.report()
-        if not (galaxies := self.seen - self._strays.left_out):
+        galaxies = self.seen - self._strays.left_out - self._of_sheared_images
+        if self._of_sheared_images and not self.layout.by_steps:
+            note(f"{self._of_sheared_images} rows are of sheared images, and are left out")
+        if not galaxies:
             raise InputError("the catalogue has no rows; give one that has")
         if self.flagged == galaxies:
             flags = " and ".join(each.value for each in self.layout.flags)

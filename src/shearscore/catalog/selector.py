@@ -39,7 +39,10 @@ class Selector:
             )
         self._function, self.name, wanted = function, "select", None
         if isinstance(function, Expression):
-            self.name, wanted = repr(function.text), function.columns
+            self.name, wanted = (
+                repr(function.text),
+                None if function.calls_functions else function.columns,
+            )
         self._columns = ShearedColumns(head, layout, wanted, step)
         self.step = self._columns.step
         self._missing, self._probed = 0, wanted is not None

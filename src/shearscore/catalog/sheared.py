@@ -103,7 +103,8 @@ class ShearedColumns:
         for name in (each for each in read if each in self._faults):
             note(f"if the selection uses {name}, the shear is biased, since {self._faults[name]}")
         plans = {name: self._plans[name] for name in read if name in self._plans.keys() - flags}
-        if fixed := [name for name, plan in plans.items() if not plan.quantity.responds]:
+        fixed = [name for name, plan in plans.items() if not plan.quantity.responds]
+        if fixed and not self._layout.by_steps:
             note(
                 f"the selection takes {listed(fixed)} as independent of shear, for want of a "
                 "response, dNAME_dg1 and _dg2; for a column that was measured on the galaxy's "

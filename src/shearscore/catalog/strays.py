@@ -7,7 +7,6 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from shearscore.catalog import metacal
 from shearscore.catalog.columns import Names
 from shearscore.catalog.entries import numbers
 from shearscore.catalog.layout import Layout
@@ -44,7 +43,6 @@ class Strays:
 
     def __init__(self, layout: Layout) -> None:
         e1, e2 = layout.shapes
-        self._step = layout.step
         self._shapes = [e1.value, e2.value]
         self._measured = [*e1.names, *e2.names]
         self._sums = np.zeros(len(self._measured))
@@ -83,10 +81,6 @@ class Strays:
         return found
 
     def look_for_repeats(self, chunk: Table, usable: NDArray, first_row: int) -> None:
-        if self._step:
-            steps = np.unique(np.asarray(chunk[self._step]).astype("U"))
-            if any(step.strip().lower()[-2:] in ("1p", "1m", "2p", "2m") for step in steps):
-                raise metacal.rows_of_sheared_images(self._step)
         names = Names(chunk.colnames)
         if primary := names.first("detect_isPrimary"):
             self._not_primary += np.count_nonzero(numbers(chunk, primary, first_row)[usable] == 0)

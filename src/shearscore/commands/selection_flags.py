@@ -1,50 +1,53 @@
-"""The catalogue, the cuts and the bins that ``shear`` and ``export`` are given."""
+"""The catalogue, cuts, bins and redshifts that ``shear``, ``export`` and ``correlate`` take."""
 
 import re
 from argparse import Namespace
-from typing import NamedTuple
 
-from shearscore.catalog.chunks import Catalog
+from astropy.table import Table
+
 from shearscore.catalog.expression import Expression
-from shearscore.catalog.layout import Layout
-from shearscore.catalog.vectors import with_components
+from shearscore.commands.user_functions import load_functions
 from shearscore.errors import InputError
-from shearscore.infer.selection import Bins
+from shearscore.infer.redshifts import distributions
+from shearscore.infer.selection import Chosen
 from shearscore.io.tables.files import open_catalog
 
 DEFAULT_BINS = "3"
 
 
-class Chosen(NamedTuple):
-    catalog: Catalog
-    layout: Layout
-    select: Expression | None
-    bins: Bins | None
-
-
 def chosen(given: Namespace) -> Chosen:
-    cuts = [Expression(text, condition=True) for text in given.where or ()]
-    select = cuts[0] if cuts else None
+    functions = load_functions(given.function)
+    cuts = [Expression(text, condition=True, functions=functions) for text in given.where or ()]
+    select, bins = cuts[0] if cuts else None, None
     if len(cuts) > 1:
-        select = Expression(" and ".join(f"({each.text})" for each in cuts), condition=True)
-    catalog = with_components(open_catalog(given.catalog, given.table))
-    layout = Layout.find(catalog.head(), dict(given.column), given.weight, min_snr=given.min_snr)
-    if not given.bins:
-        return Chosen(catalog, layout, select, None)
+        joined = " and ".join(f"({each.text})" for each in cuts)
+        select = Expression(joined, condition=True, functions=functions)
+    if given.bins:
+        text, *rest = given.bins
+        bins = Expression(text, condition=False, functions=functions), _count_or_edges(rest)
+    catalog = open_catalog(given.catalog, given.table)
+    return Chosen.of(catalog, select, bins, given.weight, dict(given.column), given.min_snr)
 
-    text, *rest = given.bins
-    quantity = Expression(text, condition=False)
+
+def redshifts(given: Namespace, rows: Chosen) -> Table | None:
+    """Each bin's n(z), if it is asked for. Its mean is printed."""
+    if not (given.redshifts or given.redshift_column):
+        return None
+    reference = open_catalog(given.redshifts) if given.redshifts else rows.catalog
+    found = distributions(rows, reference, given.redshift_column)
+    for i, name in enumerate(rows.bin_names):
+        mean, error = found.meta[f"mean_z_{i}"], found.meta[f"mean_z_err_{i}"]
+        print(f"{name} has a mean redshift of {mean:.3f} +- {error:.3f}")
+    return found
+
+
+def _count_or_edges(rest: list[str]) -> int | list[float]:
     # Among separate words, a comma might be a decimal one.
     words = rest if len(rest) > 1 else re.split(r",\s*|\s+", "".join(rest).strip() or DEFAULT_BINS)
     try:
-        numbers = [float(word) for word in words] if len(words) > 1 else int(words[0])
+        return [float(word) for word in words] if len(words) > 1 else int(words[0])
     except ValueError:
         raise InputError(
             f"--bins has {' '.join(rest)!r} after its expression; give a number of bins, or two "
             "or more edges, and quote an expression that has spaces"
         ) from None
-    if isinstance(numbers, int):
-        return Chosen(
-            catalog, layout, select, Bins.equal(quantity, numbers, catalog, layout, select)
-        )
-    return Chosen(catalog, layout, select, Bins.between(quantity, numbers))

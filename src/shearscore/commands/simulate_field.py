@@ -13,12 +13,14 @@ from shearscore.commands.arguments.simulations import FIELD_SIDE
 from shearscore.commands.simulate_exposures import Frame, frames_of, scene_grid
 from shearscore.errors import InputError, check_range
 from shearscore.files import atomic, check_output
+from shearscore.io.tables.files import read_catalog
 from shearscore.progress import progress_bar
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.halo import Halo
 from shearscore.simulate.fields.observe import Effects
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import USUAL_SHEAR, Scene, field_scene
+from shearscore.simulate.fields.shear_field import ShearField
 from shearscore.simulate.fields.sources import reference_galaxies
 from shearscore.simulate.fields.storage import write_field, write_psf
 from shearscore.simulate.survey import PSF
@@ -47,13 +49,16 @@ def run(given: Namespace) -> None:
     )
     images, psfs = (_names(path, by_frame) for path in (given.output, given.psf))
     for image, psf in zip(images, psfs, strict=True):
-        check_output(image, *psfs, given.cosmos)
-        check_output(psf, given.cosmos)
+        check_output(image, *psfs, given.cosmos, given.power_spectrum)
+        check_output(psf, given.cosmos, given.power_spectrum)
+    shears = given.power_spectrum and ShearField.of(read_catalog(given.power_spectrum), given.seed)
     scene = _scene(given, *scene_grid(frames, shape))
 
     (ny, nx), fast = shape, bool(given.fast)
     renderings = [
-        Rendering(scene, given.g1, given.g2, band, halo, fast, pointing=frame.pointing)
+        Rendering(
+            scene, given.g1, given.g2, band, halo, fast, pointing=frame.pointing, shear_field=shears
+        )
         for frame, bands in zip(frames, by_frame, strict=True)
         for band in bands
     ]
@@ -64,6 +69,7 @@ def run(given: Namespace) -> None:
             for rendering, image in zip(renderings, images, strict=True):
                 write_field(unfinished.enter_context(atomic(image)), rendering, effects, bar.update)
     lensing = f"g = ({given.g1:g}, {given.g2:g})" + (" and a halo" if halo else "")
+    lensing += " and a shear field" if shears else ""
     for rendering, image, psf in zip(renderings, images, psfs, strict=True):
         sources = rendering.truth["inside"].sum()
         print(f"wrote {nx} x {ny} pixels with {sources} sources and {lensing} to {image}")

@@ -69,7 +69,9 @@ class ExactConditions:
     def of(cls, meta: Mapping[str, Any], layout: Layout) -> Self:
         symmetry, name = meta_value(meta, SYMMETRY_KEY), str(meta_value(meta, "estimator"))
         obstacle = None
-        if layout.diagonal_only:
+        if layout.by_steps:
+            obstacle = "metadetection gives only the mean response"
+        elif layout.diagonal_only:
             obstacle = "the catalogue lacks the responses de1_dg2 and de2_dg1"
         elif symmetry == SQUARE:
             obstacle = "the estimator has only the symmetry of a square, as a D4 CNN has"

@@ -15,12 +15,12 @@ For the exact shear, the row's response across a direction phi is k - Re(q exp(-
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Table, vstack
 from numpy.typing import NDArray
 
 from shearscore.catalog.chunks import Catalog
@@ -31,10 +31,11 @@ from shearscore.catalog.coordinates import (
     check_filled,
     find_positions,
     on_sky,
+    places_of,
 )
 from shearscore.catalog.doubts import as_meta, stored_doubts
-from shearscore.catalog.entries import numbers
-from shearscore.catalog.layout import Layout
+from shearscore.catalog.identifiers import ID_COLUMN
+from shearscore.catalog.layout import AUTO
 from shearscore.catalog.reader import Usable
 from shearscore.catalog.selector import Function
 from shearscore.conventions import SIGNS
@@ -43,13 +44,63 @@ from shearscore.infer.exact import ExactConditions
 from shearscore.infer.local_response import MAX_SIDE, Grid, LocalResponse
 from shearscore.infer.places import PlaceCheck
 from shearscore.infer.sample import EvenSample
-from shearscore.infer.selection import Bins, Selection
+from shearscore.infer.selection import BinsArgument, Chosen, Selection
 from shearscore.infer.sums import WEIGHT, ShearSums, cofactors, spin4
 
 MAX_CELLS = 2**21
 """In the grids of all bins together."""
 VANISHING_WEIGHT = 1e-6
 """Over the mean weight: that of a row which is kept for its response alone."""
+BIN_COLUMN = "bin"
+IDENTIFIERS = (ID_COLUMN, "row")
+"""The first of these that a catalogue has is always kept."""
+
+
+def export(
+    catalog: Any,
+    *,
+    select: Function | None = None,
+    bins: BinsArgument | None = None,
+    keep: Sequence[str] | str = (),
+    exact: bool = False,
+    weight: str | None = AUTO,
+    columns: Mapping[str, str] | None = None,
+    min_snr: float | None = None,
+    ra_dec: Sequence[str] | None = None,
+    xy: Sequence[str] | None = None,
+    flip_g2: bool = False,
+) -> Table:
+    """Calibrated shears with their positions and weights, in TreeCorr's signs.
+
+    Args:
+        catalog, select, weight, columns, min_snr: As for ``mean_shear``.
+        bins: A function of the table, such as a photometric redshift, and the edges or the number
+            of its bins. It is called as ``select`` is, and each bin is calibrated by itself.
+        keep: Further columns to carry along.
+        exact: For a tangential profile that is right at any |g|.
+        ra_dec, xy: The names of two columns of positions, if they are not found.
+        flip_g2: For shapes whose first axis points east.
+
+    Returns:
+        ``ra`` and ``dec`` in degrees or ``x`` and ``y``, the shear ``g1`` and ``g2``, its weight
+        ``w``, the row's relative response ``k`` with its spin-4 part ``q1`` and ``q2``, and the
+        catalogue's ``id``. With bins, ``bin`` counts them from 0, and a row near an edge may stand
+        in two.
+
+    Raises:
+        ValueError: As ``mean_shear`` does, and if there are no positions or a bin is empty.
+
+    Example:
+        ```python
+        table = shearscore.export(catalog, bins=(redshift, [0, 0.6, 3]), keep=["flux_i"])
+        near = table[table["bin"] == 0]
+        ```
+    """
+    chosen = Chosen.of(catalog, select, bins, weight, columns, min_snr)
+    positions = choose_positions(chosen.catalog, ra_dec, xy)
+    keep = [keep] if isinstance(keep, str) else keep
+    chunks = Export(chosen, positions, flip_g2, exact, keep).in_one_table()
+    return vstack(list(chunks), metadata_conflicts="silent")
 
 
 class _Part(NamedTuple):
@@ -57,10 +108,12 @@ class _Part(NamedTuple):
 
     usable: Usable
     places: NDArray  # (2, n)
+    chunk: Table
 
 
 class Export:
-    """Flat positions keep their own unit and origin. Each bin is calibrated by itself.
+    """Flat positions keep their own unit and origin. Each bin is calibrated by itself, in a pass
+    that is made at once.
 
     A row that only a shear would select has a response and no weight, and TreeCorr would drop it.
     So the others of its region take on its response. With ``exact`` it stays where it is, since the
@@ -70,32 +123,56 @@ class Export:
 
     def __init__(
         self,
-        catalog: Catalog,
-        layout: Layout,
+        chosen: Chosen,
         positions: SkyColumns | PixelColumns,
         flip_g2: bool = False,
-        select: Function | None = None,
-        bins: Bins | None = None,
         exact: bool = False,
+        keep: Sequence[str] = (),
     ) -> None:
-        self._catalog, self._layout, self._positions = catalog, layout, positions
-        self._select, self._bins = select, bins
+        self._chosen, self._positions, head = chosen, positions, chosen.catalog.head()
         self._flip = np.array([1, -1 if flip_g2 else 1])
         self.on_sky = isinstance(positions, SkyColumns)
         self.names = (*(("ra", "dec") if self.on_sky else ("x", "y")), "g1", "g2", "w", "k")
-        conditions = ExactConditions.of(catalog.head().meta, layout)
+        conditions = ExactConditions.of(head.meta, chosen.layout)
         if exact:
             conditions.require()
         self._exact, self._has_q, self._least_weight = exact, conditions.obstacle is None, 0.0
         self.signs = SIGNS["sky" if self.on_sky else "pixels"]
-        self._doubts = stored_doubts(catalog.head())
+        self.doubts = stored_doubts(head)
+        self._part_names = ["the catalogue", *(chosen.bin_names if chosen.bins else [])]
+        self._kept = self._kept_columns(Names(head.colnames), keep)
+        sums, self.sample_of_places = self._first_pass()
+        self.row_count, self._inverses = sums[0].n_passed, self._inverse_responses(sums)
+
+    def _kept_columns(self, names: Names, keep: Sequence[str]) -> list[str]:
+        own = Names([*self.names, "q1", "q2", *[BIN_COLUMN] * bool(self._chosen.bins)])
+        wanted = filter(None, [names.first(*IDENTIFIERS), *map(names.require, keep)])
+        kept = []
+        for name in dict.fromkeys(wanted):
+            if not own.first(name):
+                kept.append(name)
+            elif name not in self._positions.names:
+                raise InputError(
+                    f"the column {name} cannot be kept, since export writes one of that name; "
+                    "rename it"
+                )
+        return kept
+
+    def in_one_table(self) -> Iterator[Table]:
+        """For each chunk, the selected rows, or else those of every bin with their bin's number."""
+        for whole, *bins in self.chunks():
+            for number, table in enumerate(bins):
+                table[BIN_COLUMN] = np.full(len(table), number, np.int16)
+            yield vstack(bins, metadata_conflicts="silent") if bins else whole
 
     def chunks(self) -> Iterator[list[Table]]:
         """For each chunk, a table of the selected rows, and then one for each bin."""
-        inverses, grid = self._mean_responses()
+        inverses = self._inverses
+        side = min(MAX_SIDE, math.isqrt(MAX_CELLS // len(inverses)), self._grid_side)
+        grid = Grid(self.sample_of_places, side)
         local = [LocalResponse(grid) for _ in inverses]
         for parts in self._parts():
-            for (usable, places), inverse, each in zip(parts, inverses, local, strict=True):
+            for (usable, places, _), inverse, each in zip(parts, inverses, local, strict=True):
                 weight, _, response = _calibrated(usable, inverse)
                 each.add(places, weight, response)
         regions = [each.regions() for each in local]
@@ -105,48 +182,46 @@ class Export:
                 for part, inverse, each in zip(parts, inverses, regions, strict=True)
             ]
 
-    def _mean_responses(self) -> tuple[list[NDArray], Grid]:
-        """The inverse of each bin's, and a grid that covers the rows."""
-        ranges = self._bins.ranges if self._bins else []
-        sums, sample = [ShearSums() for _ in range(1 + len(ranges))], EvenSample(2)
+    def _first_pass(self) -> tuple[list[ShearSums], NDArray]:
+        """The sums of all the rows and of each bin, and an even sample of the places, (2, n)."""
+        sums, sample = [ShearSums() for _ in self._part_names], EvenSample(2)
         for parts in self._parts(report=True):
             sample.add(parts[0].places, parts[0].usable.numbers)
             for each, part in zip(sums, parts, strict=True):
                 each.add(part.usable)
-        for each, (low, high) in zip(sums[1:], ranges, strict=True):
+        return sums, sample.values
+
+    def _inverse_responses(self, sums: list[ShearSums]) -> list[NDArray]:
+        names = self._part_names
+        for each, name in zip(sums[1:], names[1:], strict=True):
             if not each.n_passed:
-                raise InputError(f"the bin from {low:g} to {high:g} has no rows; change its edges")
+                raise InputError(f"{name} has no rows; change its edges")
         totals = [each.total() for each in sums]
         for total in totals:
             total.solve()  # which refuses a singular response
         self._least_weight = self._exact * VANISHING_WEIGHT * totals[0].total[WEIGHT] / totals[0].n
-        names = ["the catalogue", *(f"the bin from {low:g} to {high:g}" for low, high in ranges)]
         for each, name in zip(sums, names, strict=True):
-            self._doubts += each.response.doubts(name)
-        doubt(*self._doubts)
-        side = min(MAX_SIDE, math.isqrt(MAX_CELLS // len(sums)), 4 * math.isqrt(totals[0].n))
+            self.doubts += each.response.doubts(name)
+        doubt(*self.doubts)
+        self._grid_side = 4 * math.isqrt(totals[0].n)
         means = [each.mean_response for each in totals]
         if self._exact:
             means = [each.trace() / 2 * np.eye(2) for each in means]
-        return [np.linalg.inv(each) for each in means], Grid(sample.values, side)
+        return [np.linalg.inv(each) for each in means]
 
     def _parts(self, report: bool = False) -> Iterator[list[_Part]]:
-        read = Selection(self._catalog, self._layout, self._select, self._bins, only_binned=True)
-        check = PlaceCheck(self._catalog) if report else None
-        for chunk in self._catalog.chunks():
-            first_row, positions = read.reader.seen, self._positions
-            if isinstance(positions, SkyColumns):
-                places = positions.read(chunk, first_row)
-            else:
-                places = np.stack([numbers(chunk, name, first_row) for name in positions.names])
-            parts = [_Part(usable, places[:, usable.where]) for usable in read(chunk)]
+        read = Selection(*self._chosen, only_binned=True)
+        check = PlaceCheck(self._chosen.catalog) if report else None
+        for chunk in self._chosen.catalog.chunks():
+            places = places_of(self._positions, chunk, read.reader.seen)
+            parts = [_Part(usable, places[:, usable.where], chunk) for usable in read(chunk)]
             self._check_places(parts[0])
             if check:
                 check.add(chunk, parts[0].usable)
             yield parts
         if check:
             read.finish()
-            self._doubts += read.doubts() + check.repeat_doubts()
+            self.doubts += read.doubts() + check.repeat_doubts()
 
     def _check_places(self, part: _Part) -> None:
         known = on_sky(part.places) if self.on_sky else np.isfinite(part.places).all(0)
@@ -167,11 +242,13 @@ class Export:
         w = weight * local
         divisor = np.where(w > 0, w, 1)
         columns = [*part.places, *(shape * self._flip).T / divisor, w, response / divisor]
-        meta = {FORMAT_KEY: FORMAT, "signs": self.signs, **as_meta(self._doubts)}
+        meta = {FORMAT_KEY: FORMAT, "signs": self.signs, **as_meta(self.doubts)}
         table = Table(columns, names=self.names, meta=meta)
         if self._has_q:
             q = -spin4(inverse @ cofactors(part.usable.rows.weighted()[1])) * self._flip
             table["q1"], table["q2"] = (weight > 0) * q.T / divisor
+        for name in self._kept:
+            table[name] = part.chunk[name][part.usable.where]
         return table if self._exact or part.usable.passed is None else table[part.usable.passed]
 
 

@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 from shearscore.catalog.angles import is_sexagesimal
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.columns import FRAME_KEY, meta_value
-from shearscore.catalog.coordinates import PixelColumns, SkyColumns, find_positions, on_sky
+from shearscore.catalog.coordinates import (
+    PixelColumns,
+    SkyColumns,
+    directions,
+    find_positions,
+    on_sky,
+)
 from shearscore.catalog.reader import Usable
 from shearscore.conventions import REQUIREMENT
 from shearscore.errors import InputError, unremarked
@@ -81,10 +87,9 @@ class PlaceCheck:
             places = self._columns.read(chunk, 0, MATCH_ARCSEC / MATCH_PIXELS)[:, usable.where]
             return np.vstack([places / MATCH_PIXELS, np.zeros(usable.rows.size)])
         places = self._columns.read(chunk)[:, usable.where]
-        ra, dec = np.radians(np.where(on_sky(places), places, np.nan))
+        ra, dec = np.radians(places := np.where(on_sky(places), places, np.nan))
         polar = np.abs(dec) > np.radians(POLAR)
         self._count += len(ra)
         self._polar += int(polar.sum())
         self._turns += np.exp(2j * ra[polar]).sum()
-        directions = np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-        return directions / np.radians(MATCH_ARCSEC / 3600)
+        return directions(places) / np.radians(MATCH_ARCSEC / 3600)

@@ -134,6 +134,11 @@ class Reweighting:
             self._method.check_columns(len(on))
 
         self.layout = Layout.find(head, columns, weight, on)
+        if self.layout.by_steps:
+            raise InputError(
+                f"the column {self.layout.step} shows that the catalogue is metadetection's, whose "
+                "rows have no responses to fit a weight to; give your own weights with --weight"
+            )
         doubt(*stored_doubts(head))
         if not self.layout.thinning and meta_value(head.meta, SOURCES_KEY) is not None:
             note(

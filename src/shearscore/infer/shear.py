@@ -12,12 +12,11 @@ from shearscore.catalog.columns import AREA_KEY, SOURCES_KEY, meta_value
 from shearscore.catalog.doubts import stored_doubts
 from shearscore.catalog.layout import AUTO, Layout
 from shearscore.catalog.selector import Function
-from shearscore.catalog.vectors import with_components
 from shearscore.conventions import REFERENCE_SHAPE_NOISE
 from shearscore.errors import InputError, check_range, doubt, note
 from shearscore.infer.exact import ExactConditions, exact_doubts, exact_shear
 from shearscore.infer.places import PlaceCheck
-from shearscore.infer.selection import Bins, Selection
+from shearscore.infer.selection import Bins, Chosen, Selection
 from shearscore.infer.sums import Moments, ShearSums, shape_noise
 
 FEW_BLENDS = 30
@@ -85,7 +84,7 @@ def mean_shear(
     Flagged rows are left out and counted. So, with a warning, are rows that hold NaN or a sentinel.
 
     Args:
-        catalog: A table with our columns, AnaCal's or metacalibration's.
+        catalog: A table with our columns, AnaCal's, metacalibration's or metadetection's.
         weight: A column of weights, whose response is used if the table has it. "auto" takes one
             with a usual name, and None takes none.
         columns: Other names for ``e1``, ``e2``, ``de1_dg1`` ... ``de2_dg2`` or ``flags``.
@@ -113,9 +112,8 @@ def mean_shear(
         (g1, g2), errors = shear.g, shear.cov.diagonal() ** 0.5
         ```
     """
-    source = with_components(Catalog.of(catalog))
-    layout = Layout.find(source.head(), columns, weight, min_snr=min_snr)
-    return shear_in_bins(source, layout, select, None, cubic, exact)[0]
+    chosen = Chosen.of(catalog, select, None, weight, columns, min_snr)
+    return shear_in_bins(*chosen, cubic, exact)[0]
 
 
 def shear_in_bins(
@@ -133,7 +131,7 @@ def shear_in_bins(
     whole, parts = _solve(catalog, layout, select, bins, solver, places)
     doubt(*(of_places := places.repeat_doubts() + places.pole_doubts()))
     doubt(*(text for each in (whole, *parts) if each for text in each.doubts))
-    area = _area(catalog)
+    area = stated_area(catalog)
 
     def finished(shear: Shear) -> Shear:
         shear = _without_cubic(shear, cubic) if cubic else shear
@@ -218,7 +216,7 @@ def _shear(sums: ShearSums, read: Selection, name: str, solver: Solver) -> Shear
     )
 
 
-def _area(catalog: Catalog) -> float | None:
+def stated_area(catalog: Catalog) -> float | None:
     """In square arcmin, if ``detect`` stated it for these rows."""
     meta = catalog.head().meta
     area, sources = meta_value(meta, AREA_KEY), meta_value(meta, SOURCES_KEY)

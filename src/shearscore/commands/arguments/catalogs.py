@@ -85,6 +85,59 @@ def export(command: ArgumentParser) -> None:
         required=True,
         help=".fits or .parquet; or .hdf5, for TXPipe's layout",
     )
+    command.add_argument(
+        "--keep",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="further columns to carry along; id always is",
+    )
+    command.add_argument(
+        "--exact",
+        action="store_true",
+        help="for a tangential profile that is right at any |g|, under any cut",
+    )
+    _positions(command)
+    _redshifts(command)
+
+
+def correlate(command: ArgumentParser) -> None:
+    _catalog(command)
+    _cut(command)
+    add = command.add_argument
+    add("-o", "--output", type=path, required=True, metavar="XI.sacc", help="SACC, in FITS")
+    add(
+        "--theta",
+        type=float,
+        nargs=3,
+        metavar=("MIN", "MAX", "N"),
+        help="N logarithmic bins of separation, in arcmin; default: 8, to suit the survey's size",
+    )
+    add("--patches", type=int, metavar="N", help="of the jackknife; default: 50, or to suit")
+    add("--plot", type=path, metavar="FILE", help="default: the output's name, with .png")
+    add("--pixel-scale", type=float, metavar="S", help="of x and y, in arcsec; default: as stated")
+    add("--quiet", action="store_true", help="show no progress")
+    _positions(command)
+    _redshifts(command)
+
+
+def _redshifts(command: ArgumentParser) -> None:
+    add = command.add_argument_group("each bin's n(z)").add_argument
+    add(
+        "--redshifts",
+        type=path,
+        metavar="TABLE",
+        help="a reference sample: a catalogue with redshifts, or ra, dec and redshifts to match",
+    )
+    add(
+        "--redshift-column",
+        metavar="NAME",
+        help="default: redshift, z_spec or z. Without --redshifts, it is the catalogue's own",
+    )
+
+
+def _positions(command: ArgumentParser) -> None:
     add = command.add_mutually_exclusive_group().add_argument
     add(
         "--ra-dec",
@@ -95,11 +148,6 @@ def export(command: ArgumentParser) -> None:
     add("--xy", nargs=2, metavar=("X", "Y"), help="columns of flat coordinates")
     command.add_argument(
         "--flip-g2", action="store_true", help="for shapes whose first axis points east"
-    )
-    command.add_argument(
-        "--exact",
-        action="store_true",
-        help="for a tangential profile that is right at any |g|, under any cut",
     )
 
 
@@ -142,7 +190,19 @@ def _cut(command: ArgumentParser) -> None:
         metavar=("EXPRESSION", "EDGE"),
         help="bins of a column or expression: give their edges, or their number for equal counts",
     )
+    add_functions(command)
     allow_negative_values(command)
+
+
+def add_functions(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--function",
+        action="append",
+        default=[],
+        metavar="FILE.py:NAME",
+        help="run this Python file, and let NAME stand for its function of the table in --where "
+        "and --bins; may be repeated",
+    )
 
 
 def _limit(text: str) -> float:
@@ -163,4 +223,5 @@ COMMANDS = (
     ("shear", "the mean shear of a catalogue", shear),
     ("reweight", "lower the shape noise of a catalogue", reweight),
     ("export", "write calibrated shears for TreeCorr or TXPipe", export),
+    ("correlate", "tomographic xi+ and xi-, with their covariance, as a SACC file", correlate),
 )

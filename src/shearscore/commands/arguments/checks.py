@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from shearscore.commands.arguments.catalogs import _catalog
+from shearscore.commands.arguments.catalogs import _catalog, add_functions
 from shearscore.commands.arguments.common import allow_negative_values, path
 from shearscore.commands.arguments.images import SEVERAL, add_image_flags
 
@@ -16,6 +16,7 @@ def report(command: ArgumentParser) -> None:
     add("--band", help="which of its planes, if it is a cube of bands")
     add("--where", action="append", metavar="EXPRESSION", help="any cut, as for shear")
     add("--min-snr", type=float, metavar="S", help="a smooth cut on snr, as for shear")
+    add_functions(command)
     pair: dict[str, Any] = {"type": float, "nargs": 2}
     add("--true-shear", metavar=("G1", "G2"), help="also test the mean against this", **pair)
 

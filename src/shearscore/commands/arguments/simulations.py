@@ -55,6 +55,9 @@ FIELD_FLAGS = {
     "--halo-concentration": _value("C", "default: 4"),
     "--halo-redshift": _value("Z", "default: 0.3"),
     "--source-redshift": _value("Z", "of every galaxy behind the halo; default: 1"),
+    "--power-spectrum": _value(
+        "TABLE", "of a shear field: ell and C_ell, or the matter's k, z and P", path
+    ),
     "--fast": _switch("draw galaxies from tables, not with GalSim"),
 }
 """Each is None unless it is given."""

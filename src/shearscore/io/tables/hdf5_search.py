@@ -6,7 +6,7 @@ from typing import Any
 
 import h5py
 
-from shearscore.catalog import metacal
+from shearscore.catalog import metacal, metadetect
 from shearscore.errors import InputError, listed
 
 META_SUFFIX = ".__table_column_meta__"
@@ -31,6 +31,23 @@ def choose(file: h5py.File, wanted: str | None) -> str:
         _follow(file, name)
     raise InputError(
         f"{file.filename} holds no table; give a compound dataset, or a group of columns"
+    )
+
+
+def step_tables(file: h5py.File, wanted: str | None) -> dict[str, str]:
+    """If the table is metadetection's, the paths of those of its sheared images, by label.
+
+    They lie side by side, as shear/00, shear/1p and so on. The user may name their parent.
+    """
+    found = [path.rpartition("/") for path in _tables(file, "/", set(), [])]
+    parents = {parent for parent, _, _ in found}
+    if wanted is not None:
+        parents &= {f"/{wanted.strip('/')}".rstrip("/")}
+    tables = {label: f"{parent}/{label}" for parent, _, label in found if parent in parents}
+    return (
+        tables
+        if len(parents) == 1 and UNSHEARED not in tables and metadetect.are_steps(tables)
+        else {}
     )
 
 

@@ -20,6 +20,14 @@ DATASET = "__astropy_table__"
 
 def read(path: Path, table: str | None) -> Catalog:
     with h5py.File(path, "r") as file:
+        steps = hdf5_search.step_tables(file, table)
+    if steps:
+        return Catalog.of_steps({label: _read(path, name) for label, name in steps.items()})
+    return _read(path, table)
+
+
+def _read(path: Path, table: str | None) -> Catalog:
+    with h5py.File(path, "r") as file:
         name = hdf5_search.choose(file, table)
         columns = hdf5_search.columns(file, name)
         lengths = {len(file[each]) for each in columns.values()} or {len(file[name])}
@@ -76,19 +84,19 @@ def _attributes(item: h5py.HLObject) -> dict[str, Any]:
 
 def write(path: Path, chunks: Iterator[Table]) -> None:
     with h5py.File(path, "w") as file:
-        first = _storable(next(chunks))
+        first = storable(next(chunks))
         file[DATASET + META_SUFFIX] = np.array(
             [line.encode() for line in annotations.describe(first)]
         )
         dataset = file.create_dataset(
             DATASET, (0,), first.as_array().dtype, maxshape=(None,), chunks=(4096,)
         )
-        for chunk in itertools.chain([first], map(_storable, chunks)):
+        for chunk in itertools.chain([first], map(storable, chunks)):
             dataset.resize(len(dataset) + len(chunk), 0)
             dataset[len(dataset) - len(chunk) :] = chunk.as_array()
 
 
-def _storable(chunk: Table) -> Table:
+def storable(chunk: Table) -> Table:
     """Text as UTF-8, and masks as NaN or as columns of their own."""
     table = Table(chunk, copy=False)
     for name, column in chunk.columns.items():

@@ -10,15 +10,19 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from shearscore.catalog.chunks import Catalog
-from shearscore.catalog.columns import APERTURE_KEY, AREA_KEY, FRAME_KEY, SOURCES_KEY, STAR_COLUMNS
+from shearscore.catalog.columns import (
+    APERTURE_KEY,
+    AREA_KEY,
+    FRAME_KEY,
+    MANIFEST_ROW_COLUMN,
+    SOURCES_KEY,
+    STAR_COLUMNS,
+)
 from shearscore.catalog.doubts import as_meta, in_meta, without_doubts
 from shearscore.catalog.identifiers import ID_COLUMN, identifiers
 from shearscore.errors import InputError, listed, note
 from shearscore.io.tables.survey_files import INDEX, Index, part_path, read_chunks, read_record
 from shearscore.notes import kind_of
-
-ROW_COLUMN = "manifest_row"
-"""The first row of a source's task in the manifest, counted from 0."""
 
 
 class Parts:
@@ -87,7 +91,9 @@ def read(folder: Path) -> Catalog:
                 columns = [found[n] if n in found else _blank(n, count) for n in names]
                 columns.append(np.full(count, row, np.int64))
                 if count or not length:
-                    yield Table(columns, names=[*names, ROW_COLUMN], meta=dict(meta), copy=False)
+                    yield Table(
+                        columns, names=[*names, MANIFEST_ROW_COLUMN], meta=dict(meta), copy=False
+                    )
                 if not length:  # one empty chunk stands for all
                     return
 

@@ -15,7 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from shearscore.catalog.columns import PSF_COLUMNS, STAR_COLUMNS, STAR_RESIDUAL_COLUMNS, Names
+from shearscore.catalog.columns import (
+    EQUAL_SNR,
+    PSF_COLUMNS,
+    STAR_COLUMNS,
+    STAR_RESIDUAL_COLUMNS,
+    Names,
+)
 from shearscore.infer.sample import EvenSample
 from shearscore.report.catalog.source import Source
 from shearscore.report.catalog.sums import Terms
@@ -23,8 +29,6 @@ from shearscore.report.catalog.sums import Terms
 NEEDED = ("flux", "size", "snr", *STAR_COLUMNS, *STAR_RESIDUAL_COLUMNS, *PSF_COLUMNS[1:])
 MAX_STARS, MAX_ROWS, MAX_PAIRS = 3000, 20_000, 4_000_000
 RINGS, LEAST_PAIRS = 6, 20
-EQUAL_SNR = 300.0
-"""Stars that are brighter than this weigh about the same."""
 RHO = {
     "rho1": ("q", "q"),
     "rho2": ("e", "q"),

@@ -14,12 +14,19 @@ from shearscore.errors import InputError
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.colours import FILTERS
 from shearscore.simulate.fields.halo import Halo
-from shearscore.simulate.fields.lensing import check_shear, reduced_shear, shear_matrix
+from shearscore.simulate.fields.lensing import (
+    check_shear,
+    image_centre,
+    reduced_shear,
+    shear_matrix,
+)
 from shearscore.simulate.fields.measured_psf import MeasuredPSF
 from shearscore.simulate.fields.pointing import Pointing
 from shearscore.simulate.fields.psfs import FieldPSF
+from shearscore.simulate.fields.redshifts import redshifts
 from shearscore.simulate.fields.scene import Scene
 from shearscore.simulate.fields.shapes import Shapes, lensed_shapes, stamp_sides
+from shearscore.simulate.fields.shear_field import ShearField
 from shearscore.simulate.fields.sources import STAR
 from shearscore.simulate.fields.spectra import galsim_spectra, tabulated_spectra
 from shearscore.simulate.fields.stamps import Modes, synthesise, taper
@@ -61,7 +68,8 @@ class Rendering:
     With ``fast``, parametric galaxies are drawn from tables, on tighter stamps. That is for
     training: bias is measured without it. No source is drawn on a stamp over ``max_side`` pixels.
     A ``measured_psf`` blurs the sources in place of the band's. With a ``pointing`` the image is an
-    exposure on its own pixels. The shear and the band's PSF stay on the scene's axes.
+    exposure on its own pixels. The shear and the band's PSF stay on the scene's axes. A
+    ``shear_field`` shears each galaxy where it lies, by its redshift, and does not move it.
     """
 
     scene: Scene
@@ -73,6 +81,7 @@ class Rendering:
     max_side: int | None = None
     measured_psf: MeasuredPSF | None = None
     pointing: Pointing | None = None
+    shear_field: ShearField | None = None
 
     def __post_init__(self) -> None:
         if check_shear(self.g1, self.g2) > self.scene.max_shear + 1e-12:
@@ -161,6 +170,7 @@ class Rendering:
             "galaxy": scene.sources.row,
             "group": scene.group,
             "magnitude": scene.sources.magnitudes[:, self.band.number],
+            "redshift": self._redshifts,
             "flux": self._flux,
             "half_light_radius": np.where(is_star, 0, radius),
             "g1": np.where(is_star, 0, g.real),
@@ -179,8 +189,18 @@ class Rendering:
                 offset[behind] * scene.pixel_scale
             )
             offset[behind] = moved / scene.pixel_scale
+        if self.shear_field:
+            places = (scene.pivot + offset - image_centre(scene.shape)) * scene.pixel_scale
+            g = self.shear_field.at(places, self._redshifts) * (scene.sources.row != STAR)
+            jacobian = shear_matrix(g.real, g.imag) @ jacobian
         # Stars move with the shear too. They lie at random, and so their blends stay paired.
         return Lensed(self._on_image(scene.pivot + offset @ matrix), matrix @ jacobian, drawn)
+
+    @cached_property
+    def _redshifts(self) -> NDArray:
+        sources = self.scene.sources
+        of_galaxies = self.halo.source_redshift if self.halo else redshifts(sources.magnitudes)
+        return np.where(sources.row == STAR, 0, of_galaxies)
 
     def _on_image(self, positions: NDArray) -> NDArray:
         return self.grid.from_scene(self.scene, positions) if self.pointing else positions

@@ -28,6 +28,7 @@ class Part(IntEnum):
     WILD_VARIANCE = 17
     CARRIED_NOISE = 18
     POINTINGS = 19
+    SHEAR_FIELD = 30
 
 
 def generator(seed: int, part: Part, *more: int) -> np.random.Generator:

@@ -1,0 +1,1 @@
+"""Tomographic xi+ and xi-, their covariance, and their checks. This needs TreeCorr."""
