@@ -1,5 +1,5 @@
-"""`correlate` in two bins of colour: xi+ and xi- of paired groups of galaxies at two depths, against
-those of the true shears; and the jackknife's errors, against the scatter between surveys."""
+"""`correlate` in two bins of colour: xi+ and xi- of paired groups of galaxies at two depths,
+against those of the true shears; and the jackknife's errors, against the surveys' scatter."""
 
 import re
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from shearscore.simulate.fields.lensing import shear_matrix
 from shearscore.simulate.fields.observe import observe
 from shearscore.simulate.fields.redshifts import redshifts
 from shearscore.simulate.fields.rendering import Rendering
-from shearscore.simulate.fields.scene import Scene
+from shearscore.simulate.fields.scene import Scene, field_scene
 from shearscore.simulate.fields.shear_field import ShearField
 
 SURVEYS = {"paired": 24, "images": 40, "catalogues": 40}
@@ -140,10 +140,11 @@ def matter_power() -> Table:
 
 def of_images(study: SceneStudy, seed: int) -> Sums:
     """One whole field, where the shape noise rules."""
-    scene, field = study.field(seed), ShearField.of(matter_power(), seed)
+    side, field = max(study.side, 500), ShearField.of(matter_power(), seed)
+    scene = field_scene(study.population, (side, side), seed)
     drawn = (Rendering(scene, band=Band.lsst(b), fast=True, shear_field=field) for b in BANDS)
     images = [observe(each).observation(find_defects=False, stars=False) for each in drawn]
-    rows, width = detect(study.estimators[LEARNED], images, seed), study.side * PIXEL / 60
+    rows, width = detect(study.estimators[LEARNED], images, seed), side * PIXEL / 60
     theta = Separations(width / 20, width / 3, 1 if study.small else 4)
     return _with_errors(correlated(study, rows, COLOUR_BINS, theta))
 

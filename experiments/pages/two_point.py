@@ -25,3 +25,36 @@ def masses() -> str:
         for name, result in found[tiles].items()
     )
     return table(["tiles", "estimator", "by the exact profile", "by NG / NK"], rows)
+
+
+def correlations() -> str:
+    found, keys = conditions("cosmic_shear"), ("xi_plus", "xi_minus")
+    rows = (
+        [name, *(percent(found[name]["lsst-field"], key) for key in keys)]
+        for name in found
+        if "bins" in name
+    )
+    return table(["of", "xi+", "xi-"], rows)
+
+
+def jackknife() -> str:
+    found = conditions("cosmic_shear")
+    keys = ("xi_plus", "xi_minus", "widest_xi_plus", "b_modes_alarms")
+    rows = (
+        [name, *(plus_minus(figure_of(found[name]["lsst-field"], key), 2) for key in keys)]
+        for name in ("images", "catalogues")
+    )
+    return table(
+        ["surveys", "xi+", "xi-", "xi+ in the widest bin", "share with B at p < 0.05"], rows
+    )
+
+
+def redshifts() -> str:
+    found, keys = conditions("photometry"), ("true", "offset", "offset_by_rows")
+    rows = (
+        [name, *(plus_minus(figure_of(found[name]["lsst-field"], key), 3) for key in keys)]
+        for name in ("blue bin", "red bin")
+    )
+    return table(
+        ["bin", "by shearing slices", "n(z), less that", "a count of rows, less that"], rows
+    )
