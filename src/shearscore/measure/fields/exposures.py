@@ -245,6 +245,7 @@ class CanvasBands:
             power[0, 0, 0, 0].item(),
             coverage.psf_shape,
             *coverage.filled(),
+            smoothing.noise_spectrum,
         )
 
     def _information(self, precision: Tensor) -> float:
