@@ -24,8 +24,8 @@ def fitted() -> str:
 
 
 def piff() -> str:
-    rows = ([name, *_errors(result)] for name, result in FOUND["the same stars"].items())
-    return table(["fit", "mean m", "rms of m", "rms of c"], rows)
+    found = FOUND["the same stars"]
+    return f"{cell(found['Piff'], 'm_rms')} with Piff, and {cell(found['ours'], 'm_rms')} with ours"
 
 
 def wrong_models() -> str:

@@ -1,4 +1,4 @@
-from markup import UNIT, bias, by_condition, by_estimator, cell, percent_less, table, verdict
+from markup import bias, by_condition, by_estimator, cell, percent_less, table, verdict
 from recorded import Result, conditions, figure_of, read
 
 WEIGHTS = {
@@ -114,15 +114,7 @@ def reweighting() -> str:
 
 def large_shear() -> str:
     cubic = read("large_shear")["cubic"]
-    header = [text for name in cubic for text in (f"{name}: non-linear m", "corrected")]
-    rows = []
-    for index, (condition, results) in enumerate(conditions("large_shear").items()):
-        rows.append([condition.removeprefix("g = ")])
-        for name, fit in cubic.items():
-            rows[-1] += [cell(results[name], "m_nonlinear"), f"{fit['m_left'][index] / UNIT:z.1f}"]
-    of_a = (text for fit in cubic.values() for text in (f"**{fit['a']:.2f}**", ""))
-    rows.append(["**A**", *of_a])
-    return table(["|g|", *header], rows)
+    return ", ".join(f"A = {fit['a']:.2f} for {name}" for name, fit in cubic.items())
 
 
 def error_of_cubic() -> str:

@@ -25,19 +25,9 @@ def cuts() -> str:
 
 
 def steps() -> str:
-    found = conditions("cuts")
-    size, middle = (
-        found[f"steps on fields, {cut}"]["fpfs-field"] for cut in ("size", "middle bin")
-    )
-    rows: Iterator[list[str]] = (
-        [
-            step,
-            bias(figure_of(size, f"m_at_{step}")),
-            *(percent(each, f"variance_at_{step}") for each in (size, middle)),
-        ]
-        for step in ("0.005", "0.01", "0.02")
-    )
-    return table(["h", "size: added m", "size: added variance, %", "middle bin: the same"], rows)
+    size = conditions("cuts")["steps on fields, size"]["fpfs-field"]
+    m, variance = bias(figure_of(size, "m_at_0.01")), percent(size, "variance_at_0.01")
+    return f"{m} to that cut's m, and {variance}% to its variance"
 
 
 def leakage() -> str:
