@@ -115,6 +115,22 @@ sums:
   smoothness: 0.01
   start_from: null
 
+sky:
+  images: null
+  start_from: lsst-field
+  folds: 4
+  held_out: 0.1
+  draws: 2
+  extrapolate: false
+  noise_from_sky: false
+  despite_doubts: false
+  epochs: 2
+  batch_size: 256
+  learning_rate: 1.5e-3
+  weight_decay: 1.0e-2
+  schedule: one_cycle
+  smoothness: 0.002
+
 evaluate:
   n_galaxies: 11000
   shear: 0.02

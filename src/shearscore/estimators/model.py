@@ -11,6 +11,7 @@ from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
 from shearscore.detect.gate import Gate
 from shearscore.errors import check_range
+from shearscore.estimators.folds import Folds
 from shearscore.estimators.network import Network
 from shearscore.noise.correction import NoiseCorrection
 
@@ -33,6 +34,8 @@ class Model(nn.Module):
         gate: The weight of a peak in a whole image.
         ceiling: On the size of a stamp's shape, for a network whose shape has no bound.
         cubic: The usual A in the plain ratio's m = A |g|^2 on fields, if it is to be stated.
+        folds: The networks that measure whole images, if it has learned from the sky. ``network``
+            is then the one that it started from.
     """
 
     _anchor: Tensor
@@ -50,6 +53,7 @@ class Model(nn.Module):
         gate: Gate = USUAL_GATE,
         ceiling: float | None = None,
         cubic: float | None = None,
+        folds: Folds | None = None,
     ) -> None:
         super().__init__()
         self.network = network
@@ -60,6 +64,7 @@ class Model(nn.Module):
         self.gate = gate
         self.ceiling = None if ceiling is None else check_range("ceiling", ceiling, 0, above=True)
         self.cubic = None if cubic is None else check_range("cubic", cubic)
+        self.folds = folds
         self.origin: dict[str, str] = {}  # its name and hash, for the catalogue
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
 
@@ -69,6 +74,7 @@ class Model(nn.Module):
         arguments = {name: getattr(model, name) for name in DEFINITION}
         made = cls(**(arguments | changes))
         made.origin, made._anchor = model.origin, model._anchor
+        made.units, made.max_sharpness = model.units, model.max_sharpness
         return made
 
     def at(self, smoothing: float) -> "Model":

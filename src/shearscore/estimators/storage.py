@@ -12,12 +12,13 @@ from shearscore.calibrate.trained_range import Range
 from shearscore.detect.gate import Gate
 from shearscore.errors import InputError
 from shearscore.estimators import adaptive, cnn, encoder, fpfs, kinds, score  # noqa: F401  (most define a kind)
+from shearscore.estimators.folds import Folds, Pattern
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import Network
 from shearscore.noise.correction import NoiseCorrection
 
 FORMAT = 3
-"""Format 2 added the taper and the scales, and 3 the gate, the ceiling and the cubic term."""
+"""Format 2 added the taper and the scales, and 3 the gate, ceiling, cubic term and folds."""
 SHIPPED = {name: Path(__file__).with_name(f"{name}.pt") for name in ("lsst-i", "lsst-field")}
 FORMER_CEILING, FORMERLY_UNBOUNDED = 2.0, ("encoder", "adaptive encoder")
 """Before format 3, networks of these kinds had this ceiling if their preparation was tapered."""
@@ -40,13 +41,16 @@ def read(path: Path) -> Model:
 
 def save(model: Model, path: Path) -> None:
     kinds.check_registered(model.network)
-    added = {
+    added: dict[str, Any] = {
         "preparation": asdict(model.preparation),
         "scales": model.scales,
         "gate": asdict(model.gate),
         "ceiling": model.ceiling,
         "cubic": model.cubic,
     }
+    if folds := model.folds:
+        weights = [_weights(each) for each in folds.networks]
+        added["folds"] = {"pattern": asdict(folds.pattern), "weights": weights}
     files.write_tensors(path, "estimator", FORMAT, first_format(model) | added)
 
 
@@ -83,6 +87,8 @@ def _model(saved: dict[str, Any]) -> Model:
         built.load_state_dict(weights)
         return built
 
+    if folds := saved.get("folds"):
+        folds = Folds(Pattern(**folds["pattern"]), [network(each) for each in folds["weights"]])
     return Model(
         network(saved["weights"]),
         preparation,
@@ -92,4 +98,5 @@ def _model(saved: dict[str, Any]) -> Model:
         Gate(**saved["gate"]),
         saved["ceiling"],
         saved["cubic"],
+        folds,
     )

@@ -139,6 +139,10 @@ class Image:
         sample = PixelStatistics.of([np.where(np.isfinite(pixels), pixels, np.nan)], None)
         return sample.peak > PLAIN_PEAK * sample.scatter
 
+    def stored(self, rows: slice, columns: slice) -> NDArray:
+        """The image's own values, whatever its units, its sky and its mask."""
+        return np.asarray(self._image.stored((rows, columns)))
+
     def mask(self, rows: slice, columns: slice) -> NDArray | None:
         """The mask's own values."""
         return None if self._mask is None else np.array(self._mask.stored((rows, columns)))

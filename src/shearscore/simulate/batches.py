@@ -36,6 +36,7 @@ class Stream(IntEnum):
     DIRECT = 7
     SAMPLE = 8
     SUMS = 9
+    SKY = 10
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:

@@ -25,7 +25,7 @@ IMPLIED: dict[str, Any] = {
 It must also be the key's value in ``conf/``, under every option that was there before the key.
 """
 
-LATER_STAGES = ("sample", "sums")
+LATER_STAGES = ("sample", "sums", "sky")
 """No older recipe has these, so no older record depends on their sections, which a config may lack.
 Once one is released, its new keys go in ``IMPLIED`` like any other."""
 

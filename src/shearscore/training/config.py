@@ -25,6 +25,7 @@ from shearscore.detect.gate import Gate
 from shearscore.errors import InputError
 from shearscore.estimators.cnn import Architecture
 from shearscore.estimators.encoder import EncoderArchitecture
+from shearscore.estimators.folds import MAX_FOLDS
 from shearscore.estimators.score import Spin0
 from shearscore.estimators.score_net import ScoreArchitecture
 from shearscore.noise.correction import NoiseCorrection
@@ -33,14 +34,24 @@ from shearscore.simulate.placement import Blending
 from shearscore.simulate.survey import Survey
 
 StageName = Literal[
-    "cnn_fpfs", "catalog", "score", "cnn_rdsm", "direct", "sample", "sums", "evaluate"
+    "cnn_fpfs",
+    "catalog",
+    "score",
+    "cnn_rdsm",
+    "direct",
+    "sample",
+    "sums",
+    "peaks",
+    "sky",
+    "evaluate",
 ]
-Recipe = Literal["paper", "direct", "field", "stamp"]
+Recipe = Literal["paper", "direct", "field", "stamp", "sky"]
 RECIPES: dict[Recipe, tuple[StageName, ...]] = {
     "paper": ("cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"),
     "direct": ("direct", "evaluate"),
     "field": ("sample", "sums", "evaluate"),
     "stamp": ("sample", "sums", "evaluate"),
+    "sky": ("peaks", "sky", "evaluate"),
 }
 """Each stage builds on those before it."""
 NAMED_NETWORKS = ("d4cnn", "encoder", "adaptive")
@@ -176,6 +187,18 @@ class SumsConfig(FitConfig):
     start_from: Path | None
 
 
+class SkyConfig(FitConfig):
+    images: Path | None
+    start_from: Path
+    folds: Annotated[int, Field(ge=2, le=MAX_FOLDS)]
+    held_out: Annotated[float, Field(gt=0, le=0.5)]
+    draws: PositiveInt
+    extrapolate: bool
+    noise_from_sky: bool
+    despite_doubts: bool
+    smoothness: NonNegativeFloat
+
+
 class CatalogConfig(Section):
     n_galaxies: SampleSize
     n_validation: SampleSize
@@ -247,6 +270,7 @@ class Config(Section):
     direct: DirectConfig
     sample: SampleConfig | None = None  # a config from before these stages lacks both
     sums: SumsConfig | None = None
+    sky: SkyConfig | None = None
     evaluate: EvaluateConfig
     validation: ValidationConfig
     trainer: TrainerConfig
@@ -276,6 +300,12 @@ class Config(Section):
         if self.recipe == "paper" and self.model.network in ("encoder", "adaptive"):
             raise InputError("the paper's recipe does not train the encoders; add experiment=score")
         self._check_sums()
+        if self.recipe == "sky" and not (self.sky and self.sky.images):
+            raise InputError("sky.images is not set; give a manifest of images, as for survey")
+        if self.recipe != "sky" and self.sky and self.sky.images:
+            raise InputError(
+                f"sky.images plays no part in the recipe {self.recipe}; add experiment=sky"
+            )
         if self.population.name == "hst" and self.renderer != "galsim":
             raise InputError("only GalSim draws real images; add renderer=galsim")
         if self.population.name == "hst" and self.score.spin0 == "intrinsic":
@@ -299,7 +329,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _every_rank_has_work(self) -> Self:
-        for name in ("cnn_fpfs", "score", "cnn_rdsm", "direct", "sums"):
+        for name in ("cnn_fpfs", "score", "cnn_rdsm", "direct", "sums", "sky"):
             if (section := getattr(self, name)) and (
                 size := section.batch_size
             ) < self.trainer.ranks:

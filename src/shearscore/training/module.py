@@ -21,6 +21,8 @@ class FitModule(LightningModule):
     def __init__(self, stage: str, fit: FitConfig, n_galaxies: int, accumulate: int = 1) -> None:
         super().__init__()
         self.stage = stage
+        self.label = stage
+        """Of its metrics and its progress bar."""
         self.fit = fit
         self.accumulate = accumulate
         self.epoch_batches = math.ceil(n_galaxies / fit.batch_size)
@@ -70,5 +72,5 @@ class FitModule(LightningModule):
         return per_galaxy.sum() * (self.trainer.world_size / self.fit.batch_size)
 
     def record(self, metrics: dict[str, Any]) -> None:
-        named = {f"{self.stage}/{name}": value for name, value in metrics.items()}
+        named = {f"{self.label}/{name}": value for name, value in metrics.items()}
         self.log_dict(named, batch_size=1, rank_zero_only=True)

@@ -1,7 +1,7 @@
 """Detect and measure the sources of a few cells, in all bands."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +15,7 @@ from shearscore.detect.cell_filter import PreparedCell
 from shearscore.detect.matching import ABSENT, pair_sides
 from shearscore.measure.fields.frames import PreparedBand, PreparedBands, Unusable
 from shearscore.measure.fields.masked_share import MaskedShare
-from shearscore.measure.fields.peaks import PeakFinder, PeakInputs
+from shearscore.measure.fields.peaks import PeakFinder, PeakInputs, Peaks
 from shearscore.measure.fields.tiling import Cell
 from shearscore.measure.table import COLUMNS, SHAPE_WIDTH, as_columns, spin0_columns
 from shearscore.psf.colour import ColourTerm
@@ -75,18 +75,24 @@ class CellMeasurer:
         """The shapelet scale, in pixels."""
         self.colour_term: ColourTerm | None = None
         """Corrects each row for a PSF that depends on its colour."""
+        self.cross_fit: Callable[[PeakInputs, NDArray], Peaks] | None = None
+        """Measures each peak with the network of its place, for an estimator that has folds."""
 
     def __call__(self, cells: Sequence[Cell]) -> list[Sources | Unusable | None]:
         """For each cell, or why it cannot be measured, or None if the images do not reach it. The
         network sees all their peaks at once."""
-        views = [
-            self._look(cell, each) if isinstance(each, PreparedBands) else each
-            for cell, each in zip(cells, self.bands.prepare(cells), strict=True)
-        ]
-        seen = [each.peaks for each in views if isinstance(each, _View)]
+        views = self.views(cells)
+        seen = [each for each in views if isinstance(each, _View)]
         values = iter(self._values(seen) if seen else ())
         return [
             self._sources(each, next(values)) if isinstance(each, _View) else each for each in views
+        ]
+
+    def views(self, cells: Sequence[Cell]) -> list[_View | Unusable | None]:
+        """Likewise, before the network sees them."""
+        return [
+            self._look(cell, each) if isinstance(each, PreparedBands) else each
+            for cell, each in zip(cells, self.bands.prepare(cells), strict=True)
         ]
 
     def _look(self, cell: Cell, prepared: PreparedBands) -> _View:
@@ -100,10 +106,15 @@ class CellMeasurer:
             self.outside_range(shapes, noises),
         )
 
-    def _values(self, seen: list[PeakInputs]) -> list[NDArray]:
+    def _values(self, views: list[_View]) -> list[NDArray]:
         """For each cell: (peaks, columns), as ``Sources.sides`` has them."""
+        seen = [each.peaks for each in views]
         peaks = PeakInputs(*map(np.concatenate, zip(*seen, strict=True)))
-        shape, photometry, band_flux = self._finder.measure(peaks)
+        if self.cross_fit:
+            places = np.concatenate([each.peaks.position + each.cell.origin for each in views])
+            shape, photometry, band_flux = self.cross_fit(peaks, places)
+        else:
+            shape, photometry, band_flux = self._finder.measure(peaks)
         if self.colour_term:
             noise = torch.from_numpy(self._finder.flux_noise(peaks))
             shape, (photometry, band_flux) = self.colour_term.corrected(

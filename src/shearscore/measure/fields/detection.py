@@ -37,6 +37,7 @@ from shearscore.measure.fields.arrangement import Arrangement
 from shearscore.measure.fields.cell import MARGIN, SAME_SOURCE, CellMeasurer, Sources
 from shearscore.measure.fields.colour_choice import ColourRequest
 from shearscore.measure.fields.compiled import peak_finder
+from shearscore.measure.fields.folds import CrossFit
 from shearscore.measure.fields.peaks import PeakFinder
 from shearscore.measure.fields.psf_budget import PsfBudget
 from shearscore.measure.fields.scale_choice import at_scale
@@ -126,6 +127,7 @@ class Detection:
         bands = images.prepared_by(model, finder.geometry, self._seed)
         to_counts = self.observations[0].to_counts
         self._measure = CellMeasurer(finder, bands, weights, to_counts, self._extrapolate)
+        self._measure.cross_fit = CrossFit.of(finder, images)
         # What all cells share is refused if it is out of range. The rest is flagged later.
         if (
             problem := self._measure.outside_range(*images.shared(model))

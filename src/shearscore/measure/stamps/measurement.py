@@ -61,6 +61,11 @@ class Measurement:
     def __init__(self, estimator: Model, arrays: StampArrays, seed: int, extrapolate: bool) -> None:
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed is {seed!r}; give a whole number of at least 0")
+        if estimator.folds:
+            note(
+                "what the estimator has learned from the sky serves only detect, so stamps are "
+                "measured by the network that it started from"
+            )
         self.estimator, self.arrays = estimator, arrays
         self.seed, self.extrapolate = seed, extrapolate
         side = max(

@@ -45,6 +45,7 @@ def workspace(entity: str, project: str) -> Workspace:
         lines("n_eff, on fields", "sums/n_eff"),
         lines("Shape noise, on stamps", "sums/shape_noise"),
         lines("Bias, on sums", "sums/m", "sums/requirement"),
+        lines("Gain in n_eff, on the held-out sky", *(f"sky/fold{k}/gain" for k in range(4))),
     ]
     sweep = [
         panels.ScatterPlot(

@@ -33,6 +33,8 @@ OUTPUTS: dict[StageName, str] = {
     "direct": "estimator.pt",
     "sample": "sample.json",
     "sums": "estimator.pt",
+    "peaks": "peaks.json",
+    "sky": "estimator.pt",
     "evaluate": "results.json",
 }
 """A stage is finished once this file of its exists."""

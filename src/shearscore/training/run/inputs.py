@@ -10,7 +10,7 @@ import torch
 
 from shearscore.calibrate.deconvolve import MAX_AMPLIFICATION, unusable_psf
 from shearscore.errors import InputError
-from shearscore.estimators import fpfs
+from shearscore.estimators import fpfs, storage
 from shearscore.estimators.contract import check_network
 from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.catalogs import read_catsim, read_cosmos
@@ -18,13 +18,18 @@ from shearscore.simulate.pictured import read_hst
 from shearscore.simulate.population import Split
 from shearscore.simulate.synthetic import synthetic
 from shearscore.training import added_keys
-from shearscore.training.config import Config, PopulationConfig, StageName
+from shearscore.training.config import Config, FitConfig, PopulationConfig, StageName
 from shearscore.training.recipes.legacy_direct.noise_pool import NoisePool
 from shearscore.training.recipes.score.student import check_conditions
+from shearscore.training.recipes.sky import shards as sky_shards
 from shearscore.training.run import networks
 
 SHARED_SECTIONS = ("seed", "recipe", "renderer", "population", "survey", "model", "calibration")
 """Every stage depends on these. It also depends on its own section, and on earlier stages'."""
+SKY_SECTIONS = ("seed", "recipe", "sky")
+"""In their place for the sky, which simulates nothing and takes its model from a file."""
+OF_SKY_TRAINING = {f"sky.{name}" for name in (*FitConfig.model_fields, "smoothness")}
+"""The peaks do not depend on these."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,12 @@ class Inputs:
         """By dotted key, all that the output of ``stage`` depends on."""
         chain = self.config.chain
         sections = {*SHARED_SECTIONS, *chain[: chain.index(stage) + 1]}
-        # A file counts by its content: it may be moved, and it must not change unseen.
+        if self.config.recipe == "sky":
+            sections = set(SKY_SECTIONS)
         settings = flatten(self.config.model_dump(mode="json", include=sections))
+        if stage == "peaks":
+            settings = {key: each for key, each in settings.items() if key not in OF_SKY_TRAINING}
+        # A file counts by its content: it may be moved, and it must not change unseen.
         digests = {key: each for key, each in self.digests.items() if key in settings}
         return added_keys.recorded(settings | digests)
 
@@ -49,6 +58,8 @@ def read_inputs(config: Config, known: Inputs | None = None) -> Inputs:
         split, digest = known.split, known.digests.get("population.path")
     else:
         split, digest = read_population(config.population), _digest(config.population.path)
+    if config.recipe == "sky":
+        return Inputs(config, split, _sky_digests(config))
     if "sample" not in config.chain:
         _check_psf(config)
     digests = {"population.path": digest, "survey.psf.path": _digest(config.survey.psf.path)}
@@ -69,6 +80,16 @@ def read_inputs(config: Config, known: Inputs | None = None) -> Inputs:
         networks.build(config, estimator)  # which checks that it fits the model
         digests[f"{stage}.start_from"] = _digest(networks.trainable_of(estimator) or estimator)
     return Inputs(config, split, {key: digest for key, digest in digests.items() if digest})
+
+
+def _sky_digests(config: Config) -> dict[str, str]:
+    """Once the start is seen to be a network that stays symmetric as it is trained."""
+    assert config.sky is not None
+    start = storage.read(path := networks.estimator_of(config.sky.start_from, "sky"))
+    sky_shards.pattern_for(start, config.sky)
+    check_network(networks.trainable(start.network, start.preparation, path), start.preparation)
+    images = sky_shards.manifest_digest(config.sky)
+    return {"sky.images": images, "sky.start_from": str(_digest(path))}
 
 
 def _check_psf(config: Config) -> None:

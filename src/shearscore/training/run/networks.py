@@ -14,6 +14,7 @@ from shearscore.calibrate.preparation import Preparation
 from shearscore.errors import InputError
 from shearscore.estimators import storage
 from shearscore.estimators.adaptive import AdaptiveEncoder
+from shearscore.estimators.cnn import D4CNN
 from shearscore.estimators.encoder import Encoder
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import Network
@@ -111,13 +112,30 @@ def trainable_of(estimator: Path) -> Path | None:
     return None
 
 
+def trainable(network: Network, preparation: Preparation, estimator: Path) -> Network:
+    """A copy to train on, of a network that was read from the file ``estimator``."""
+    if isinstance(network, D4CNN):
+        from shearscore.estimators.steerable import SteerableCNN
+
+        load_weights(steerable := SteerableCNN(network.architecture, preparation), estimator)
+        return steerable
+    fresh = Network.build(network.describe(), preparation)
+    fresh.load_state_dict(network.state_dict())
+    return fresh
+
+
 def load_weights(network: Network, estimator: Path) -> None:
     """Give ``network``, which is in its trainable form, the weights of an estimator's file."""
-    if trainable := trainable_of(estimator):
-        saved = files.read_tensors(trainable, KIND, FORMAT)
+    if path := trainable_of(estimator):
+        saved = files.read_tensors(path, KIND, FORMAT)
         description, weights = saved["network"], saved["weights"]
     else:
-        exported = storage.read(estimator).network
+        if (model := storage.read(estimator)).folds:
+            raise InputError(
+                f"{estimator} has a network for each fold of the sky, and no one set of weights; "
+                "give the estimator that it started from"
+            )
+        exported = model.network
         description, weights = exported.describe(), exported.state_dict()
     if description != network.describe():
         raise InputError(

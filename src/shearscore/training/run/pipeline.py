@@ -18,6 +18,7 @@ from shearscore.report.table import caption, cells, print_table
 from shearscore.simulate.batches import Stream
 from shearscore.training.data import Simulations
 from shearscore.training.recipes.paper.shapes import ShapeCatalog
+from shearscore.training.recipes.sky import stages as sky
 from shearscore.training.run.folder import CONFIG, OUTPUTS, REPORT, RunFolder
 from shearscore.training.run.runtime import Runtime
 from shearscore.training.run.stages import Stages, read_results
@@ -32,7 +33,10 @@ def train(folder: RunFolder, runtime: Runtime, job_type: str = "train") -> None:
     counts = (
         f"{len(split.train)} training, {len(split.validation)} validation and {len(split.test)}"
     )
-    log.info("%s: %s test galaxies. Writing to %s", population, counts, folder.path)
+    if folder.inputs.config.recipe == "sky":
+        log.info("Writing to %s", folder.path)
+    else:
+        log.info("%s: %s test galaxies. Writing to %s", population, counts, folder.path)
     with after_stages(folder, runtime, job_type) as (stages, tracker):
         if runtime.writes:
             _report(stages, tracker)
@@ -89,6 +93,11 @@ def _report(stages: Stages, tracker: Tracker) -> None:
     if (path := folder.output("evaluate")) is None:
         return
     results = read_results(path)
+    for name, result in results.items():
+        tracker.metrics(f"test/{name}", result)
+    if config.recipe == "sky":
+        tracker.results("results", sky.show(results, folder.path / "estimator.pt"))
+        return
     simulator = stages.simulations.simulator("test", Stream.TEST)
     final = storage.read(folder.require(config.final_stage))
     drawn = {"shape_noise": figures.shape_noise(results), "bias": figures.bias(results)}
@@ -106,8 +115,6 @@ def _report(stages: Stages, tracker: Tracker) -> None:
     print_table(cells(results), caption(results))
     log.info("Estimator: %s\nReport:    %s", folder.path / "estimator.pt", folder.path / REPORT)
 
-    for name, result in results.items():
-        tracker.metrics(f"test/{name}", result)
     tracker.metrics("test", {"requirement": REQUIREMENT})
     tracker.figures(drawn)
     tracker.results("results", cells(results))

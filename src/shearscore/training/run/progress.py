@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 from shearscore.progress import progress_bar
 
-SHOWN = ("shape_noise", "n_eff", "m", "rho", "slope")
+SHOWN = ("shape_noise", "n_eff", "gain", "m", "rho", "slope")
 
 
 class FitProgress(Callback):

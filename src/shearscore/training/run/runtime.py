@@ -68,7 +68,7 @@ class Runtime(Team):
         checkpoint = folder / "last.ckpt"
         resume = checkpoint if self.once(checkpoint.exists) else None
         if resume:
-            log.info("%s: resuming from %s", module.stage, checkpoint)
+            log.info("%s: resuming from %s", module.label, checkpoint)
         trainer = Trainer(
             **self._hardware,
             max_epochs=module.fit.epochs,
@@ -80,7 +80,7 @@ class Runtime(Team):
                 ModelCheckpoint(
                     folder, "last", save_on_train_epoch_end=True, enable_version_counter=False
                 ),
-                FitProgress(module.stage, module.epoch_batches, self.progress and self.writes),
+                FitProgress(module.label, module.epoch_batches, self.progress and self.writes),
             ],
             plugins=[_AtomicCheckpoints(), self._cluster],
             default_root_dir=folder,

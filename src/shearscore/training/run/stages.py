@@ -35,6 +35,7 @@ from shearscore.training.recipes.score.judging import judge
 from shearscore.training.recipes.score.module import SumsModule
 from shearscore.training.recipes.score.source import Source, sources
 from shearscore.training.recipes.score.student import student_of
+from shearscore.training.recipes.sky.stages import SkyStages, read_figures
 from shearscore.training.run import networks
 from shearscore.training.run.folder import RunFolder
 from shearscore.training.run.runtime import Runtime
@@ -144,8 +145,25 @@ class Stages:
             self.runtime.fit(module, data, output.parent, self.logger)
         self.runtime.once(networks.save, student, output)
 
+    def peaks(self, output: Path) -> None:
+        """Read survey images, and keep what a network is given of them."""
+        self._of_sky().peaks(output)
+
+    def sky(self, output: Path) -> None:
+        """Train a network for each fold of the sky on the score of the other folds' peaks."""
+        self._of_sky().learn(self.folder.require("peaks"), output)
+
     def evaluate(self, output: Path) -> None:
-        """Measure the noise and bias of FPFS and what was trained, on the same test galaxies."""
+        """Write the run's figures. Those of the sky are known once it has been learned from."""
+        if self.config.recipe == "sky":
+            results = read_figures(self.folder.require("sky"))
+        else:
+            results = self._tested(output.with_name("partial.pt"))
+        document = {"format": RESULTS_FORMAT, "estimators": results}
+        self.runtime.once(lambda: files.write_text(output, json.dumps(document, indent=2) + "\n"))
+
+    def _tested(self, partial_sums: Path) -> dict[str, dict[str, Any]]:
+        """The noise and bias of FPFS and what was trained, on the same test galaxies."""
         config, recipe = self.config.evaluate, self.config.recipe
         estimators = {"fpfs": fpfs.baseline()}
         name = self.config.model.name
@@ -160,9 +178,7 @@ class Stages:
         estimators |= {
             key: storage.read(self.folder.require(stage)) for key, stage in trained.items()
         }
-        results = self.assess(estimators, "test", config.n_galaxies, output.with_name("partial.pt"))
-        document = {"format": RESULTS_FORMAT, "estimators": results}
-        self.runtime.once(lambda: files.write_text(output, json.dumps(document, indent=2) + "\n"))
+        return self.assess(estimators, "test", config.n_galaxies, partial_sums)
 
     def assess(
         self, estimators: dict[str, Model], subset: str, count: int, partial_sums: Path | None
@@ -194,6 +210,10 @@ class Stages:
     def _student(self, stream: Stream, start: Path | None) -> Model:
         with self._seeded(stream):
             return networks.build(self.config, start)
+
+    def _of_sky(self) -> SkyStages:
+        assert self.config.sky is not None
+        return SkyStages(self.config.sky, self.config.seed, self.runtime, self.logger)
 
     def _sums_student(self, start: Path | None) -> Model:
         return student_of(self.config, self._student(Stream.SUMS, start))

@@ -11,6 +11,7 @@ from shearscore import files
 from shearscore.estimators import storage
 from shearscore.evaluate.monotonicity import monotonicity
 from shearscore.report import figures
+from shearscore.training.recipes.sky.stages import read_figures
 from shearscore.training.run import pipeline
 from shearscore.training.run.folder import CONFIG, REPORT, RunFolder
 from shearscore.training.run.runtime import Runtime
@@ -18,7 +19,7 @@ from shearscore.training.run.stages import read_results
 from shearscore.training.sweep import summary
 from shearscore.training.sweep.plan import Plan
 from shearscore.training.sweep.queue import TrialQueue
-from shearscore.training.sweep.trials import CONSTRAINTS, Outcome, merit
+from shearscore.training.sweep.trials import CONSTRAINTS, Outcome, merit, risk
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ def _run_trial(plan: Plan, runtime: Runtime, queue: TrialQueue, trial: Trial) ->
     trial.set_user_attr("figures", found)
     for constraint, value in excess.items():
         trial.set_constraint(constraint, value)
-    queue.study.tell(trial, [found["abs_m"], found[merit(found)]], skip_if_finished=True)
+    queue.study.tell(trial, [found[risk(found)], found[merit(found)]], skip_if_finished=True)
     log.info("%s: %s", name, summary.describe(found))
 
 
@@ -74,8 +75,11 @@ def _measure(
     with pipeline.after_stages(folder, runtime, "trial") as (stages, tracker):
         path = folder.require(plan.judged_stage)
         if plan.on_sums:
-            found = _finite(stages.judge(storage.read(path)))
-            found |= {"abs_m": abs(found["m"]), "abs_m_err": found["m_err"]}
+            if plan.on_sky:
+                found = _finite(read_figures(path)["learned"])
+            else:
+                found = _finite(stages.judge(storage.read(path)))
+                found |= {"abs_m": abs(found["m"]), "abs_m_err": found["m_err"]}
             tracker.metrics("trial", found | {"feasible": 1})
             tracker.estimator(path)
             return found, {}

@@ -14,11 +14,17 @@ from shearscore.errors import InputError
 from shearscore.training import added_keys
 from shearscore.training.config import Config, SampleSize, Section, StageName, parse
 from shearscore.training.run.folder import RunFolder
-from shearscore.training.run.inputs import SHARED_SECTIONS, Inputs, flatten, read_inputs
+from shearscore.training.run.inputs import (
+    SHARED_SECTIONS,
+    SKY_SECTIONS,
+    Inputs,
+    flatten,
+    read_inputs,
+)
 from shearscore.training.sweep.space import Dimension, as_overrides, read_space
 from shearscore.training.sweep.store import Store
 
-SHARED_STAGES: tuple[StageName, ...] = ("cnn_fpfs", "catalog", "sample")
+SHARED_STAGES: tuple[StageName, ...] = ("cnn_fpfs", "catalog", "sample", "peaks")
 """Of these, a sweep runs those of its recipe once, for all trials."""
 FIXED = {
     "population": "it would move test galaxies into the sweep",
@@ -73,7 +79,7 @@ class Plan:
             space = {
                 key: each.model_dump(exclude_defaults=True) for key, each in self.space.items()
             }
-            return self.inputs.settings("sums") | flatten(space, "sweep.space.")
+            return self.inputs.settings(self.judged_stage) | flatten(space, "sweep.space.")
         run = self.inputs.settings("evaluate" if self.config.retrain_cnn else "score")
         run.pop("evaluate.n_galaxies", None)  # a trial is judged on sweep.n_galaxies
         run["evaluate.shear"] = self.inputs.config.evaluate.shear
@@ -85,14 +91,19 @@ class Plan:
 
     @property
     def on_sums(self) -> bool:
-        """Whether trials are judged on the validation sample, and have no score net."""
-        return "sums" in self.inputs.config.chain
+        """Whether trials are judged on a sample of peaks or stamps, and have no score net."""
+        return self.on_sky or "sums" in self.inputs.config.chain
+
+    @property
+    def on_sky(self) -> bool:
+        """Whether that sample is of survey images, which cannot give m."""
+        return self.inputs.config.recipe == "sky"
 
     @property
     def judged_stage(self) -> StageName:
         """The last stage of a trial, whose estimator is measured."""
         if self.on_sums:
-            return "sums"
+            return self.inputs.config.final_stage
         return "cnn_rdsm" if self.config.retrain_cnn else "score"
 
     def point(self, parameters: dict[str, Any]) -> Config:
@@ -137,8 +148,13 @@ class Plan:
         run = self.inputs.config
         if run.recipe == "direct":
             raise InputError(
-                "a sweep searches the score net of the paper's recipe, or experiment=field or "
-                "stamp; to vary experiment=score, use train.py --multirun"
+                "a sweep searches the score net of the paper's recipe, or experiment=field, stamp "
+                "or sky; to vary experiment=score, use train.py --multirun"
+            )
+        if self.on_sky and self.config.retrains:
+            raise InputError(
+                f"sweep.retrains is {self.config.retrains}, and the sky has no other galaxies to "
+                "test a retrained estimator on; set it to 0"
             )
         if run.trainer.ranks > 1:
             raise InputError(
@@ -160,8 +176,11 @@ class Plan:
             section = key.partition(".")[0]
             if section in FIXED:
                 raise InputError(f"{key} cannot be swept, since {FIXED[section]}; drop it")
-            if self.on_sums and section not in (*SHARED_SECTIONS, "sample", "sums"):
-                raise InputError(f"{key} plays no part in this recipe; drop it, or add sweep=sums")
+            sections = SKY_SECTIONS if self.on_sky else (*SHARED_SECTIONS, "sample", "sums")
+            if self.on_sums and section not in sections:
+                raise InputError(
+                    f"{key} plays no part in this recipe; drop it, or add sweep={self.judged_stage}"
+                )
             # One bad value only fails its trial. A key for which every value is bad is a mistake.
             errors = []
             for value in dimension.extremes:

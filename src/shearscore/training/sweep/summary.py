@@ -29,6 +29,8 @@ def describe(figures: Mapping[str, float]) -> str:
     parts = {
         "shape_noise": "shape noise {shape_noise:.4f} ± {shape_noise_err:.4f}",
         "n_eff": "n_eff {n_eff:.1f} ± {n_eff_err:.1f}",
+        "n_eff_gain": "gain {n_eff_gain:.3f} ± {n_eff_gain_err:.3f}",
+        "response_scatter": "response scatter {response_scatter:.2f}",
         "abs_m": "non-linear |m| {abs_m:.5f} ± {abs_m_err:.5f}",
         "rho": "rho {rho:.3f}, slope {slope:.4f}, sigma {sigma:g}",
     }
@@ -40,7 +42,8 @@ class Summary:
 
     def __init__(self, plan: Plan, outcomes: Sequence[Outcome]) -> None:
         self.plan, self.outcomes = plan, outcomes
-        self.merit = "n_eff" if plan.inputs.config.recipe == "field" else "shape_noise"
+        self.merit = "n_eff" if plan.inputs.config.recipe in ("field", "sky") else "shape_noise"
+        self.risk = "response_scatter" if plan.on_sky else "abs_m"
         self.front = front(outcomes)
         self.chosen = choose(outcomes, plan.config.max_bias)
         self.nearest = None if self.chosen else nearest(outcomes)
@@ -96,13 +99,15 @@ class Summary:
     def _pareto(self) -> Figure:
         def point(outcome: Outcome) -> Point:
             found = outcome.figures
-            return Point(found["abs_m"], found[self.merit], found.get("sigma", 0), outcome.feasible)
+            return Point(
+                found[self.risk], found[self.merit], found.get("sigma", 0), outcome.feasible
+            )
 
         return pareto(
             points=[point(outcome) for outcome in self.outcomes if outcome.figures],
             front=[point(outcome) for outcome in self.front],
             chosen=point(self.chosen) if self.chosen else None,
-            max_bias=self.plan.config.max_bias,
+            max_bias=None if self.plan.on_sky else self.plan.config.max_bias,
             merit=self.merit.replace("shape_", "shape "),
         )
 
@@ -125,7 +130,7 @@ class Summary:
 
     def _track(self, estimators: Results, table: list[list[str]]) -> None:
         config = self.plan.tracked(self.plan.inputs.config, "summary")
-        keys = ("abs_m", self.merit, *(() if self.plan.on_sums else CONSTRAINTS))
+        keys = (self.risk, self.merit, *(() if self.plan.on_sums else CONSTRAINTS))
         trials = [
             [each.number, each.feasible, *map(each.figures.get, keys), json.dumps(each.parameters)]
             for each in self.outcomes

@@ -16,6 +16,12 @@ def merit(figures: Mapping[str, float]) -> str:
     return "n_eff" if "n_eff" in figures else "shape_noise"
 
 
+def risk(figures: Mapping[str, float]) -> str:
+    """The name of the other objective. Survey images cannot give m, so they give what it grows
+    with."""
+    return "abs_m" if "abs_m" in figures else "response_scatter"
+
+
 @dataclass(frozen=True)
 class Outcome:
     number: int
@@ -40,7 +46,7 @@ class Outcome:
     def objectives(self) -> tuple[float, float]:
         """Lower is better in both."""
         key = merit(self.figures)
-        return self.figures["abs_m"], self.figures[key] * (-1 if key == "n_eff" else 1)
+        return self.figures[risk(self.figures)], self.figures[key] * (-1 if key == "n_eff" else 1)
 
 
 def front(outcomes: Sequence[Outcome]) -> list[Outcome]:
@@ -53,8 +59,8 @@ def front(outcomes: Sequence[Outcome]) -> list[Outcome]:
 
 
 def choose(outcomes: Sequence[Outcome], max_bias: float) -> Outcome | None:
-    """The least noise on the front, among trials with |m| below ``max_bias``."""
-    qualified = [outcome for outcome in front(outcomes) if outcome.figures["abs_m"] < max_bias]
+    """The least noise on the front, among trials whose |m| is below ``max_bias`` or unknown."""
+    qualified = [each for each in front(outcomes) if each.figures.get("abs_m", 0) < max_bias]
     return qualified[-1] if qualified else None
 
 
