@@ -19,7 +19,10 @@ from shearscore.noise.correction import NoiseCorrection
 
 FORMAT = 3
 """Format 2 added the taper and the scales, and 3 the gate, ceiling, cubic term and folds."""
-SHIPPED = {name: Path(__file__).with_name(f"{name}.pt") for name in ("lsst-i", "lsst-field")}
+SHIPPED = {
+    name: Path(__file__).with_name(f"{name}.pt")
+    for name in ("lsst-i", "lsst-field", "lsst-field-dense")
+}
 FORMER_CEILING, FORMERLY_UNBOUNDED = 2.0, ("encoder", "adaptive encoder")
 """Before format 3, networks of these kinds had this ceiling if their preparation was tapered."""
 
