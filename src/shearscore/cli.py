@@ -1,11 +1,12 @@
 """The ``shearscore`` command."""
 
+import gc
 import logging
 import re
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from importlib import import_module
 
@@ -24,6 +25,7 @@ log = logging.getLogger("shearscore")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    own_process = arguments is None
     arguments = sys.argv[1:] if arguments is None else arguments
     if arguments and arguments[0] in HYDRA_COMMANDS:
         return run(arguments[0], arguments[1:])
@@ -36,7 +38,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             collected_notes(partial(show, "note"), partial(show, "doubt")),
             recorded_doubts([]) as doubts,
         ):
-            import_module(f"shearscore.commands.{given.command}").run(given)
+            with _uncollected() if own_process else nullcontext():
+                command = import_module(f"shearscore.commands.{given.command}")
+            command.run(given)
     except KeyboardInterrupt:
         sys.exit(130)
     if doubts and getattr(given, "strict", False):
@@ -58,6 +62,17 @@ def run(command: str, arguments: Sequence[str]) -> None:
     except KeyboardInterrupt:
         log.info("Stopped. Give this run's folder as hydra.run.dir to go on from its checkpoint.")
         sys.exit(130)
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """What imports make lives to the end, so the garbage collector need never go through it."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

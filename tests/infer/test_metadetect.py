@@ -92,3 +92,5 @@ def test_rows_that_have_responses_count_only_on_the_unsheared_image():
     table["shear_type"] = np.repeat(["noshear", "1p", "1m", "2p", "2m"], 10)
     with pytest.warns(InputWarning, match="40 rows are of sheared images"):
         assert mean_shear(table).n == 10
+    table["shear_type"] = "reduced"
+    assert mean_shear(table).n == 50

@@ -27,10 +27,21 @@ FITTERS = ("wmom", "gauss", "pgauss", "ksigma", "am", "mdet")
 """The prefixes of its columns, as in wmom_g, wmom_s2n and wmom_flags."""
 
 
+def _labels(chunk: Table, column: str) -> tuple[list[str], NDArray]:
+    """The different ones, and which of them each row has."""
+    labels, which = np.unique(np.asarray(chunk[column]).astype("U"), return_inverse=True)
+    return [label.strip().lower() for label in labels], which
+
+
+def is_sheared(chunk: Table, column: str) -> NDArray:
+    """Of each row. In a catalogue that has responses, the column may mean something else."""
+    words, which = _labels(chunk, column)
+    return np.array([word.endswith(SHEARED) for word in words], bool)[which]
+
+
 def steps_of(chunk: Table, column: str) -> NDArray:
     """Each row's number in ``STEPS``."""
-    labels, which = np.unique(np.asarray(chunk[column]).astype("U"), return_inverse=True)
-    words = [label.strip().lower() for label in labels]
+    words, which = _labels(chunk, column)
     if unknown := [word for word in words if word not in STEPS]:
         raise InputError(
             f"the column {column} should name each row's sheared image, and holds "

@@ -59,8 +59,7 @@ class RowReader:
         layout, self._chunk = self.layout, chunk
         self._usable = ~self._strays.summaries(chunk, self.seen)
         if layout.step:
-            unsheared = metadetect.steps_of(chunk, layout.step) == metadetect.UNSHEARED
-            self._of_sheared_images += self._keep(unsheared)
+            self._of_sheared_images += self._keep(~metadetect.is_sheared(chunk, layout.step))
         selected = self._selected()
         self.flagged += self._keep(selected.any(0))
 

@@ -1,6 +1,7 @@
 """How Numba compiles our loops, and keeps them for the next process."""
 
 import hashlib
+import logging
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -60,12 +61,22 @@ class _OptionalCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(*self.FAULTS):
-            return super().load_overload(sig, target_context)
+            if (kept := super().load_overload(sig, target_context)) is not None:
+                return kept
+        _explain_the_wait()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(*self.FAULTS):
             super().save_overload(sig, data)
+
+
+@cache
+def _explain_the_wait() -> None:
+    """Once in a process. It says nothing of the input, and so is no note."""
+    logging.getLogger(__name__).warning(
+        "compiling the loops for this machine, which takes up to a minute; later runs reuse them"
+    )
 
 
 @cache

@@ -29,7 +29,7 @@ WIDEST_STEP, FEWEST_STEPS = 0.1, 30
 """Pairs are counted in finer steps of ln(theta) than the bins, since the B modes need those."""
 SLOP = 0.05
 """The most by which TreeCorr may misplace a pair, in ln(theta) and in radians of its direction."""
-ROWS_IN_MEMORY = 2_000_000
+ROWS_IN_MEMORY = 1_000_000
 
 
 @dataclass(frozen=True)

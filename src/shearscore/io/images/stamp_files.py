@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -137,6 +138,8 @@ class _Reader:
         layers = self._layers
         gains = self._gains[rows] if len(self._gains) > 1 else self._gains
         pixels = _rows(layers.image, rows)
+        if pixels.dtype == np.float16:  # which numpy compares and converts ten times as slowly
+            pixels = torch.from_numpy(np.ascontiguousarray(pixels)).float().numpy()
         filled = no_data.holds_fills(pixels)
         pixels = pixels * gains[:, None, None] if len(self._gains) > 1 else pixels
         gaps = ~np.isfinite(pixels)
