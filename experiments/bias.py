@@ -60,6 +60,7 @@ def rows(study: RingStudy) -> dict[str, Row]:
         "groups": Row(study.groups, error=TO_MEET),
         "the reference field": Row(study.field, error=TO_MEET),
         "stamps": Row(study.stamps, ["lsst-i"], TO_MEET),
+        "lone galaxies, at |g| = 0.3": Row(study.isolated, error=TO_MEET, shear=STRONG),
         "groups, at |g| = 0.3": Row(study.groups, error=TO_MEET, shear=STRONG),
         "stamps, at |g| = 0.3": Row(study.stamps, ["lsst-i"], TO_MEET, shear=STRONG),
     }

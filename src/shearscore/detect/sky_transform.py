@@ -6,6 +6,7 @@ x_p is the pixel's true place, so a turn, a shear or a distortion of its grid le
 FINUFFT takes the sum. A spectrum here is (2K - 1, 2K - 1), by ky and kx from -(K - 1) to K - 1.
 """
 
+import itertools
 import math
 from functools import cached_property
 
@@ -17,8 +18,9 @@ from torch import Tensor
 
 from shearscore.detect.cell_filter import CellGeometry
 
-PRECISION = 1e-6
-"""Of each sum, over the root of its terms' squares. It is about that of an FFT in float32."""
+TOLERANCE = {np.complex64: 5e-5, np.complex128: 1e-5}
+"""FINUFFT's. On the waves that the smoothing leaves, the errors are then 5e-6 and 1e-7 of the
+largest wave. Pixels take the first, which is faster. A PSF is divided by, and takes the second."""
 
 
 class SkyTransform:
@@ -32,35 +34,40 @@ class SkyTransform:
         """Two real images take one transform, as the real and imaginary parts of ``values``."""
         modes, to_phase = 2 * self._count - 1, 2 * math.pi / self._size
         spectrum = finufft.nufft2d1(
-            to_phase * y,
-            to_phase * x,
-            values.astype(complex),
+            *((to_phase * each).astype(values.real.dtype, copy=False) for each in (y, x)),
+            values,
             (modes, modes),
             isign=-1,
-            eps=PRECISION,
+            eps=TOLERANCE[values.dtype.type],
             nthreads=1,
             spread_sort=0,
             upsampfac=1.25,
         )
-        return torch.from_numpy(spectrum.astype(np.complex64))
+        return torch.from_numpy(spectrum.astype(np.complex64, copy=False))
 
     def of_picture(self, picture: NDArray, centre: NDArray, jacobian: NDArray) -> Tensor:
         """About its (x, y) of ``centre``. ``jacobian`` takes its pixels to the frame's."""
         x, y = jacobian @ (np.indices(picture.shape)[::-1].reshape(2, -1) - centre[:, None])
-        return self.of_points(x, y, picture.ravel())
+        return self.of_points(x, y, picture.ravel().astype(complex))
 
     def of_image(self, image: Tensor) -> Tensor:
         """Of one on the frame's own pixels."""
-        index = self._signed % self._size
-        return torch.fft.fft2(image)[index][:, index]
+        for axis in (1, 0):
+            waves, count = torch.fft.fft(image, dim=axis), self._count
+            below, above = waves.narrow(axis, 1 - count, count - 1), waves.narrow(axis, 0, count)
+            image = torch.cat([below, above], axis)
+        return image
 
     def image(self, spectrum: Tensor, step: int = 1) -> Tensor:
         """The inverse of ``of_image``, at every ``step``-th pixel, from the waves that fit."""
         size = self._size // step
-        kept = self._signed.abs() <= (size - 1) // 2
-        index, modes = self._signed[kept] % size, spectrum.new_zeros(size, size)
-        modes[index[:, None], index] = spectrum if step == 1 else spectrum[kept][:, kept] / step**2
-        return torch.fft.ifft2(modes)
+        zero, most = self._count - 1, min(self._count - 1, (size - 1) // 2)
+        above, below = slice(zero, zero + most + 1), slice(zero - most, zero)
+        modes = spectrum.new_zeros(size, size)
+        halves = ((above, slice(most + 1)), (below, slice(size - most, size)))
+        for (rows, to_rows), (columns, to_columns) in itertools.product(halves, halves):
+            modes[to_rows, to_columns] = spectrum[rows, columns]
+        return torch.fft.ifft2(modes if step == 1 else modes.div_(step**2))
 
     def both_halves(self, even: Tensor) -> Tensor:
         """A spectrum that is even in kx and ky, from the layout (K, 1, K) of ``FourierGrid``."""

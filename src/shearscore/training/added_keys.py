@@ -11,6 +11,12 @@ from typing import Any
 IMPLIED: dict[str, Any] = {
     "model.max_snr": None,
     "model.preparation.tapered": False,
+    "model.ceiling": 2.0,
+    "model.gate.snr_low": 4.0,
+    "model.gate.snr_high": 14.0,
+    "model.gate.sharpness_low": 0.03,
+    "model.gate.sharpness_high": 0.75,
+    "model.gate.fragility": 3.0,
     "survey.psf.obscuration": 0.0,
     "survey.psf.jitter": 0.0,
 }
@@ -19,7 +25,7 @@ IMPLIED: dict[str, Any] = {
 It must also be the key's value in ``conf/``, under every option that was there before the key.
 """
 
-LATER_STAGES = ("sample", "sums")
+LATER_STAGES = ("sample", "sums", "sky")
 """No older recipe has these, so no older record depends on their sections, which a config may lack.
 Once one is released, its new keys go in ``IMPLIED`` like any other."""
 

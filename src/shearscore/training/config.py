@@ -21,9 +21,11 @@ from pydantic import (
 
 from shearscore.calibrate.preparation import Preparation
 from shearscore.calibrate.trained_range import Range
+from shearscore.detect.gate import Gate
 from shearscore.errors import InputError
 from shearscore.estimators.cnn import Architecture
 from shearscore.estimators.encoder import EncoderArchitecture
+from shearscore.estimators.folds import MAX_FOLDS
 from shearscore.estimators.score import Spin0
 from shearscore.estimators.score_net import ScoreArchitecture
 from shearscore.noise.correction import NoiseCorrection
@@ -32,16 +34,28 @@ from shearscore.simulate.placement import Blending
 from shearscore.simulate.survey import Survey
 
 StageName = Literal[
-    "cnn_fpfs", "catalog", "score", "cnn_rdsm", "direct", "sample", "sums", "evaluate"
+    "cnn_fpfs",
+    "catalog",
+    "score",
+    "cnn_rdsm",
+    "direct",
+    "sample",
+    "sums",
+    "peaks",
+    "sky",
+    "evaluate",
 ]
-Recipe = Literal["paper", "direct", "field", "stamp"]
+Recipe = Literal["paper", "direct", "field", "stamp", "sky"]
 RECIPES: dict[Recipe, tuple[StageName, ...]] = {
     "paper": ("cnn_fpfs", "catalog", "score", "cnn_rdsm", "evaluate"),
     "direct": ("direct", "evaluate"),
     "field": ("sample", "sums", "evaluate"),
     "stamp": ("sample", "sums", "evaluate"),
+    "sky": ("peaks", "sky", "evaluate"),
 }
 """Each stage builds on those before it."""
+NAMED_NETWORKS = ("d4cnn", "encoder", "adaptive")
+"""These take their arguments from the other keys of ``model``."""
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
@@ -86,14 +100,36 @@ class PopulationConfig(Section):
 
 
 class ModelConfig(Section):
-    network: Literal["d4cnn", "encoder", "adaptive"]
+    network: str | dict[str, Any]  # one of ``NAMED_NETWORKS``, or a ``_target_`` and its arguments
     architecture: Architecture
     encoder: EncoderArchitecture
     max_snr: Annotated[float, Field(ge=10, le=1e4)] | None
+    ceiling: PositiveFloat | None
+    gate: Gate
     preparation: Preparation
+
+    @property
+    def name(self) -> str:
+        """The network's, in results."""
+        if isinstance(self.network, str):
+            return self.network
+        return self.network["_target_"].rpartition(".")[2].lower()
+
+    @field_validator("network", mode="before")
+    @classmethod
+    def _is_named_or_a_target(cls, value: Any) -> Any:
+        is_target = isinstance(value, dict) and isinstance(value.get("_target_"), str)
+        if not is_target and value not in NAMED_NETWORKS:
+            raise InputError(
+                f"it is {value!r}; choose one of {', '.join(NAMED_NETWORKS)}, or give your own as "
+                "{_target_: module.Class} with its arguments"
+            )
+        return value
 
     @model_validator(mode="after")
     def _view_fits(self) -> Self:
+        if not isinstance(self.network, str):
+            return self
         if self.network == "d4cnn":
             self.architecture.check_view(self.preparation)
         if (self.network == "adaptive") != (self.max_snr is not None):
@@ -149,6 +185,18 @@ class SumsConfig(FitConfig):
     strange_stiffness: NonNegativeFloat
     smoothness: NonNegativeFloat
     start_from: Path | None
+
+
+class SkyConfig(FitConfig):
+    images: Path | None
+    start_from: Path
+    folds: Annotated[int, Field(ge=2, le=MAX_FOLDS)]
+    held_out: Annotated[float, Field(gt=0, le=0.5)]
+    draws: PositiveInt
+    extrapolate: bool
+    noise_from_sky: bool
+    despite_doubts: bool
+    smoothness: NonNegativeFloat
 
 
 class CatalogConfig(Section):
@@ -222,6 +270,7 @@ class Config(Section):
     direct: DirectConfig
     sample: SampleConfig | None = None  # a config from before these stages lacks both
     sums: SumsConfig | None = None
+    sky: SkyConfig | None = None
     evaluate: EvaluateConfig
     validation: ValidationConfig
     trainer: TrainerConfig
@@ -248,9 +297,15 @@ class Config(Section):
                 f"stages has {foreign[0]}, which the recipe {self.recipe} lacks; choose among "
                 f"{', '.join(self.chain)}, or change the experiment"
             )
-        if self.recipe == "paper" and self.model.network != "d4cnn":
-            raise InputError("the paper's recipe trains only the D4 CNN; add experiment=score")
+        if self.recipe == "paper" and self.model.network in ("encoder", "adaptive"):
+            raise InputError("the paper's recipe does not train the encoders; add experiment=score")
         self._check_sums()
+        if self.recipe == "sky" and not (self.sky and self.sky.images):
+            raise InputError("sky.images is not set; give a manifest of images, as for survey")
+        if self.recipe != "sky" and self.sky and self.sky.images:
+            raise InputError(
+                f"sky.images plays no part in the recipe {self.recipe}; add experiment=sky"
+            )
         if self.population.name == "hst" and self.renderer != "galsim":
             raise InputError("only GalSim draws real images; add renderer=galsim")
         if self.population.name == "hst" and self.score.spin0 == "intrinsic":
@@ -274,7 +329,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _every_rank_has_work(self) -> Self:
-        for name in ("cnn_fpfs", "score", "cnn_rdsm", "direct", "sums"):
+        for name in ("cnn_fpfs", "score", "cnn_rdsm", "direct", "sums", "sky"):
             if (section := getattr(self, name)) and (
                 size := section.batch_size
             ) < self.trainer.ranks:
