@@ -91,6 +91,12 @@ def test_every_config_key_is_documented():
     assert [name for name in names if not re.search(rf"[`.]{name}\b", TEXT)] == []
 
 
+def test_every_experiment_is_in_the_table():
+    table = PAGES[ROOT / "docs/config.md"].split("## Experiments")[1].split("\n## ")[0]
+    files = {path.stem for path in ROOT.glob("conf/experiment/*.yaml")}
+    assert set(re.findall(r"^\| `(\w+)`", table, re.MULTILINE)) == {"experiment", *files}
+
+
 def test_every_flag_in_the_docs_exists():
     (commands,) = (each.choices for each in parser()._actions if each.dest == "command")
     known = {flag for each in commands.values() for flag in each._option_string_actions}

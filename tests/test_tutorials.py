@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from examples import run_examples
-from support import DATA, ROOT
+from examples import run_examples, run_session
+from support import DATA, ROOT, results
 
 import shearscore
 from shearscore.evaluate import validation
@@ -62,6 +62,21 @@ def test_a_real_image(brief_validation, capsys):
     ):
         assert (abs(shear.g) < 3 * np.sqrt(shear.cov.diagonal())).all()
     assert one_picture.g[1] > 0.15 and (len(fitted.doubts), len(one_picture.doubts)) == (1, 4)
+
+
+def test_training(monkeypatch):
+    pytest.importorskip("lightning")
+    Path("docs").symlink_to(ROOT / "docs")
+    brief = ("population.size=300", "evaluate.n_galaxies=8", "trainer.workers=0", "logger=disabled")
+    run_session("docs/tutorial-training.md", monkeypatch, *brief)
+    assert Path("runs/paper/report.html").exists() and Path("runs/sweep/pareto.png").exists()
+    stages = {each.name for each in Path("runs/sigma/stages").iterdir()}
+    assert stages == {"score", "cnn_rdsm", "evaluate"}
+    assert results(Path("runs/own"))["weightedmoments_score"]["n_eff"] > 0
+    assert results(Path("runs/sky"))["learned"]["is_used"]
+    assert shearscore.load("runs/sky/estimator.pt").folds.networks[0].width == 16
+    shear = shearscore.mean_shear(shearscore.read_catalog("sources.fits"), exact=True)
+    assert (abs(shear.g - [0.05, 0]) < 3 * np.sqrt(shear.cov.diagonal())).all()
 
 
 def test_the_psf():

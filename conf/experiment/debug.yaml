@@ -1,5 +1,6 @@
 # @package _global_
-# Every stage in seconds, for tests. The figures mean nothing.
+# Makes the simulating stages take seconds, as in experiment=[field,debug]. By itself it is the
+# paper's recipe. The figures mean nothing.
 defaults:
   - override /sweep: debug
 

@@ -1,5 +1,6 @@
 # @package _global_
-# Train on the score of whole fields, detection included. Add model=compact for the D4 CNN.
+# Train the adaptive encoder on the score of simulated fields, detection included, for one survey.
+# Add model=compact for the D4 CNN.
 defaults:
   - override /model: adaptive
   - override /sweep: sums

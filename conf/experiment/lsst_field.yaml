@@ -1,5 +1,6 @@
 # @package _global_
-# The shipped lsst-field. Add population=cosmos population.path=FILE for its galaxies.
+# experiment=field across the conditions of ground surveys. With population=cosmos
+# population.path=FILE, this is the recipe of the shipped lsst-field.
 defaults:
   - field
   - _self_

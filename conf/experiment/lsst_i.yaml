@@ -1,5 +1,6 @@
 # @package _global_
-# The shipped estimator. Add population=cosmos population.path=FILE for its galaxies.
+# experiment=score across LSST's conditions. It made the first release's lsst-i. The one that is
+# shipped now is made by experiment=lsst_stamp.
 defaults:
   - score
 

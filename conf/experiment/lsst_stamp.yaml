@@ -1,5 +1,6 @@
 # @package _global_
-# The shipped lsst-i. Add population=cosmos population.path=FILE for its galaxies.
+# experiment=stamp across the conditions of ground surveys. With population=cosmos
+# population.path=FILE, this is the recipe of the shipped lsst-i.
 defaults:
   - lsst_field
   - _self_

@@ -1,2 +1,2 @@
 # @package _global_
-# The values in train.yaml as they stand: under ten minutes on two cores.
+# The paper's recipe, cut down to under ten minutes on two cores: train.yaml as it stands.

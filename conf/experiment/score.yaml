@@ -1,5 +1,6 @@
 # @package _global_
-# Train on the score itself. Add model=compact for the D4 CNN in place of the encoder.
+# The frozen recipe `direct`: train a network that takes a view on the score of single stamps.
+# experiment=stamp has replaced it. Add model=compact for the D4 CNN in place of the encoder.
 defaults:
   - override /model: encoder
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Train the adaptive encoder on the score of stamps.
+# Train the adaptive encoder on the score of simulated stamps, for one survey.
 defaults:
   - field
   - _self_

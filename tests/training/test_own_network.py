@@ -4,9 +4,9 @@ import shutil
 import sys
 
 import pytest
-from support import ROOT, results, train
+from support import ROOT, train
 
-import shearscore
+from shearscore.training.run import pipeline
 
 SMALL = ("population.size=300", "evaluate.n_galaxies=4")
 
@@ -19,16 +19,16 @@ def own(tmp_path, monkeypatch):
     sys.modules.pop("weighted_moments", None)
 
 
-@pytest.mark.slow
-def test_it_is_trained_and_is_trained_again_once_its_code_is_edited(own, tmp_path):
+def test_its_stages_are_stale_once_its_code_is_edited(own, tmp_path, monkeypatch):
+    folders = []
+    monkeypatch.setattr(pipeline, "train", lambda folder, runtime: folders.append(folder))
     options = ("--config-dir", str(own), "experiment=[field,debug]", "model=moments", *SMALL)
-    run = train(tmp_path / "run", *options, "model.network.width=7")
-    assert results(run)["weightedmoments_score"]["n_eff"] > 0
-    assert shearscore.load(run / "estimator.pt").network.width == 7
+    train(tmp_path / "run", *options)
+    folders[0].workspace("sample")
     with (own / "weighted_moments.py").open("a") as file:
         file.write("EDITED = True\n")
     with pytest.raises(ValueError, match=r"other settings \(model\.network\._target_"):
-        train(run, *options, "model.network.width=7", "stages=evaluate")
+        train(tmp_path / "run", *options, "stages=sums")
 
 
 @pytest.mark.parametrize(

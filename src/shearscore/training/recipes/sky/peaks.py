@@ -83,11 +83,11 @@ class PeakReader(Detection):
         for view in (each for row in self._rows for each in self._measure.views(row)):
             if view is None or isinstance(view, Unusable):
                 continue
-            cell, peaks, masked, _, problem = view
+            cell, peaks, masked = view.cell, view.peaks, view.masked
             clean = masked.flags(peaks.position) == 0
             clean &= masked.fraction(peaks.position) < MAX_MASKED
             clean &= np.isfinite(peaks.inputs.sum(tuple(range(1, peaks.inputs.ndim))))
-            clean &= self._extrapolate or not problem
+            clean &= self._extrapolate or not view.problem
             peaks = peaks._replace(position=peaks.position + cell.origin)
             owned = cell.holds(peaks.position, self.images.shape)
             yield PeakInputs(*(each[owned] for each in peaks)), clean[owned]

@@ -29,7 +29,7 @@ from shearscore.training.run.runtime import Runtime
 
 FIGURES, FIGURES_FORMAT = "figures.json", 1
 """Beside the stage's estimator: what the choice between it and the starting one rested on."""
-USUAL_CUBIC = 15.0
+USUAL_CUBIC = 12.0
 """The plain ratio has m = A |g|^2. Noisy images cannot give A, nor hold it down. This is about what
 ``experiments/sky.py`` finds, and catalogues state it so that ``shear`` asks for the exact shear."""
 ROWS = (
