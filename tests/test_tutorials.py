@@ -47,7 +47,7 @@ def test_the_cluster_is_found_and_weighed(capsys):
 
 def test_the_amplitude_of_cosmic_shear_is_found(capsys):
     found, printed = run_examples("docs/tutorial-cosmic-shear.md"), capsys.readouterr()
-    assert abs(found["amplitude"] - found["BOOST"]) < 2.5 * found["error"] < found["BOOST"]
+    assert abs(found["amplitude"] - found["BOOST"]) < 2 * found["error"] < found["BOOST"]
     assert "doubt:" not in printed.err and printed.out.count("the PSF's share of xi+, by") == 2
     near, far = (np.average(each.z, weights=each.nz) for each in found["data"].tracers.values())
     assert near < 0.6 and far > 0.75 and Path("xi.png").exists()
