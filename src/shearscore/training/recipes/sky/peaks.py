@@ -60,7 +60,7 @@ class PeakReader(Detection):
 
     def blends(self, seed: int) -> SkyBlends:
         """Under the noise correction's draw of this seed."""
-        self._set_cells(self._model, seed)
+        self._set_cells(self._model, seed, None)
         if not (found := list(self._owned_peaks())):
             raise InputError("no cell can be measured; check its mask and its PSF")
         parts, clean = zip(*found, strict=True)
