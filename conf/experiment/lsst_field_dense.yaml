@@ -8,6 +8,7 @@ defaults:
 
 calibration: {eps: 0.1}
 model:
+  cubic: 6.0
   preparation: {smoothing: 0.39}
   gate: {snr_low: 3.4, snr_high: 11.0, sharpness_high: 0.6, fragility: 5.0}
 sample: {n_images: 900, n_mosaics: 140, n_validation: 24}

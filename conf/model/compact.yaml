@@ -12,6 +12,7 @@ encoder:
   blocks: 3
 max_snr: null
 ceiling: 2.0
+cubic: null
 gate:
   snr_low: 4.0
   snr_high: 14.0

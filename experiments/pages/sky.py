@@ -14,9 +14,7 @@ def gains() -> str:
     new, start = FOUND["new fields"]["cross-fitted"], FOUND["new fields"]["lsst-field"]
     rows = {
         f"new fields, from {cell(start, 'n_eff')} to {cell(new, 'n_eff')}": new,
-        "the fields that it learned from, as it reports": FOUND[OF_FIELDS][
-            "as it reports"
-        ],
+        "the fields that it learned from, as it reports": FOUND[OF_FIELDS]["as it reports"],
         "the real KiDS field in r, by itself, as it reports": FOUND["KiDS in r"]["as it reports"],
     }
     cells = ([name, plus_minus(figure_of(each, "n_eff_gain"), 3)] for name, each in rows.items())

@@ -240,7 +240,7 @@ class Trap:
         ("stamps.fits --mask three.npy", "mask has shape"),
         ("stamps.fits --stamp-size 32", "add --positions"),
         ("stamps.fits --frame sky", "no WCS"),
-        ("stamps.fits --estimator newer.pt", "format 3.*upgrade"),
+        ("stamps.fits --estimator newer.pt", "format 99.*upgrade"),
         ("stamps.fits --estimator psf.fits", "not a shearscore estimator"),
         ("stamps.fits --estimator trap.pt", "not a shearscore estimator"),
         ("stamps.fits -o psf.fits", "would overwrite"),
@@ -255,7 +255,7 @@ def test_bad_input_is_one_line_and_writes_nothing(arguments, message):
     fits.writeto("huge.fits", np.zeros((1100, 8), np.uint8), HEADER)
     write("uneven.fits", fits.ImageHDU(IMAGES[0]), fits.ImageHDU(IMAGES[0, :48]))
     Path("ids.csv").write_text("id,x\n1,1\n2,2\n")
-    torch.save(torch.load(SHIPPED["lsst-i"]) | {"format": 3}, "newer.pt")
+    torch.save(torch.load(SHIPPED["lsst-i"]) | {"format": 99}, "newer.pt")
     torch.save(Trap(), "trap.pt")
     before = set(Path().iterdir())
     with pytest.raises(SystemExit, match=rf"^error: [^\n]*{message}[^\n]*$"):

@@ -79,6 +79,18 @@ def test_the_plain_ratio_is_doubted_where_its_bias_matters(g, doubted):
         assert stated == pytest.approx(shear.g[0] / g - 1, rel=0.1)
 
 
+@pytest.mark.parametrize(("name", "asks"), [("lsst-field", False), ("lsst-field-dense", True)])
+def test_a_large_cubic_term_asks_for_the_exact_shear_at_any_shear(name, asks):
+    table = catalogue(rings(), 0.0)
+    table.meta = {"estimator": name, "symmetry": "rotation"}
+    table.meta["usual_cubic"] = shearscore.load(name).cubic
+    with warnings.catch_warnings(record=True, action="always") as raised:
+        mean_shear(table, exact=True)
+        assert not raised
+        assert not mean_shear(table).doubts
+    assert any("use --exact" in str(each.message) for each in raised) == asks
+
+
 def test_a_shear_that_may_be_chance_raises_no_doubt():
     assert not any(mean_shear(mobius(12, seed=seed)).doubts for seed in range(40))
 

@@ -46,10 +46,10 @@ def by_pixels(first_fold=0):
 def test_a_galaxy_keeps_its_fold_in_another_image_of_its_place(tmp_path):
     storage.save(with_folds(), tmp_path / "estimator.pt")
     estimator = shearscore.load(tmp_path / "estimator.pt")
-    whole = folds_of(estimator, observed(scene(), wcs=header()))
+    whole = folds_of(estimator, observed(scene(), wcs=header(centre=(45.0, 35.0))))
     assert set(whole) == {0, 1, 2, 3}
     # A cut-out, whose axes are swapped.
-    cards = header((35, 0), CD1_1=0, CD2_2=0, CD1_2=-0.2 / 3600, CD2_1=0.2 / 3600)
+    cards = header((35, 0), (45.0, 35.0), CD1_1=0, CD2_2=0, CD1_2=-0.2 / 3600, CD2_1=0.2 / 3600)
     cards["CRPIX1"], cards["CRPIX2"] = cards["CRPIX2"], cards["CRPIX1"]
     inside = PLACES[:, 0] > 60
     places = (PLACES[inside] - (35, 0))[:, ::-1]

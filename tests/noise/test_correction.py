@@ -84,7 +84,7 @@ def test_a_round_psf_needs_no_addition():
 def test_the_addition_gives_both_components_the_same_noise(shear):
     """The symmetry of a square alone leaves the variances 8 to 20% apart."""
     psf, count = tensor(draw(psf=MOFFAT.shear(**shear))), 6000
-    deconvolver = Deconvolver(PREPARATION, psf, 0.2, (32, 32))
+    deconvolver = Deconvolver(replace(PREPARATION, tapered=True), psf, 0.2, (32, 32))
     modes = sum(PreparedNoise(deconvolver).draw(torch.ones(count), 0, 0))
     view = Recentre(replace(PREPARATION, centroid_steps=0))(deconvolver.prepare(modes).pixels)
     first, second = Shapelets(PREPARATION, ["m22c", "m22s"])(view).var(0)

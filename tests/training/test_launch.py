@@ -10,6 +10,7 @@ from shearscore.training.sweep.plan import SweepConfig
 
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(config_folder().glob("*/*.yaml"))]
 NEEDS = {
+    "experiment=sky": ["sky.images=images.csv"],
     "population=cosmos": ["population.path=catalog.fits"],
     "population=hst": ["population.path=catalog.fits"],
     "model=encoder": ["experiment=score"],

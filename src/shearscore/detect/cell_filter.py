@@ -73,6 +73,10 @@ class CellGeometry:
             self.gaussian * taper(self.fourier.k2, self.smoothing, self.pixel_scale)[0].float()
         ) ** 2
 
+    def symmetric(self, power: Tensor) -> Tensor:
+        """The spectrum of deconvolved noise, once the correction has made it symmetric."""
+        return symmetric_power(power, self.fourier, self.smoothing, self.noise_weight)
+
     @property
     def _taper_end(self) -> float:
         return taper_end(self.smoothing, self.pixel_scale)
@@ -151,9 +155,7 @@ class CellFilter:
     def _with_noise(cls, geometry: CellGeometry, gain: Tensor, power: Tensor) -> list["CellFilter"]:
         """As for stamps, just enough noise is added to make it the same for e1 and e2."""
         deconvolve = _spectra(gain, geometry.kernels)
-        symmetric = symmetric_power(
-            power, geometry.fourier, geometry.smoothing, geometry.noise_weight
-        )
+        symmetric = geometry.symmetric(power)
         missing = symmetric - power
         added, whole = (
             (each * geometry.noise_weight).sum((0, 1, 3)) for each in (missing, symmetric)

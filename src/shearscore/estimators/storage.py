@@ -52,8 +52,8 @@ def save(model: Model, path: Path) -> None:
         "cubic": model.cubic,
     }
     if folds := model.folds:
-        weights = [_weights(each) for each in folds.networks]
-        added["folds"] = {"pattern": asdict(folds.pattern), "weights": weights}
+        networks = [_stored(each) for each in folds.networks]
+        added["folds"] = {"pattern": asdict(folds.pattern), "networks": networks}
     files.write_tensors(path, "estimator", FORMAT, first_format(model) | added)
 
 
@@ -62,16 +62,16 @@ def first_format(model: Model) -> dict[str, Any]:
     preparation = asdict(model.preparation)
     del preparation["tapered"]
     return {
-        "network": model.network.describe(),
-        "weights": _weights(model.network),
+        **_stored(model.network),
         "preparation": preparation,
         "noise_correction": asdict(model.correction),
         "range": model.trained_range and asdict(model.trained_range),
     }
 
 
-def _weights(network: Network) -> dict[str, torch.Tensor]:
-    return {name: value.cpu() for name, value in network.state_dict().items()}
+def _stored(network: Network) -> dict[str, Any]:
+    weights = {name: value.cpu() for name, value in network.state_dict().items()}
+    return {"network": network.describe(), "weights": weights}
 
 
 def _implied(saved: dict[str, Any]) -> dict[str, Any]:
@@ -84,16 +84,16 @@ def _implied(saved: dict[str, Any]) -> dict[str, Any]:
 def _model(saved: dict[str, Any]) -> Model:
     preparation = Preparation(**saved["preparation"])
 
-    def network(weights: dict[str, torch.Tensor]) -> Network:
+    def network(stored: dict[str, Any]) -> Network:
         with torch.random.fork_rng(devices=[]):  # loading must not move the user's random stream
-            built = Network.build(saved["network"], preparation)
-        built.load_state_dict(weights)
+            built = Network.build(stored["network"], preparation)
+        built.load_state_dict(stored["weights"])
         return built
 
     if folds := saved.get("folds"):
-        folds = Folds(Pattern(**folds["pattern"]), [network(each) for each in folds["weights"]])
+        folds = Folds(Pattern(**folds["pattern"]), [network(each) for each in folds["networks"]])
     return Model(
-        network(saved["weights"]),
+        network(saved),
         preparation,
         NoiseCorrection(**saved["noise_correction"]),
         Range(**saved["range"]) if saved["range"] else None,

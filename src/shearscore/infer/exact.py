@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 
 from shearscore.catalog.columns import CUBIC_KEY, SQUARE, SYMMETRY_KEY, meta_value
 from shearscore.catalog.layout import Layout
-from shearscore.conventions import REQUIREMENT
+from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.errors import InputError, note
 from shearscore.infer.sums import RESPONSE, SHAPE, Moments, cofactors, spin4
 
@@ -31,6 +31,8 @@ USUAL_CUBIC = {"fpfs": 0.7, "fpfs-field": 1.9, "lsst-i": 3.6, "lsst-field": 2.5}
 ELLIPSE_CUBIC = 1.0
 """The plain ratio has m = A |g|^2. These are the A of our estimators on COSMOS galaxies, and that
 of a noise-free ellipticity, which stands for any other."""
+TOLERATED_TERM = 1.5e-3
+"""An estimator whose cubic term at the reference shear is over this asks for the exact shear."""
 LARGEST_CUBIC = 15.0
 """No population that we tried has an |A| near this."""
 
@@ -89,6 +91,17 @@ class ExactConditions:
             note(
                 "the exact shear takes the estimator to turn with the sky by any angle, which the "
                 "catalogue does not state; moments and model fits do, and a D4 CNN does not"
+            )
+
+    def advise(self) -> None:
+        """For the plain ratio, whatever the shear."""
+        if (
+            abs(term := self.usual_cubic * REFERENCE_SHEAR**2) > TOLERATED_TERM
+            and not self.obstacle
+        ):
+            note(
+                f"with this estimator the plain ratio has m = {term:+.2g} at a shear of "
+                f"{REFERENCE_SHEAR}; use --exact (exact=True)"
             )
 
     def plain_doubts(self, moments: Moments, rows: str) -> list[str]:

@@ -163,6 +163,7 @@ def _solver(conditions: ExactConditions, cubic: float, exact: bool) -> Solver:
         return lambda moments, rows: (*exact_shear(moments), exact_doubts(moments, rows))
     if cubic:
         return _plain_ratio
+    conditions.advise()
     return lambda moments, rows: (*moments.solve(), conditions.plain_doubts(moments, rows))
 
 

@@ -20,8 +20,9 @@ def load(source: str | os.PathLike[str], device: str | torch.device = "cpu") -> 
     """Load an estimator by its name, or a run's ``estimator.pt``.
 
     Args:
-        source: ``"lsst-i"``, ``"lsst-field"``, ``"fpfs"``, ``"fpfs-field"`` or a path. No code in a
-            file is run. If it holds a network of your own, import that network's module first.
+        source: ``"lsst-i"``, ``"lsst-field"``, ``"lsst-field-dense"``, ``"fpfs"``, ``"fpfs-field"``
+            or a path. No code in a file is run. If it holds a network of your own, import that
+            network's module first.
         device: Where it measures, such as ``"cuda"``.
 
     Returns:

@@ -101,7 +101,10 @@ class PreparedNoise:
         power = deconvolver.gain_squared
         if correlation is not None:
             power = power * fourier.spectrum(correlation[None]).real.clamp(min=0)
-        self.symmetric = symmetric_power(power, fourier, deconvolver.preparation.smoothing)
+        if deconvolver.preparation.tapered:
+            self.symmetric = symmetric_power(power, fourier, deconvolver.preparation.smoothing)
+        else:  # with which the files of the first release give what they gave
+            self.symmetric = square_power(power).expand_as(power)
 
         self._level = noise_levels(self.symmetric, fourier, deconvolver.preparation)
         self.copy = Filter(power.sqrt())
@@ -174,12 +177,18 @@ def _level_weights(fourier: FourierGrid, preparation: Preparation) -> Tensor:
     return torch.stack(squared_kernels, 3)
 
 
+def square_power(power: Tensor) -> Tensor:
+    """The least spectrum that has the symmetry of a square, and is nowhere below ``power``."""
+    largest = power.amax(0)
+    return torch.maximum(largest, largest.permute(2, 1, 0))
+
+
 def symmetric_power(
     power: Tensor, fourier: FourierGrid, smoothing: float, window: Tensor | float = 1.0
 ) -> Tensor:
-    """A spectrum P that has the symmetry of a square, and is nowhere below ``power``.
+    """A spectrum P like that of ``square_power``, which also gives e1 and e2 the same variance.
 
-    The least such P leaves more noise in one of e1 and e2. Their responses then differ, which the
+    That one leaves more noise in one of e1 and e2. Their responses then differ, which the
     exact shear cannot allow for. With phi the direction of k, and G the smoothing's Gaussian,
 
         var(m22c) - var(m22s) = sum(P G^2 k^4 cos 4 phi)
@@ -189,8 +198,7 @@ def symmetric_power(
     Args:
         window: The factor that turns ``power`` into that of the prepared image.
     """
-    largest = power.amax(0)
-    square = torch.maximum(largest, largest.permute(2, 1, 0))
+    square = square_power(power)
     moments, k2, cos4 = _fourfold_terms(fourier, smoothing)
     sums = fourier.total((square * window)[None], moments)[:, None]  # (n, 1, moments)
     total, excess, k2_cos4, k2_cos4_squared = sums.unbind(2)

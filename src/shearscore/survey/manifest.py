@@ -24,7 +24,7 @@ DECIMAL_COMMA = re.compile(r"(?<=^0),|,(?!\d{3}$)")
 """One that cannot be a mark of thousands."""
 OPTIONAL = (
     *("rms", "sky_box", "find_defects", "saturation", *TABLES),
-    *("psf_colour", "psf_colour_slope", "psf_colour_reference", "smoothing"),
+    *("psf_colour", "psf_colour_slope", "psf_colour_reference", "smoothing", "aperture"),
 )
 """Settings that enter a fingerprint only if they are set. So a folder that was written without them
 is still up to date."""

@@ -12,6 +12,7 @@ IMPLIED: dict[str, Any] = {
     "model.max_snr": None,
     "model.preparation.tapered": False,
     "model.ceiling": 2.0,
+    "model.cubic": None,
     "model.gate.snr_low": 4.0,
     "model.gate.snr_high": 14.0,
     "model.gate.sharpness_low": 0.03,

@@ -105,6 +105,7 @@ class ModelConfig(Section):
     encoder: EncoderArchitecture
     max_snr: Annotated[float, Field(ge=10, le=1e4)] | None
     ceiling: PositiveFloat | None
+    cubic: float | None
     gate: Gate
     preparation: Preparation
 

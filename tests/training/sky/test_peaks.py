@@ -56,7 +56,7 @@ def test_the_sample_adds_up_to_the_catalogue(noise):
     np.testing.assert_allclose([*shape, *response.diagonal()], expected, rtol=5e-3, atol=5e-3)
 
 
-@pytest.mark.parametrize(("error", "options"), [(0.97, {"stars": False}), (0.85, {})])
+@pytest.mark.parametrize(("error", "options"), [(0.97, {"stars": False}), (0.9, {})])
 def test_stars_under_a_wrong_psf_are_no_information(error, options, monkeypatch):
     """A slight error is caught by their size, and a gross one since they are found to be stars."""
     image = noisy(starry.stars(fluxes=3 * starry.STAR_FLUXES))

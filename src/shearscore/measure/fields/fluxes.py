@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from shearscore.detect.cell_filter import CellGeometry
 from shearscore.errors import InputError, check_range
 from shearscore.measure.fields.frames import PreparedBand
-from shearscore.noise.correction import NoiseCorrection, symmetric_power
+from shearscore.noise.correction import NoiseCorrection
 from shearscore.noise.model import SkyLevel
 
 NARROWEST, WIDEST = 1.2, 10.0
@@ -68,7 +68,7 @@ class FluxNoise:
     def __init__(
         self, geometry: CellGeometry, correction: NoiseCorrection, aperture: float
     ) -> None:
-        self._scale, fourier = geometry.pixel_scale, geometry.fourier
+        self._geometry, fourier = geometry, geometry.fourier
         # The correction's draws cancel in the mean of two sides, and stay in a single side.
         self._holds_draws = correction.eps > 0 and not correction.two_sided
         factor = 2 * math.pi * aperture**2 / (geometry.size * geometry.pixel_scale**2)
@@ -79,9 +79,11 @@ class FluxNoise:
         self._weights = torch.stack([weight, weight * fourier.k2]).flatten(1).float().numpy()
 
     def __call__(self, band: PreparedBand) -> BandNoise:
-        power = symmetric_power(band.noise_spectrum) if self._holds_draws else band.noise_spectrum
+        power, geometry = band.noise_spectrum, self._geometry
+        if self._holds_draws:
+            power = geometry.symmetric(power)
         at_plus_ky, at_minus_ky = power.numpy()
         variance, times_k2 = (self._weights @ (at_plus_ky + at_minus_ky).ravel()).tolist()
         # A Gaussian weight of sigma w has a mean k^2 of 1 / w^2, and its square has w / sqrt(2).
-        width = math.sqrt(variance / times_k2 / 2) / self._scale
+        width = math.sqrt(variance / times_k2 / 2) / geometry.pixel_scale
         return BandNoise(math.sqrt(variance), width, band.sky_level)

@@ -49,7 +49,14 @@ def build(config: Config, start: Path | None) -> Model:
     if start is not None:
         load_weights(network, start)
     ceiling = model.ceiling if preparation.tapered else None
-    return Model(network, preparation, config.calibration, gate=model.gate, ceiling=ceiling)
+    return Model(
+        network,
+        preparation,
+        config.calibration,
+        gate=model.gate,
+        ceiling=ceiling,
+        cubic=model.cubic,
+    )
 
 
 def _instantiated(target: dict[str, Any], preparation: Preparation) -> Network:
