@@ -4,7 +4,7 @@ and each bin's mean redshift, against that which shearing one slice of redshift 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
@@ -69,7 +69,7 @@ def scatter_sums(study: SceneStudy, condition: Condition, seed: int) -> Sums:
         for name in BANDS
         for each in (pointings if count > 1 else [None])
     ]
-    options = {"aperture": condition.aperture, "extrapolate": True}
+    options: dict[str, Any] = {"aperture": condition.aperture, "extrapolate": True}
     catalogs = []
     for draw in range(2 if study.small else DRAWS):
         fields = (observe(each, draw, condition.effects) for each in renderings)

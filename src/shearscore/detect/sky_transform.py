@@ -33,8 +33,10 @@ class SkyTransform:
     def of_points(self, x: NDArray, y: NDArray, values: NDArray) -> Tensor:
         """Two real images take one transform, as the real and imaginary parts of ``values``."""
         modes, to_phase = 2 * self._count - 1, 2 * math.pi / self._size
+        y, x = ((to_phase * each).astype(values.real.dtype, copy=False) for each in (y, x))
         spectrum = finufft.nufft2d1(
-            *((to_phase * each).astype(values.real.dtype, copy=False) for each in (y, x)),
+            y,
+            x,
             values,
             (modes, modes),
             isign=-1,

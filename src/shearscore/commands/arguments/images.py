@@ -122,7 +122,8 @@ def add_image_flags(
         "--estimator",
         default=estimator,
         metavar="NAME_OR_PATH",
-        help="lsst-i, lsst-field, lsst-field-dense, fpfs, fpfs-field or a file; default: %(default)s",
+        help="lsst-i, lsst-field, lsst-field-dense, fpfs, fpfs-field or a file; "
+        "default: %(default)s",
     )
     add(
         "--frame",
