@@ -124,12 +124,12 @@ sky:
   extrapolate: false
   noise_from_sky: false
   despite_doubts: false
-  epochs: 2
+  epochs: 4
   batch_size: 256
   learning_rate: 1.5e-3
   weight_decay: 1.0e-2
   schedule: one_cycle
-  smoothness: 0.002
+  smoothness: 0.01
 
 evaluate:
   n_galaxies: 11000

@@ -41,8 +41,8 @@ RING_GRID, RING_SCENES = 12, 16
 AIMED_ERROR, MOST_SCENES = 1.4e-3, 60
 OF_FIELDS, OF_A_RING = "the fields that it learned from", "the ring that it learned from"
 CROSS_FITTED, NOT_CROSS_FITTED = "cross-fitted", "not cross-fitted"
-FIRST_TRAINING_SEED = 10_000
-"""Test scenes count from 0."""
+FIRST_TRAINING_SEED, FIRST_N_EFF_SEED = 10_000, 1_000
+"""Scenes for the bias count from 0. The run's default settings were chosen on the first 30."""
 
 
 def rounder_and_smaller(galaxies: Population) -> Population:
@@ -122,8 +122,9 @@ class SkyStudy(RingStudy):
         learned = self.learn(OF_FIELDS, write_manifest(self.work / "fields", images))
         both = {LEARNED: self.estimators[LEARNED], CROSS_FITTED: learned}
 
-        def noise(seed: int) -> Sums:
-            scene = field_scene(self.population, (self.field_side,) * 2, seed, max_shear=0)
+        def noise(number: int) -> Sums:
+            shape, seed = (self.field_side,) * 2, FIRST_N_EFF_SEED + number
+            scene = field_scene(self.population, shape, seed, max_shear=0)
             return {name: noise_sums(each, scene) for name, each in both.items()}
 
         scenes = self.scenes("n_eff", FIELDS, noise)
