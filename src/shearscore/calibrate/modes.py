@@ -70,8 +70,12 @@ class FourierGrid:
 
     def total(self, spectrum: Tensor, weights: Tensor) -> Tensor:
         """Sums of a real spectrum over the whole plane, with ``weights`` (K, 1, K, m): (n, m)."""
-        plane = self.multiplicity[:, None, None, None] * self.multiplicity[:, None] / 2
-        return spectrum.sum(0).transpose(0, 1).flatten(1) @ self.cast(plane * weights).flatten(0, 2)
+        by_row = (spectrum.sum(0) * self._whole_plane) @ self.cast(weights[:, 0])
+        return by_row.sum(0)
+
+    @cached_property
+    def _whole_plane(self) -> Tensor:
+        return self.cast(self.multiplicity[:, None, None] * self.multiplicity / 2)
 
     def waves(self, length: int) -> tuple[Tensor, Tensor]:
         """The matrices that transform an axis of ``length`` pixels, if it is y and if it is x."""

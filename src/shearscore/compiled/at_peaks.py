@@ -72,7 +72,7 @@ def at_peaks(
     patches, terms, tangents, limits = reading
     count, size, length = len(side), patches.order + 1, 2 * patches.reach + 1
     parts = 1 + COMPONENTS * len(tangents)
-    modes = np.zeros((count, parts, len(terms.ends)))
+    modes = np.zeros((count, parts, terms.matrix.shape[1]))
     gate, thinning = np.zeros((count, parts)), np.zeros((count, parts - 1))
     in_y, in_x = np.empty((size, length)), np.zeros((length, max(size, PADDED // 2)))
     patch, rows = np.empty((length, length)), np.empty((size, length))

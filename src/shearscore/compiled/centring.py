@@ -53,7 +53,7 @@ def centred_modes(
     """
     (sides, mixed, _), count, width = weights.shape, len(noise), 2 * len(wave)
     parts = 1 + COMPONENTS * len(tangents)
-    modes = np.empty((sides, count, parts, len(terms.ends)))
+    modes = np.empty((sides, count, parts, terms.matrix.shape[1]))
     centres = np.zeros((sides, count, 2))
     # The value image, and then each tangent image without and with its edge.
     flat = np.empty((2 * mixed - 1, 1, width**2), np.float32)

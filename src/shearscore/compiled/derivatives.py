@@ -24,31 +24,28 @@ CAUSE, IMAGE = range(2)
 
 
 class ModeCoefficients(NamedTuple):
-    """The terms of ``mode_matrix`` that are not 0, in the order of their modes."""
+    """The rows of ``mode_matrix`` that are not 0."""
 
-    ends: NDArray  # (modes,): one past each mode's last term
-    place: NDArray  # of D[a, b], among the flattened D
-    coefficient: NDArray
+    place: NDArray  # of each one's D[a, b], among the flattened D
+    matrix: NDArray  # (places, modes)
 
 
 @cache
 def mode_coefficients(modes: tuple[str, ...], order: int) -> ModeCoefficients:
-    matrix = mode_matrix(modes, order + 1).numpy().T
-    used = np.abs(matrix) > 1e-14
-    return ModeCoefficients(used.sum(1).cumsum(), used.nonzero()[1].astype(np.uint32), matrix[used])
+    matrix = mode_matrix(modes, order + 1).numpy()
+    place = np.flatnonzero(np.abs(matrix).max(1) > 1e-14)
+    return ModeCoefficients(place.astype(np.uint32), np.ascontiguousarray(matrix[place]))
 
 
 @helper
 def to_modes(derivatives: NDArray, terms: ModeCoefficients, out: NDArray) -> None:
     """(parts, a, b) -> (parts, modes)."""
-    for part in range(len(derivatives)):
-        d, term = derivatives[part].ravel(), np.uintp(0)
-        for mode in range(len(terms.ends)):
-            total = 0.0
-            while term < np.uintp(terms.ends[mode]):
-                total += terms.coefficient[term] * d[terms.place[term]]
-                term += np.uintp(1)
-            out[part, mode] = total
+    flat = derivatives.reshape(len(derivatives), -1)
+    used = np.empty((len(flat), len(terms.place)))
+    for part in range(len(used)):
+        for i in range(len(terms.place)):
+            used[part, i] = flat[part, terms.place[i]]
+    product(used, terms.matrix, out)
 
 
 @helper

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from shearscore.compiled.derivatives import sample
 from shearscore.compiled.jit import any_int, helper, kernel
-from shearscore.compiled.product import PADDED, mix
+from shearscore.compiled.product import PADDED, TILE_ROWS, mix, product
 from shearscore.compiled.sampling import fill_kernels
 from shearscore.detect.gate import PlainGate
 from shearscore.detect.peaks import (
@@ -69,27 +69,26 @@ def find_peaks(
 @helper
 def _smoothed(prepared: NDArray, reach: int, width: float) -> NDArray:
     """S, without the ``reach`` samples at each edge. Searches count their places on it."""
-    gaussian = np.empty((1, 2 * reach + 1), float32)
+    gaussian, span = np.empty((1, 2 * reach + 1), float32), 2 * reach
     fill_kernels(0.0, width, 1.0, gaussian)
-    smooth = np.empty((len(prepared) - 2 * reach, prepared.shape[1] - 2 * reach), float32)
-    line = np.empty(prepared.shape[1], float32)
-    for y in range(len(smooth)):
-        for x in range(len(line)):
-            line[x] = gaussian[0, reach] * prepared[y + reach, x]
-        for j in range(reach):
-            _add(line, gaussian[0, j], prepared[y + j], prepared[y + 2 * reach - j])
-        row, middle = smooth[y], line[reach:]
-        for x in range(len(row)):
-            row[x] = gaussian[0, reach] * middle[x]
-        for j in range(reach):
-            _add(row, gaussian[0, j], line[j:], line[2 * reach - j :])
+    # A convolution is a product with a banded matrix. This piece of it gives a few samples.
+    along_y, along_x = (
+        np.zeros((PADDED, PADDED + span), float32),
+        np.zeros((PADDED + span, PADDED), float32),
+    )
+    for i in range(PADDED):
+        for j in range(span + 1):
+            along_y[i, i + j] = along_x[i + j, i] = gaussian[0, j]
+    ny, nx = len(prepared) - span, prepared.shape[1] - span
+    rows, smooth = np.empty((ny, nx + span), float32), np.empty((ny, nx), float32)
+    for y in range(0, ny, TILE_ROWS):
+        n = min(TILE_ROWS, ny - y)
+        product(along_y[:n, : n + span], prepared[y : y + n + span], rows[y : y + n])
+    n = min(PADDED, nx)
+    for start in range(0, nx, PADDED):
+        x = min(start, nx - n)
+        product(rows[:, x : x + n + span], along_x[: n + span, :n], smooth[:, x : x + n])
     return smooth
-
-
-@helper
-def _add(total: NDArray, weight: float, a: NDArray, b: NDArray) -> None:
-    for i in range(len(total)):
-        total[i] += weight * (a[i] + b[i])
 
 
 @helper

@@ -6,16 +6,19 @@ may start threads of its own.
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy import uintp
 from numpy.typing import NDArray
 
 from shearscore.compiled.jit import helper
 
 TILE_ROWS, TILE_BYTES = 6, 64
 """A tile of the product that fits the processor's registers."""
+DOUBLE_TILES = bool(binding.get_host_cpu_features().get("avx512f"))
+"""Whether one of twice the width fits too."""
 PADDED = TILE_BYTES // 4
 """The least columns at which a product of floats is fast. Doubles need half as many."""
 
@@ -27,8 +30,13 @@ def product(a: NDArray, b: NDArray, out: NDArray) -> None:
     assert a.shape[0] == rows and a.shape[1] == depth and b.shape[1] == columns
     if columns >= width and b.strides[1] == out.itemsize and out.strides[1] == out.itemsize:
         for row in range(0, rows, TILE_ROWS):
-            for column in range(0, columns, width):
+            column = 0
+            while DOUBLE_TILES and columns - column > width and columns >= 2 * width:
+                _double_tile(a, b, out, row, min(column, columns - 2 * width))
+                column += 2 * width
+            while column < columns:
                 _tile(a, b, out, row, min(column, columns - width))  # the last overlaps
+                column += width
         return
     for row in range(rows):
         for column in range(columns):
@@ -47,19 +55,30 @@ def mix(images: Any, weights: NDArray, number: int, y: int, x: int, out: NDArray
     rows, columns = out.shape
     _, ny, nx = images[0].shape
     assert min(x, y, nx - x - columns, ny - y - rows) >= 0
-    for row in range(rows):
-        for column in range(columns):
-            out[row, column] = 0
-        for i in range(len(images)):
-            weight = weights[i]
-            if weight != 0:
-                line = images[i][number, y + row, x:]
-                for column in range(columns):
-                    out[row, column] += weight * line[column]
+    total = out.reshape(-1)
+    for i in range(len(total)):
+        total[i] = 0
+    for i in range(len(images)):
+        weight, pixels = weights[i], images[i].reshape(-1)
+        for row in range(rows if weight != 0 else 0):
+            # Unsigned indices need no test for a negative one, and so compile to vectors.
+            start, into = uintp((number * ny + y + row) * nx + x), uintp(row * columns)
+            for column in range(uintp(columns)):
+                total[into + column] += weight * pixels[start + column]
 
 
-def _tile_code(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
-    """The tile of a @ b that starts at (row, column), in vector instructions.
+@intrinsic
+def _tile(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
+    return _tile_code(a, b, out, TILE_BYTES)
+
+
+@intrinsic
+def _double_tile(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
+    return _tile_code(a, b, out, 2 * TILE_BYTES)
+
+
+def _tile_code(a: Any, b: Any, out: Any, size: int) -> Any:
+    """The tile of a @ b that starts at (row, column), in vector instructions of ``size`` bytes.
 
     Rows past the last repeat the last.
     """
@@ -67,7 +86,7 @@ def _tile_code(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kinds, (first_row, first_column) = signature.args, values[3:]
         arrays = [context.make_array(kinds[i])(context, builder, values[i]) for i in range(3)]
-        width = 8 * TILE_BYTES // out.dtype.bitwidth
+        width = 8 * size // out.dtype.bitwidth
         vector = ir.VectorType(context.get_value_type(out.dtype), width)
         zero, everywhere = vector([0] * width), ir.VectorType(ir.IntType(32), width)([0] * width)
 
@@ -96,6 +115,3 @@ def _tile_code(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
     if a.dtype == b.dtype == out.dtype:
         return types.void(a, b, out, types.intp, types.intp), emit
     return None
-
-
-_tile: Any = intrinsic(_tile_code)

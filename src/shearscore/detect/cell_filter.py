@@ -1,5 +1,6 @@
 """Deconvolve and smooth a square cell of a whole image, by FFT. Its band ends in a taper."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from shearscore.noise.correction import MIN_ANISOTROPY, Draw, symmetric_power
 
 GRID_NYQUIST = 5.7
 """Of the prepared grid, times the smoothing. Sums over a coarser one would alias in high orders."""
+CACHED_SIDE = 320
+"""Larger planes are transformed one by one, since several would not fit the processor's cache."""
 MAX_GAIN = 3000.0
 """A measured PSF's spectrum has zeros where only its noise is left. The gain levels off here."""
 
@@ -192,11 +195,19 @@ class CellFilter:
         return self._filtered(torch.fft.rfft2(white), self._addition)
 
     def _filtered(self, modes: Tensor, spectra: Spectra) -> Tensor:
+        grid, (plus, minus) = self.geometry.grid_size, spectra
+        if grid <= CACHED_SIDE:
+            return self._planes(modes[..., None, :, :], plus, minus)
+        planes = modes.real.new_empty(*modes.shape[:-2], len(plus), grid, grid)
+        for *image, plane in itertools.product(*map(range, planes.shape[:-2])):
+            planes[*image, plane] = self._planes(modes[*image, ...], plus[plane], minus[plane])
+        return planes
+
+    def _planes(self, modes: Tensor, plus: Tensor, minus: Tensor) -> Tensor:
         count, grid = self.geometry.fourier.count, self.geometry.grid_size
-        modes, (plus, minus) = modes[..., None, :, :count], spectra
-        out = modes.new_zeros(*modes.shape[:-3], len(plus), grid, grid // 2 + 1)
-        torch.mul(modes[..., :count, :], plus, out=out[..., :count, :count])
-        torch.mul(modes[..., 1 - count :, :], minus, out=out[..., 1 - count :, :count])
+        out = modes.new_zeros(*modes.shape[:-3], *plus.shape[:-2], grid, grid // 2 + 1)
+        torch.mul(modes[..., :count, :count], plus, out=out[..., :count, :count])
+        torch.mul(modes[..., 1 - count :, :count], minus, out=out[..., 1 - count :, :count])
         return torch.fft.irfft2(out, (grid, grid))
 
 

@@ -1,7 +1,7 @@
 """All that ``detect`` knows of one image's noise, and fresh draws of it."""
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -196,12 +196,14 @@ class SkyLevel:
     def least(self) -> float:
         return float(self._blocks.min())
 
-    @property
+    @cached_property
     def median(self) -> float:
-        return float(np.median(self._blocks))
+        return float(np.median(self._blocks)) if self._blocks.size > 1 else self.least
 
     def __call__(self, position: NDArray) -> NDArray:
         """At (x, y) in the image: (n, 2) -> (n,)."""
+        if self._blocks.size == 1:
+            return np.full(len(position), self.least)
         places = ((position[:, ::-1] - self._first) / BLOCK).T
         return ndimage.map_coordinates(self._blocks, places, order=1, mode="nearest")
 

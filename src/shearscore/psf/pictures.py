@@ -24,6 +24,8 @@ WINGS_FACTOR = 4.0
 CUT_TOLERANCE, TOLERANCE = 1.5, 2.5
 """On the requirements, for a cut or aliases and for noise, since these estimates are rough."""
 DRAWS = 16
+ROUNDING = 1e-6
+"""Of a picture's peak. Less noise than this gives no bias that could matter."""
 WIDEST_GALAXIES = 0.45
 """In arcsec: the smoothing past which beta falls no further."""
 
@@ -83,9 +85,11 @@ def _errors(picture: NDArray) -> NDArray:
         return fit.errors(square.transfer(other).ravel() - transfer, transfer)
 
     noise = _noise(picture, sigma)
-    draws = np.random.default_rng(0).normal(0, noise, (DRAWS if noise else 1, *picture.shape))
-    scatter = np.sqrt(np.mean([against(picture + each) ** 2 for each in draws], 0))
-    return np.array([against(_with_wings(picture, noise)), scatter])
+    cut = against(_with_wings(picture, noise))
+    if noise < ROUNDING * picture.max():
+        return np.array([cut, np.zeros_like(cut)])
+    draws = np.random.default_rng(0).normal(0, noise, (DRAWS, *picture.shape))
+    return np.array([cut, np.sqrt(np.mean([against(picture + each) ** 2 for each in draws], 0))])
 
 
 def _radii(picture: NDArray, spare: int = 0) -> NDArray:

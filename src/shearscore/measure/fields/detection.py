@@ -55,6 +55,8 @@ WINGS = 4.5
 the PSF."""
 BLEND_LINK = 6.0
 """In sigma, the shapelet scale. The shapes of sources further apart are independent."""
+CHUNK_ROWS = 10_000
+"""A table takes long to make, however few its rows, so this many wait for one."""
 MANY_CELLS = 0.2
 """To lose a larger share of the cells raises a doubt."""
 REMEDY = (
@@ -148,7 +150,7 @@ class Detection:
         self._budget = PsfBudget(self.observations, self._checks, weights, self.smoothing)
 
     def chunks(self, progress: Callable[[int], Any] = int) -> Iterator[Table]:
-        """A table for each row of cells, without metadata."""
+        """The catalogue in parts, without metadata. Each holds whole rows of cells."""
         self._start()
         sigma = self._measure.sigma
         seams, blends = Seams(SAME_SOURCE * sigma), Blends(BLEND_LINK * sigma)
@@ -157,7 +159,7 @@ class Detection:
             self._measure, [self.cells[i : i + count] for i in range(0, len(self.cells), count)]
         )
         results, lost, outside = itertools.chain.from_iterable(jobs), list[str](), list[str]()
-        reached = 0
+        reached, waiting = 0, list[_Rows]()
         for row in self._rows:
             seams.forget_below(row[0].rows.start - row[0].border)
             parts = []
@@ -173,18 +175,25 @@ class Detection:
                 progress(1)
             if parts:
                 found = _Rows.join(parts)
-                self._budget.add(table := self._table(found._replace(blend=blends(found.position))))
+                waiting.append(found._replace(blend=blends(found.position)))
+            is_full = sum(len(each.flags) for each in waiting) >= CHUNK_ROWS
+            if waiting and (is_full or row is self._rows[-1]):
+                self._budget.add(table := self._table(_Rows.join(waiting)))
+                waiting.clear()
                 yield table
         jobs.close()
         with recorded_doubts(self._doubts):
             self._report(reached, lost, outside)
 
     def whole(self) -> Table:
-        chunks = list(self.chunks())
-        names = chunks[0].colnames
-        columns = [np.concatenate([each[name].data for each in chunks]) for name in names]
+        table, *more = self.chunks()
+        if more:
+            names = table.colnames
+            parts = ([each[name].data for each in (table, *more)] for name in names)
+            table = Table(list(map(np.concatenate, parts)), names=names, copy=False)
         self.check_response()
-        return Table(columns, names=names, meta=self.meta(), copy=False)
+        table.meta = self.meta()
+        return table
 
     def check_response(self) -> None:
         """Once ``chunks`` has run, for an image that is not just a part of a survey."""
