@@ -10,14 +10,20 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from timeit import repeat, timeit
+from unittest.mock import patch
 
 import numpy as np
 from astropy.table import Table
+from numpy.typing import NDArray
 from study import Study
 
+import shearscore
 from shearscore.infer.reweight import COLUMNS
 from shearscore.io.tables.files import write_catalog
+from shearscore.simulate.survey import Survey
 
 POOL = 1000
 SIDES = (100, 3162, 10_000)
@@ -64,6 +70,25 @@ def of_fields(study: Study) -> dict[str, dict[str, float]]:
     return results
 
 
+def of_starting(study: Study) -> dict[str, float]:
+    """In seconds. The first run compiles its loops, which a small study leaves out."""
+    with tempfile.TemporaryDirectory(dir=study.folder) as folder:
+        cost(folder, "simulate --field --size 300 --fast -o f.fits --psf p.fits --quiet")
+        detect = partial(cost, folder, "detect f.fits --psf p.fits -o found.fits --quiet")
+        with patch.dict(os.environ, {} if study.small else {"NUMBA_CACHE_DIR": folder}):
+            first, later = (detect()["seconds"] for _ in range(2))
+    importing = partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True)
+    return {"first": first, "later": later, "import torch": round(timeit(importing, number=1), 2)}
+
+
+def kernel_seconds(pool: NDArray, survey: Survey, count: int) -> float:
+    """For ``count`` stamps that are in memory, from a few thousand."""
+    images, estimator = np.tile(pool, (8, 1, 1)).astype(np.float32), shearscore.load("fpfs")
+    units = {"pixel_scale": survey.pixel_scale, "noise_sigma": survey.noise_counts}
+    times = repeat(partial(estimator.measure, images, survey.psf_image, **units), number=1)
+    return round(min(times) * count / len(images), 2)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     study = Study("scale", __doc__, arguments)
     simulator = replace(study.simulator, renderer="fourier")
@@ -89,7 +114,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 key = f"{name}, {shape[0] if name == 'measure' else rows:,} rows"
                 results[key] = cost(folder, command)
                 print(f"{key}: {results[key]}", flush=True)
-    study.save(None, **results)
+    in_memory = kernel_seconds(pool, simulator.survey, shape[0])
+    study.save(None, **results, starting=of_starting(study), in_memory={"seconds": in_memory})
 
 
 if __name__ == "__main__":

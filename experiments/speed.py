@@ -27,6 +27,7 @@ from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.observe import Field, observe
 from shearscore.simulate.fields.rendering import Rendering
 from shearscore.simulate.fields.scene import field_scene
+from shearscore.simulate.population import Population
 from shearscore.simulate.render import tabulate_profiles
 from shearscore.training.run.inputs import read_population
 
@@ -34,7 +35,7 @@ Task = Callable[[], Any]
 STAMPS, DRAWN, BATCH, ROUNDS = 8192, 2048, 256, 3
 PSF_CELL, CELLS = 150, 18
 """The side of a cell with a PSF of its own, in pixels, and the number along the field."""
-STARRY_SIDE, SMALL_STARRY_SIDE = 3000, 700
+STARRY_SIDE, SMALL_STARRY_SIDE, CHECKED_SIDE = 3000, 700, 1280
 UNCHECKED = {"find_defects": False, "stars": False}
 
 
@@ -72,7 +73,7 @@ def measuring(study: Study, images: NDArray, psf: NDArray, cores: int) -> dict[s
     }
 
 
-def detecting(field: Field, cores: int) -> dict[str, Task]:
+def detecting(field: Field, cores: int, checks: bool = False) -> dict[str, Task]:
     """anacal is handed the noise that it adds. Ours is drawn within the time, and anew each time,
     since a draw that is repeated would come from a cache."""
     sigma, seeds = field.noise_sigma, itertools.count()
@@ -83,7 +84,7 @@ def detecting(field: Field, cores: int) -> dict[str, Task]:
     tasks = [anacal_field_task(image, psf, sigma, noise, "xlens") for image, psf, noise in parts]
 
     def ours(estimator: Any) -> None:
-        estimator.detect(field.observation(**UNCHECKED), seed=next(seeds))
+        estimator.detect(field.observation(**{} if checks else UNCHECKED), seed=next(seeds))
 
     return {"anacal": side_by_side(tasks)} | {
         name: partial(ours, shearscore.load(name)) for name in ("fpfs-field", "lsst-field")
@@ -131,9 +132,13 @@ def stamp_cases(study: Study, count: int) -> dict[str, Callable[[int], dict[str,
     return {f"stamps, {name}": partial(measuring, study, images, psf) for name, psf in psfs.items()}
 
 
+def deep_galaxies(study: Study) -> Population:
+    config = study.config.population.model_copy(update={"magnitude_limit": FAINTEST})
+    return read_population(config).test
+
+
 def field_cases(study: Study, cells: int) -> dict[str, Callable[[int], dict[str, Task]]]:
-    deep = read_population(study.config.population.model_copy(update={"magnitude_limit": FAINTEST}))
-    scene = field_scene(deep.test, (PSF_CELL * cells,) * 2, seed=0)
+    scene = field_scene(deep_galaxies(study), (PSF_CELL * cells,) * 2, seed=0)
     bands = {
         "one PSF": Band(),
         "a PSF for each cell": Band(psf_variation=0.1, psf_cells=(cells, cells)),
@@ -144,10 +149,15 @@ def field_cases(study: Study, cells: int) -> dict[str, Callable[[int], dict[str,
     }
 
 
+def small_field(study: Study, side: int) -> dict[str, Task]:
+    """With all the checks, and a star in each square arcmin."""
+    scene = field_scene(deep_galaxies(study), (side, side), seed=0, stars=1)
+    return detecting(observe(Rendering(scene, fast=True)), 1, checks=True)
+
+
 def checking(study: Study, side: int) -> dict[str, Task]:
     """On 100 square arcmin with a star in each, under a PSF that varies smoothly."""
-    deep = read_population(study.config.population.model_copy(update={"magnitude_limit": FAINTEST}))
-    scene = field_scene(deep.test, (side, side), seed=0, stars=(STARRY_SIDE / side) ** 2)
+    scene = field_scene(deep_galaxies(study), (side, side), seed=0, stars=(STARRY_SIDE / side) ** 2)
     field = observe(Rendering(scene, band=Band(psf_variation=0.06), fast=True))
     estimator, seeds = shearscore.load("lsst-field"), itertools.count()
 
@@ -187,6 +197,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     side = SMALL_STARRY_SIDE if study.small else STARRY_SIDE
     with unremarked():
         record("checks, 1", timed(checking(study, side), 1, rounds), side**2)
+        side = min(side, CHECKED_SIDE)
+        record("small field, 1", timed(small_field(study, side), 1, rounds), side**2)
     for cores in (1, 2):
         times = timed(drawing(study.simulator, drawn, cores), 1, rounds)
         record(f"drawing, {cores}", times, drawn)

@@ -53,4 +53,6 @@ def test_the_benchmarks_time_each_task(run):
         case: set(each) for case, each in committed.items()
     }
     assert all(time > 0 for each in times.values() for time in each.values())
-    assert all(each["peak_MB"] > 50 for each in run("scale").values())
+    costs = run("scale")
+    assert min(*costs.pop("starting").values(), costs.pop("in_memory")["seconds"]) >= 0
+    assert all(each["peak_MB"] > 50 for each in costs.values())

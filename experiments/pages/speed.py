@@ -33,9 +33,30 @@ def commands() -> str:
     rows = (
         [f"`{command}`", size, f"{cost['seconds']:.0f}", f"{cost['peak_MB']:,}"]
         for key, cost in sorted(read("scale").items(), key=lambda item: item[0].split(",")[0])
+        if "peak_MB" in cost
         for command, size in [key.split(", ", 1)]
     )
     return table(["command", "size", "seconds", "peak memory, MB"], rows)
+
+
+def small_field() -> str:
+    times = read("speed")["small field, 1"]
+    return f"{times['lsst-field'] / times['anacal']:.2f}"
+
+
+def over_kernel() -> str:
+    costs = read("scale")
+    return f"{costs['measure, 1,000,000 rows']['seconds'] / costs['in_memory']['seconds']:.1f}"
+
+
+def starting() -> str:
+    times = read("scale")["starting"]
+    return f"{times['later'] / times['import torch']:.1f}"
+
+
+def compiling() -> str:
+    times = read("scale")["starting"]
+    return f"{times['first'] - times['later']:.0f} s"
 
 
 def drawing() -> str:
