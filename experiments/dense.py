@@ -14,7 +14,10 @@ from ring_study import RingStudy
 from scene_study import LEARNED, SIDE, Sums, with_errors_of
 
 import shearscore
+from shearscore.evaluate.exposure import SimulatedBand
 from shearscore.evaluate.jackknife import with_error
+from shearscore.evaluate.ring import noise_sums
+from shearscore.evaluate.sums import noise_figures
 from shearscore.measure.estimator import Estimator
 from shearscore.simulate.fields.bands import Band
 
@@ -55,6 +58,27 @@ def information(study: RingStudy, both: dict[str, Estimator]) -> None:
         study.record("band weights", name, ratio=n_eff(scenes, DENSE)[name]["ratio"])
 
 
+def without_shear(study: RingStudy, both: dict[str, Estimator]) -> None:
+    """With the catalogues' own response, as ``shear`` states n_eff. The true response to a shear of
+    0.06, which the other figures take, is a little lower."""
+
+    def record(name: str, count: int, bands: list[SimulatedBand]) -> None:
+        def work(seed: int) -> Sums:
+            scene = study.field(seed)
+            return {key: noise_sums(each, scene, bands, fast=True) for key, each in both.items()}
+
+        scenes = study.scenes(name, count, work)
+        found = {key: noise_figures([each[key] for each in scenes])["n_eff"] for key in both}
+        for key, each in found.items():
+            study.record(
+                name, key, **with_errors_of({"n_eff": each, "ratio": each / found[LEARNED]})
+            )
+
+    record("in i, without shear", FIELDS, [SimulatedBand()])
+    in_riz = [SimulatedBand(Band.lsst(name)) for name in "irz"]
+    record("in r, i and z, without shear", 2 * FIELDS_IN_BANDS, in_riz)
+
+
 def bias(study: RingStudy, dense: Estimator) -> None:
     ring = study.ring()
 
@@ -74,6 +98,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     bias(study, both[DENSE])
     study.side = study.side if study.small else SIDE
     information(study, both)
+    without_shear(study, both)
     trials = []
     if study.given.sweep:
         trials = json.loads((study.given.sweep / "sweep.json").read_text())["trials"]

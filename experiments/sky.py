@@ -96,11 +96,13 @@ class SkyStudy(RingStudy):
             (FIELD_SIDE // 2, 8) if self.small else (FIELD_SIDE, FIELDS)
         )
 
-    def learn(self, name: str, manifest: Path) -> Estimator:
+    def learn(self, name: str, manifest: Path, *overrides: str) -> Estimator:
         """In this process and on one core, so that its CPU time is all that the run takes."""
         run, began = self.work / name, time.process_time()
         places = (f"sky.images='{manifest}'", f"hydra.run.dir='{run}'")
-        launch.train(["experiment=sky", "logger=disabled", "trainer.workers=0", *places])
+        launch.train(
+            ["experiment=sky", "logger=disabled", "trainer.workers=0", *places, *overrides]
+        )
         if not (timed := run / "seconds.txt").exists():
             files.write_text(timed, str(time.process_time() - began))
         found = read_results(run / "results.json")["learned"]
@@ -163,7 +165,9 @@ class SkyStudy(RingStudy):
             return self.ring().views(mosaic_scene(self.training_galaxies, grid, seed, spacing=40))
 
         images = (view.observations[0] for number in range(count) for view in views(number))
-        learned = self.learn(OF_A_RING, write_manifest(self.work / "ring", images, stars="none"))
+        manifest = write_manifest(self.work / "ring", images, stars="none")
+        # An epoch shows each galaxy in all its views, so the usual training would learn it by heart.
+        learned = self.learn(OF_A_RING, manifest, "sky.epochs=1", "sky.learning_rate=2e-4")
         both = {CROSS_FITTED: learned, NOT_CROSS_FITTED: on_wrong_folds(learned)}
 
         def bias(number: int) -> Sums:

@@ -6,18 +6,15 @@ defaults:
   - override /sweep: dense
   - _self_
 
-calibration: {eps: 0.1}
 model:
   cubic: 6.0
-  preparation: {smoothing: 0.39}
   gate: {snr_low: 3.4, snr_high: 11.0, sharpness_high: 0.6, fragility: 5.0}
-sample: {n_images: 900, n_mosaics: 140, n_validation: 24}
+sample: {n_images: 2400, n_mosaics: 140, n_validation: 24, noise_copies: 2}
 sums:
   start_from: lsst-field
-  epochs: 2
   learning_rate: 1.5e-3
-  scenes: 0.05
+  scenes: 0.02
   max_bias: 1.0e-2
-  stiffness: 0.5
-  strange_stiffness: 100.0
+  stiffness: 0.1
+  strange_stiffness: 20.0
   smoothness: 2.0e-3

@@ -11,7 +11,7 @@ space:
   sums:
     learning_rate: null
     max_bias: {low: 1.0e-3, high: 1.0e-2, log: true}
-    stiffness: {low: 0.3, high: 30.0, log: true}
+    stiffness: {low: 0.1, high: 30.0, log: true}
     smoothness: {low: 1.0e-3, high: 1.0e-2, log: true}
   model:
     gate:

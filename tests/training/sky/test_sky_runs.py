@@ -44,8 +44,8 @@ def sky(tmp_path_factory, population):
         fits.writeto(folder / f"{seed}.fits", image(population, seed))
         rows.append(f"{seed}.fits,psf.fits,0.2,{SIGMA},30,none")
     (folder / "images.csv").write_text("\n".join(rows))
-    small = ("sky.folds=2", "sky.batch_size=64", "sky.held_out=0.2", "population.size=300")
-    return "experiment=sky", f"sky.images={folder / 'images.csv'}", *small
+    small = ("sky.folds=2", "sky.epochs=2", "sky.batch_size=64", "sky.held_out=0.2")
+    return "experiment=sky", f"sky.images={folder / 'images.csv'}", *small, "population.size=300"
 
 
 @pytest.fixture(scope="module")
