@@ -25,4 +25,5 @@ class WeightedMoments(ModeNetwork):
         scalars, spin2 = (modes / brightness).split([len(ROUND), 2 * len(COSINES)], 1)
         power = spin2.square().sum(1, keepdim=True)
         weights = self.weights(torch.cat([scalars, power], 1))
-        return (spin2.unflatten(1, (2, -1)) * (1 + weights[:, None])).sum(2)
+        spin2 = spin2.unflatten(1, (2, -1))
+        return spin2[..., 0] + (spin2 * weights[:, None]).sum(2)  # FPFS, and what is learned

@@ -268,6 +268,7 @@ def test_a_vector_column_moves_by_its_own_response():
 @pytest.mark.slow
 def test_the_examples_of_the_docs_run(tmp_path, monkeypatch):
     pytest.importorskip("treecorr")
+    sacc = pytest.importorskip("sacc")
     monkeypatch.chdir(tmp_path)
     table = detections(400)
     for name in [each for each in table.colnames if "flux" in each]:
@@ -277,5 +278,8 @@ def test_the_examples_of_the_docs_run(tmp_path, monkeypatch):
     table["ra"], table["dec"], table.meta["frame"] = table["x"] / 9e3, table["y"] / 9e3, "sky"
     table["ra"] += 150
     table.write("catalog.fits")
+    table["z_spec"] = 0.5
+    table["ra", "dec", "z_spec"].write("spectra.fits")
     assert 0 < run_examples("docs/selections.md")["near"].n < 400
     assert np.isfinite(run_examples("docs/two-point.md")["tangential"][-1])
+    assert len(sacc.Sacc.load_fits("xi.sacc").tracers) == 3

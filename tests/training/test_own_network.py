@@ -15,6 +15,7 @@ SMALL = ("population.size=300", "evaluate.n_galaxies=4")
 def own(tmp_path, monkeypatch):
     folder = shutil.copytree(ROOT / "docs/own", tmp_path / "own")
     monkeypatch.syspath_prepend(folder)
+    sys.modules.pop("weighted_moments", None)  # which the tutorial's test may have imported
     yield folder
     sys.modules.pop("weighted_moments", None)
 

@@ -66,7 +66,8 @@ def test_every_metric_that_a_panel_names_is_logged(study, tmp_path):
     for recipe in ("field", "stamp"):
         on_sums = (f"experiment=[{recipe},debug]", "logger=offline", "population.size=300")
         runs += read_runs(train(tmp_path / recipe, *on_sums, "evaluate.n_galaxies=4"))
-    assert named - {key for run in runs for key in run.history} == set()
+    of_sky = {f"sky/fold{k}/gain" for k in range(4)}  # which sky/test_sky_runs.py finds in its log
+    assert named - {key for run in runs for key in run.history} == of_sky
 
 
 def test_a_crashed_run_shows_as_failed(tmp_path, monkeypatch):
