@@ -1,9 +1,40 @@
-from markup import by_condition, cell, plus_minus, table
+from markup import UNIT, by_condition, cell, plus_minus, table, verdict
 from recorded import conditions, figure_of, read
 
 from shearscore.conventions import REQUIREMENT
 
+DENSE = "lsst-field-dense"
 COLUMNS = ("shape_noise", "m1", "m2", "m_nonlinear", "c1", "c2")
+
+
+def dense_bias() -> str:
+    found = conditions("dense")["the reference field"][DENSE]
+    m, cubic = (cell(found, key) for key in ("m_exact", "m_nonlinear"))
+    return f"{m}, which is {verdict(found, 'm_exact')}, and its cubic term {cubic}"
+
+
+def dense() -> str:
+    rows = (
+        [name, *(cell(each[key], "n_eff") for key in each), cell(each[DENSE], "ratio")]
+        for name, each in conditions("dense").items()
+        if "lsst-field" in each
+    )
+    return table(["n_eff", "`lsst-field`", f"`{DENSE}`", "ratio"], rows)
+
+
+def band_weights() -> str:
+    best = max(read("dense")["band weights"].values(), key=lambda each: each["ratio"])
+    ratio, error = figure_of(best, "ratio")
+    return f"({plus_minus((100 * (ratio - 1), 100 * error), 1)})%"
+
+
+def dense_sweep() -> str:
+    trials = [each for each in read("dense")["trials"] if each.get("n_eff")]
+    n_eff, m = ([each[key] for each in trials] for key in ("n_eff", "abs_m"))
+    return (
+        f"an n_eff from {min(n_eff):.1f} to {max(n_eff):.1f} in {len(trials)} trials, and a cubic "
+        f"term from {min(m) / UNIT:.1f} to {max(m) / UNIT:.1f}"
+    )
 
 
 def model_card() -> str:

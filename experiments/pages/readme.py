@@ -53,6 +53,10 @@ def on_hst() -> str:
     return " and ".join(f"({cell(found[name], 'm_exact')})e-3 with `{name}`" for name in names)
 
 
+def dense() -> str:
+    return f"{read('dense')['in i, without shear']['lsst-field-dense']['ratio'] - 1:.0%}"
+
+
 def wrong_psf() -> str:
     m, _ = figure_of(read("psf")["ellipticity 0.05, model 1% too large"]["fpfs"], "m")
     return f"{m:.2f}"

@@ -52,7 +52,7 @@ def filtered_modes(
 def filtered_noise(
     bits: NDArray, scale: NDArray, sigma: NDArray, even: NDArray, odd: NDArray
 ) -> NDArray:
-    """``calibrate.noise.coloured``, in the memory of the random int32 ``bits``: (n, 2K, 2K).
+    """``noise.correction.coloured``, in the memory of the random int32 ``bits``: (n, 2K, 2K).
 
     Args:
         scale, sigma: Of the normal draws: (2K, 2K) and (n,).
