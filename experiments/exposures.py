@@ -19,7 +19,7 @@ from scale import cost
 from scene_study import LEARNED, Sums, with_errors_of
 
 from shearscore.errors import unremarked
-from shearscore.evaluate.exposure import Exposure, SimulatedBand, pointings
+from shearscore.evaluate.exposure import ExposedScene, SimulatedBand, pointings
 from shearscore.evaluate.jackknife import with_error
 from shearscore.evaluate.ring import Ring, noise_sums
 from shearscore.evaluate.sums import noise_figures
@@ -132,7 +132,9 @@ def smoothing_of(estimator: Estimator, scene: Scene, cameras: Sequence[Simulated
     empty, rng = scene.take(np.arange(0)), np.random.default_rng(0)
     noise = rng.standard_normal((len(cameras), *scene.shape), np.float32)
     with unremarked():
-        return estimator.detect(Exposure.of(empty, cameras).observations(noise)).meta["smoothing"]
+        return estimator.detect(ExposedScene.of(empty, cameras).observations(noise)).meta[
+            "smoothing"
+        ]
 
 
 def bias(study: RingStudy, name: str, row: Row) -> None:

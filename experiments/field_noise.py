@@ -13,7 +13,7 @@ from scene_study import LARGEST_SHEAR, Sums
 
 from shearscore.detect.matching import Blends
 from shearscore.estimators.fpfs import SHAPELET_SCALE
-from shearscore.evaluate.exposure import Exposure, SimulatedBand, detect, white_fields
+from shearscore.evaluate.exposure import ExposedScene, SimulatedBand, detect, white_fields
 from shearscore.evaluate.jackknife import with_error
 from shearscore.evaluate.sums import NoiseSums, noise_figures
 from shearscore.measure.estimator import Estimator
@@ -83,7 +83,7 @@ def _catalogs(
 ) -> dict[str, Table]:
     """The noise moves with the shear, and so cancels between its two signs."""
     noise, draw = warping.sheared(white_fields(scene.seed, len(bands), scene.shape), 1j * g2)
-    exposure = Exposure.of(scene, [SimulatedBand(each) for each in bands], 0, g2)
+    exposure = ExposedScene.of(scene, [SimulatedBand(each) for each in bands], 0, g2)
     observations = exposure.observations(noise, draw)
     catalogs = {name: detect(each, observations, scene.seed) for name, each in ours.items()}
     if peer:

@@ -19,7 +19,7 @@ from scipy import optimize, special, stats
 
 from shearscore import files
 from shearscore.estimators import fpfs
-from shearscore.evaluate.bias import GROUPS, Terms, summarise
+from shearscore.evaluate.bias import GROUPS, GalaxyTerms, summarise
 from shearscore.evaluate.pairs import measure_pairs
 from shearscore.measure.estimator import Estimator
 from shearscore.simulate.batches import Simulator, Stream
@@ -89,7 +89,7 @@ def fpfs_figures(population: Population) -> dict[str, float]:
         Simulator(population, Survey(), 0, Stream.TEST),
         Estimator.of(fpfs.baseline()),
     )
-    sums = torch.zeros(GROUPS, Terms.WIDTH, dtype=torch.float64)
+    sums = torch.zeros(GROUPS, GalaxyTerms.WIDTH, dtype=torch.float64)
     for numbers in torch.arange(len(population)).split(64):
         pairs = simulator.shear_pairs(numbers.tolist(), SHEAR)
         sums.index_add_(

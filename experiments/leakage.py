@@ -15,7 +15,7 @@ from scene_study import SceneStudy, Sums
 from scipy.spatial import KDTree
 
 import shearscore
-from shearscore.evaluate.exposure import Exposure, SimulatedBand, detect, white_fields
+from shearscore.evaluate.exposure import ExposedScene, SimulatedBand, detect, white_fields
 from shearscore.evaluate.jackknife import ratio
 from shearscore.measure.estimator import Estimator
 from shearscore.report.figures import GREY, new_axes
@@ -84,7 +84,7 @@ def along(axis: int, study: SceneStudy, estimator: Estimator, seed: int) -> Sums
     for j, pair in enumerate(drawn):
         for sign, rendering in pair.items():
             shot = SimulatedBand().shot(rendering, sum(still) - still[j] + rendering.image)
-            catalog = detect(estimator, Exposure([shot]).observations(noise), seed)
+            catalog = detect(estimator, ExposedScene([shot]).observations(noise), seed)
             bins = slices[brightest(catalog, whole)]
             shape, response = (
                 np.bincount(bins, catalog[name.format(axis + 1)], len(SLICES))

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 import shearscore
 from shearscore.errors import unremarked
-from shearscore.evaluate.exposure import Exposure, SimulatedBand, detect, white_fields
+from shearscore.evaluate.exposure import ExposedScene, SimulatedBand, detect, white_fields
 from shearscore.evaluate.jackknife import totals, with_error
 from shearscore.infer.selection import Chosen, Selection
 from shearscore.simulate.fields.bands import Band
@@ -121,7 +121,7 @@ def slice_sums(study: SceneStudy, seed: int) -> Sums:
 
     def catalog(pixels: NDArray) -> Table:
         shots = [SimulatedBand(r.band).shot(r, p) for r, p in zip(renderings, pixels, strict=True)]
-        return detect(study.estimators[LEARNED], Exposure(shots).observations(noise), seed)
+        return detect(study.estimators[LEARNED], ExposedScene(shots).observations(noise), seed)
 
     def shapes(pixels: NDArray) -> NDArray:
         chosen = Chosen.of(rows := catalog(pixels), None, COLOUR_BINS, None, None, None)

@@ -22,13 +22,13 @@ from shearscore import files
 from shearscore.catalog.columns import SIDES
 from shearscore.errors import InputWarning
 from shearscore.estimators import fpfs
-from shearscore.evaluate.bias import GROUPS, Terms, summarise
+from shearscore.evaluate.bias import GROUPS, GalaxyTerms, summarise
 from shearscore.infer.reweight import COLUMNS
 from shearscore.io.tables.files import write_catalog
 from shearscore.measure.estimator import Estimator
 from shearscore.noise.correction import NoiseCorrection
 from shearscore.report.figures import new_axes
-from shearscore.simulate.placement import Placement
+from shearscore.simulate.placement import StampPlacement
 from shearscore.simulate.population import Population
 from shearscore.simulate.render import render
 from shearscore.simulate.survey import Survey
@@ -60,8 +60,8 @@ def stamps(
 
     def pairs(row: int) -> list[NDArray]:
         angle = rng.uniform(0, math.pi)
-        offsets = [ON_PIXEL if centred else Placement.random(rng).offset for _ in SHEARS]
-        placements = map(Placement, (angle, angle + math.pi / 2), offsets)
+        offsets = [ON_PIXEL if centred else StampPlacement.random(rng).offset for _ in SHEARS]
+        placements = map(StampPlacement, (angle, angle + math.pi / 2), offsets)
         return [
             render(population, row, SURVEY, *each) for each in zip(placements, SHEARS, strict=True)
         ]
@@ -111,7 +111,7 @@ def sums(catalog: Table, count: int, prefix: str = "") -> torch.Tensor:
     values = values.view(count, 2, -1, 2, 6)
     values = values[values.flatten(1).isfinite().all(1)]
     shapes, response = values[..., :2], values[..., 2:].mean((2, 3)).view(-1, 2, 2, 2)
-    terms = Terms(
+    terms = GalaxyTerms(
         count=torch.ones(len(values)),
         shape=shapes.mean((1, 2, 3)),
         shape_squared=shapes.mean(3).square().mean((1, 2)),
@@ -121,7 +121,7 @@ def sums(catalog: Table, count: int, prefix: str = "") -> torch.Tensor:
         response_squared=values[..., 2::3].square().mean((1, 2, 3)),
         kept=torch.ones(len(values)),
     ).pack()
-    return terms.new_zeros(GROUPS, Terms.WIDTH).index_add_(
+    return terms.new_zeros(GROUPS, GalaxyTerms.WIDTH).index_add_(
         0, torch.arange(len(terms)) % GROUPS, terms
     )
 

@@ -84,8 +84,8 @@ def of_starting(study: Study) -> dict[str, float]:
 def kernel_seconds(pool: NDArray, survey: Survey, count: int) -> float:
     """For ``count`` stamps that are in memory, from a few thousand."""
     images, estimator = np.tile(pool, (8, 1, 1)).astype(np.float32), shearscore.load("fpfs")
-    units = {"pixel_scale": survey.pixel_scale, "noise_sigma": survey.noise_counts}
-    times = repeat(partial(estimator.measure, images, survey.psf_image, **units), number=1)
+    measure = partial(estimator.measure, images, survey.psf_image, pixel_scale=survey.pixel_scale)
+    times = repeat(partial(measure, noise_sigma=survey.noise_counts), number=1)
     return round(min(times) * count / len(images), 2)
 
 

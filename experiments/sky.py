@@ -22,7 +22,7 @@ from scene_study import FAINTEST, LEARNED, Sums, with_errors_of
 import shearscore
 from shearscore import files
 from shearscore.estimators.folds import Folds
-from shearscore.evaluate.exposure import REFERENCE, Exposure, detect, white_fields
+from shearscore.evaluate.exposure import REFERENCE, ExposedScene, detect, white_fields
 from shearscore.evaluate.jackknife import ratio, with_error
 from shearscore.evaluate.ring import View, noise_sums
 from shearscore.evaluate.sums import noise_figures
@@ -116,7 +116,7 @@ class SkyStudy(RingStudy):
     def noisy_field(self, galaxies: Population, seed: int) -> Observation:
         scene = field_scene(galaxies, (self.field_side,) * 2, seed, max_shear=0)
         noise, _ = white_fields(seed, 1, scene.shape)
-        return Exposure.of(scene, REFERENCE).observations(noise)[0]
+        return ExposedScene.of(scene, REFERENCE).observations(noise)[0]
 
     def from_fields(self) -> None:
         seeds = range(FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + self.n_fields)
@@ -166,7 +166,7 @@ class SkyStudy(RingStudy):
 
         images = (view.observations[0] for number in range(count) for view in views(number))
         manifest = write_manifest(self.work / "ring", images, stars="none")
-        # An epoch shows each galaxy in all its views, so the usual training would learn it by heart.
+        # An epoch shows each galaxy in all its views, so the usual training would overfit.
         learned = self.learn(OF_A_RING, manifest, "sky.epochs=1", "sky.learning_rate=2e-4")
         both = {CROSS_FITTED: learned, NOT_CROSS_FITTED: on_wrong_folds(learned)}
 

@@ -13,7 +13,7 @@ import numpy as np
 from scene_study import LEARNED, SceneStudy, with_errors_of
 
 import shearscore
-from shearscore.evaluate.exposure import REFERENCE, Exposure, detect, white_fields
+from shearscore.evaluate.exposure import REFERENCE, ExposedScene, detect, white_fields
 from shearscore.evaluate.ring import Ring
 from shearscore.simulate.pictured import clumpy, pictured, read_hst
 from shearscore.simulate.placement import Blending
@@ -102,7 +102,7 @@ def star_responses(study: SceneStudy) -> dict[str, tuple[float, float]]:
         "noise_sigma": survey.noise_counts,
     }
     scene = study.stamps(0, stars)
-    observations = Exposure.of(scene, REFERENCE).observations(*white_fields(0, 1, scene.shape))
+    observations = ExposedScene.of(scene, REFERENCE).observations(*white_fields(0, 1, scene.shape))
     detected = detect(study.estimators[LEARNED], observations, 0)
     catalogs = {
         "fpfs": shearscore.load("fpfs").measure(stamps, survey.psf_image, **options),

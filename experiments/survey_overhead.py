@@ -37,10 +37,10 @@ from shearscore.notes import collected_notes
 from shearscore.survey import steps
 from shearscore.survey.folder import claim, untrimmed_path
 from shearscore.survey.footprints import ARCSEC, MARGIN, Footprint, unit_vectors
-from shearscore.survey.jobs import Outcome
+from shearscore.survey.jobs import JobOutcome
 from shearscore.survey.manifest import Row
 from shearscore.survey.plan import Located, Task, plan
-from shearscore.survey.queue import Job, Queue
+from shearscore.survey.queue import Queue, QueuedJob
 
 TASKS, SIDE, OVERLAP = 10_000, 1500, 0.05
 ESTIMATOR = "lsst-field"
@@ -79,12 +79,12 @@ def with_psf_cells(task: Task, side: int) -> Task:
     return Task(f"cells-{task.name}", [replace(row, options=Options(str(path)))])
 
 
-def real_task(folder: Path, side: int) -> tuple[dict[str, float], steps.Survey, Task]:
+def real_task(folder: Path, side: int) -> tuple[dict[str, float], steps.SurveyRun, Task]:
     rows, estimator = mosaic(folder, side), shearscore.load(ESTIMATOR)
     settings = steps.Settings(
         version("shearscore"), estimator.origin["sha256"], None, None, False, False
     )
-    survey = steps.Survey(folder / "out", ESTIMATOR, "cpu", settings)
+    survey = steps.SurveyRun(folder / "out", ESTIMATOR, "cpu", settings)
     tasks = list(plan(rows, {row.number: steps.locate(row) for row in rows}, None, "")[0].values())
 
     def detect(row: Row) -> None:
@@ -157,9 +157,9 @@ def empty_tasks(folder: Path, count: int, load: bytes) -> dict[str, float]:
     """Three jobs for each, as a survey has."""
     with cluster(folder) as (client, (scheduler, *workers)):
         queue, memory = Queue(client), [scheduler.memory_info().rss]
-        done = list[Outcome]()
+        done = list[JobOutcome]()
 
-        def then(outcome: Outcome) -> None:
+        def then(outcome: JobOutcome) -> None:
             done.append(outcome)
             if len(done) % 100 == 0:
                 memory.append(scheduler.memory_info().rss)
@@ -169,11 +169,11 @@ def empty_tasks(folder: Path, count: int, load: bytes) -> dict[str, float]:
             return {k: sum(sum(p.cpu_times()[:2]) for p in group) for k, group in groups.items()}
 
         for _ in range(3 * count):
-            queue.add(Job(len, [load], then))
+            queue.add(QueuedJob(len, [load], then))
         before = spent()
         queue.run()
         after = spent()
-    assert done == [Outcome(len(load))] * 3 * count
+    assert done == [JobOutcome(len(load))] * 3 * count
     return {
         "tasks": count,
         **{f"{name}_s_a_task": (after[name] - before[name]) / count for name in after},

@@ -15,7 +15,7 @@ from scene_study import ON_FIELDS, STAMP, SceneStudy, Sums
 from scipy.optimize import brentq
 from study import legend
 
-from shearscore.evaluate.exposure import Exposure, SimulatedBand, detect, white_fields
+from shearscore.evaluate.exposure import ExposedScene, SimulatedBand, detect, white_fields
 from shearscore.evaluate.jackknife import totals, with_error
 from shearscore.evaluate.ring import Ring
 from shearscore.infer.exact import reduced_shear
@@ -61,7 +61,7 @@ def paired(study: SceneStudy, lens: Lens, names: Sequence[str], seed: int) -> Su
 def in_field(study: SceneStudy, seed: int) -> Sums:
     """Around the halo in a reference field, in one draw of the noise."""
     rendering = Rendering(study.field(seed), halo=HALO)
-    exposure = Exposure([SimulatedBand().shot(rendering, rendering.image)])
+    exposure = ExposedScene([SimulatedBand().shot(rendering, rendering.image)])
     observations = exposure.observations(*white_fields(seed, 1, rendering.scene.shape))
     found = {name: detect(study.estimators[name], observations, seed) for name in ON_FIELDS}
     return {name: [{key: each[key].data for key in KEPT}] for name, each in found.items()}

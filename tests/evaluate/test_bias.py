@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from shearscore.evaluate.bias import Terms, summarise
+from shearscore.evaluate.bias import GalaxyTerms, summarise
 
 ESTIMATED = torch.tensor([[0.5, 0.0], [0.0, 0.4]], dtype=torch.float64)
 M = torch.tensor([[0.003, 0.001], [-0.002, 0.0]], dtype=torch.float64)
@@ -12,7 +12,7 @@ def terms(count, scatter=0.0):
     ones = torch.ones(count, dtype=torch.float64)
     shapes = 0.3 * torch.randn(count, 2).double() @ ESTIMATED
     noisy = ESTIMATED / (1 - 1e-3) + scatter * torch.randn(count, 2, 2)
-    return Terms(
+    return GalaxyTerms(
         count=ones,
         shape=(ESTIMATED @ torch.tensor([5e-4, 0]).double()).expand(count, 2),
         shape_squared=shapes**2,
@@ -50,7 +50,7 @@ def test_repeating_a_galaxy_does_not_shrink_the_error():
 def test_the_gain_is_relative_to_the_first_and_its_error_is_paired():
     first = terms(500)
     second = first.clone()
-    Terms.unpack(second).shape_squared.mul_(0.81)
+    GalaxyTerms.unpack(second).shape_squared.mul_(0.81)
     result = summarise({"first": first, "second": second})["second"]
     assert result["n_eff_gain"] == pytest.approx(1 / 0.81)
     assert result["n_eff_gain_err"] < 1e-9

@@ -8,7 +8,7 @@ import torch
 
 import shearscore
 from shearscore.estimators.network import Network
-from shearscore.evaluate.bias import Terms, summarise
+from shearscore.evaluate.bias import GalaxyTerms, summarise
 from shearscore.evaluate.pairs import measure_pairs
 from shearscore.evaluate.verdict import verdict
 from shearscore.measure.estimator import Estimator
@@ -118,7 +118,7 @@ def test_its_terms_are_those_of_a_users_catalogue(population):
     """Without noise there is no draw, so the two must agree to rounding."""
     survey, estimator = Survey(noise_sigma=0), shearscore.load("lsst-i")
     pairs = Simulator(population, survey, 0, Stream.TEST).shear_pairs(range(10), 0.02)
-    terms = Terms.unpack(measure_pairs(estimator, pairs, survey, 0.02))
+    terms = GalaxyTerms.unpack(measure_pairs(estimator, pairs, survey, 0.02))
     stamps = pairs.images.flatten(0, 2)
     catalog = estimator.measure(stamps, survey.psf_image, pixel_scale=0.2, noise_sigma=0)
     for name, term in (("e2", terms.shape[:, 1]), ("de1_dg2", terms.noisy_response[:, 0, 1])):

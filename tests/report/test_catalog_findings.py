@@ -12,8 +12,8 @@ from shearscore.catalog import chunks
 from shearscore.catalog.chunks import Catalog
 from shearscore.catalog.layout import Layout
 from shearscore.report.catalog.findings import Request, examine
-from shearscore.report.catalog.plane import Plane
-from shearscore.report.catalog.source import Source
+from shearscore.report.catalog.plane import MapPlane
+from shearscore.report.catalog.source import ReportedCatalog
 
 SIDE = 12.0  # arcmin
 HALO = galsim.NFWHalo(5e14, 4, 0.3)
@@ -21,8 +21,8 @@ HALO = galsim.NFWHalo(5e14, 4, 0.3)
 
 def findings(table, flip_g2=False, **request):
     catalog = Catalog.of(table)
-    plane = Plane.find(catalog, None, None, flip_g2)
-    return examine(Source(catalog, Layout.find(table), None, plane), Request(**request))
+    plane = MapPlane.find(catalog, None, None, flip_g2)
+    return examine(ReportedCatalog(catalog, Layout.find(table), None, plane), Request(**request))
 
 
 def not_passed(found):

@@ -4,7 +4,7 @@ import pytest
 from support import DATA, draw, results, train
 
 from shearscore.simulate.pictured import clumpy, read_hst
-from shearscore.simulate.placement import Placement
+from shearscore.simulate.placement import StampPlacement
 from shearscore.simulate.render import render
 
 HST = DATA / "hst/real_galaxy_catalog_26_extension_example.fits"
@@ -12,7 +12,7 @@ needs_hst = pytest.mark.skipif(not HST.is_file(), reason=f"{HST.name} is not in 
 
 
 def test_knots_keep_the_flux_and_are_the_same_in_each_drawing(population, survey):
-    few, placement = population.take(np.arange(3)), Placement(0, (0, 0))
+    few, placement = population.take(np.arange(3)), StampPlacement(0, (0, 0))
     smooth, first, second = (
         render(each, 1, survey, placement)[0] for each in (few, *[clumpy(few, 0.5, 3)] * 2)
     )
@@ -26,7 +26,7 @@ def test_an_hst_galaxy_is_galsims_at_its_catalogue_magnitude(survey):
     catalog = galsim.RealGalaxyCatalog(HST.name, dir=str(HST.parent))
     row = np.flatnonzero(catalog.mag < 24.5)[2]
     galaxy = galsim.RealGalaxy(catalog, index=row, flux=10 ** (0.4 * (30 - catalog.mag[row])))
-    found = render(read_hst(HST, 24.5), 2, survey, Placement(0, (0, 0)), [(0.1, 0)])[0]
+    found = render(read_hst(HST, 24.5), 2, survey, StampPlacement(0, (0, 0)), [(0.1, 0)])[0]
     np.testing.assert_allclose(found, draw(galaxy.shear(g1=0.1)), atol=1e-3 * found.max())
 
 

@@ -4,7 +4,7 @@ import pytest
 from support import draw
 
 from shearscore.simulate.batches import Simulator, Stream
-from shearscore.simulate.placement import Blending, Neighbour, Placement
+from shearscore.simulate.placement import Blending, Neighbour, StampPlacement
 from shearscore.simulate.render import profile
 
 
@@ -12,7 +12,7 @@ def test_a_blend_is_sheared_as_one_scene(population, survey):
     central, other = profile(population, 0, 0), profile(population, 5, 0.4)
     scene = central + other.withFlux(2 * central.flux).shift(1.5, -1)
     lensed = scene.rotate(0.7 * galsim.radians).shear(g1=0.1, g2=-0.2)
-    placement = Placement(0.7, (0.3, -0.2), Neighbour(5, 2.0, 1.5 - 1j, 0.4))
+    placement = StampPlacement(0.7, (0.3, -0.2), Neighbour(5, 2.0, 1.5 - 1j, 0.4))
     found = Simulator(population, survey, 0, Stream.TEST).draw(
         population.take(np.array([0])), [placement], np.array([[[0.1, -0.2]]])
     )[0, 0]

@@ -2,7 +2,7 @@ import galsim
 import numpy as np
 from support import draw
 
-from shearscore.simulate.placement import Placement
+from shearscore.simulate.placement import StampPlacement
 from shearscore.simulate.population import Population
 from shearscore.simulate.render import render
 
@@ -25,13 +25,13 @@ def test_rotation_comes_first_then_shear_then_the_offset(survey):
         + galsim.DeltaFunction(flux=200)
     )
     lensed = galaxy.rotate(0.7 * galsim.radians).shear(g1=0.2, g2=-0.1)
-    found = render(COMPOSITE, 0, survey, Placement(0.7, (0.4, -0.3)), [(0.2, -0.1)])[0]
+    found = render(COMPOSITE, 0, survey, StampPlacement(0.7, (0.4, -0.3)), [(0.2, -0.1)])[0]
     np.testing.assert_allclose(found, draw(lensed, offset=(0.4, -0.3)), atol=1e-4 * found.max())
 
 
 def test_shear_does_not_move_the_galaxy(survey):
     images = render(
-        COMPOSITE, 0, survey, Placement(0, (0.5, -0.5)), [(0.2, 0), (-0.2, 0), (0, 0.2)]
+        COMPOSITE, 0, survey, StampPlacement(0, (0.5, -0.5)), [(0.2, 0), (-0.2, 0), (0, 0.2)]
     )
     for image in images:
         centroid = galsim.Image(image, xmin=0, ymin=0, scale=1).FindAdaptiveMom().moments_centroid

@@ -158,7 +158,7 @@ def test_a_job_that_kills_every_worker_fails_alone():
     import dask
 
     from shearscore.survey.cluster import local_cluster
-    from shearscore.survey.queue import Job, Queue
+    from shearscore.survey.queue import Queue, QueuedJob
 
     outcomes = []
     with (
@@ -167,7 +167,7 @@ def test_a_job_that_kills_every_worker_fails_alone():
     ):
         queue = Queue(client)
         for function, argument in ((os._exit, 1), (abs, -1), (abs, -2), (abs, "text")):
-            queue.add(Job(function, [argument], outcomes.append))
+            queue.add(QueuedJob(function, [argument], outcomes.append))
         queue.run()
         assert client.submit(os.getenv, "MALLOC_TRIM_THRESHOLD_").result() is None
         assert client.submit(signal.getsignal, signal.SIGINT).result() == signal.SIG_IGN

@@ -28,7 +28,7 @@ from shearscore.images.projection import of_header
 from shearscore.measure.fields.detection import Detection
 from shearscore.survey import coverage
 from shearscore.survey.footprints import Footprint, overlapping
-from shearscore.survey.ownership import Measured, owned_share, owned_sources
+from shearscore.survey.ownership import MeasuredImage, owned_share, owned_sources
 
 X, Y = np.transpose(PLACES)
 IN_A, IN_ROW = (X < SIDE - EDGE) & (Y < SIDE - EDGE), Y < SIDE - EDGE
@@ -118,7 +118,7 @@ def image_at(name, cards, sources=((), ()), shape=(SIDE, SIDE)):
     described = coverage.describe(
         Detection(PRESET, observation, 0, "pixels", False, False).images, []
     )
-    return Measured(name, coverage.Coverage(described), 0.52, np.array(sources, float))
+    return MeasuredImage(name, coverage.Coverage(described), 0.52, np.array(sources, float))
 
 
 @pytest.mark.parametrize("centre", [(0, 0), (359.999, 60), (10, 90), (200, -89.999)])

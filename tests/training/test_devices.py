@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from shearscore.estimators.cnn import D4CNN, Architecture
 from shearscore.estimators.encoder import Encoder, EncoderArchitecture
 from shearscore.estimators.score import ScoreArchitecture, Scored
-from shearscore.estimators.score_net import Shapes
+from shearscore.estimators.score_net import ScoreInputs
 from shearscore.estimators.steerable import SteerableCNN
 from shearscore.measure.estimator import Estimator
 from shearscore.noise.correction import NoiseCorrection
@@ -111,6 +111,6 @@ def test_the_score_loss(teacher):
         **FIT, **options, architecture=score.architecture, project_target=True, warmup_fraction=0.1
     )
     module = ScoreModule(config, score, 2).to("meta")
-    shapes, noise = on_meta((Shapes(torch.ones(2, 4), torch.ones(2, 4, 2)), torch.ones(2, 4)))
+    shapes, noise = on_meta((ScoreInputs(torch.ones(2, 4), torch.ones(2, 4, 2)), torch.ones(2, 4)))
     with OneDevice():
         assert module.losses(shapes, noise, 0.5).is_meta

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from shearscore.estimators.score_net import ScoreArchitecture, ScoreNet, Shapes
+from shearscore.estimators.score_net import ScoreArchitecture, ScoreInputs, ScoreNet
 from shearscore.training.config import ScoreConfig, TrainerConfig
 from shearscore.training.data import ShapeData, Simulations
 from shearscore.training.recipes.paper.score_module import ScoreModule
@@ -30,7 +30,7 @@ def learn(folder, features, response, **changes):
     config = CONFIG.model_copy(update=changes)
     network = ScoreNet(config.architecture, features.shape[1] - 2)
     network.fit_normalisation(features)
-    shapes, held_out = Shapes(features, response), Shapes(features[:500], response[:500])
+    shapes, held_out = ScoreInputs(features, response), ScoreInputs(features[:500], response[:500])
     trainer = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "workers": 0, "threads": 1}
     Runtime(TrainerConfig(**trainer, progress=False)).fit(
         ScoreModule(config, network, COUNT),
@@ -95,7 +95,7 @@ def test_the_warm_up_starts_from_the_unit_vector_along_e():
     torch.nn.init.zeros_(network.output.bias)
     module = ScoreModule(CONFIG, network, 1)
     shapes, noise = (
-        Shapes(torch.tensor([[2.0, -0.5]]), torch.eye(2)[None]),
+        ScoreInputs(torch.tensor([[2.0, -0.5]]), torch.eye(2)[None]),
         torch.tensor([[2.0, 1.0]]),
     )
     # The perturbed e is (3, 0). The target is (4, 2), and so (4, 0) once projected.

@@ -13,8 +13,8 @@ from shearscore.files import check_output, write_text
 from shearscore.notes import collected_notes, show
 from shearscore.report.catalog.findings import Request, examine
 from shearscore.report.catalog.page import headline, remark, render_catalog_page
-from shearscore.report.catalog.plane import Plane
-from shearscore.report.catalog.source import Source
+from shearscore.report.catalog.plane import MapPlane
+from shearscore.report.catalog.source import ReportedCatalog
 
 
 def run(given: Namespace) -> None:
@@ -26,14 +26,14 @@ def run(given: Namespace) -> None:
         catalog, layout, select, _ = chosen(given)
         if catalog.length <= CHUNK_ROWS:  # it is passed over many times, so read it once
             catalog = Catalog.of(catalog.whole())
-        plane = Plane.find(catalog, given.ra_dec, given.xy, given.flip_g2)
+        plane = MapPlane.find(catalog, given.ra_dec, given.xy, given.flip_g2)
         request = _request(given, plane)
         cutout = None
         if given.image:  # whose readers take seconds to import
             from shearscore.report.catalog.cutout import Cutout
 
             cutout = Cutout.of(given.image, given.band, catalog, layout)
-        findings = examine(Source(catalog, layout, select, plane), request)
+        findings = examine(ReportedCatalog(catalog, layout, select, plane), request)
     cuts = [*(given.where or ()), *([f"--min-snr {given.min_snr:g}"] if given.min_snr else [])]
     title = given.catalog.resolve().name
     page = render_catalog_page(title, findings, cutout, catalog.head().meta, cuts, notes)
@@ -46,7 +46,7 @@ def run(given: Namespace) -> None:
     print(f"wrote {given.output}")
 
 
-def _request(given: Namespace, plane: Plane | None) -> Request:
+def _request(given: Namespace, plane: MapPlane | None) -> Request:
     centre = None
     if given.centre or given.centre_xy:
         if not (plane and plane.aligned):

@@ -10,12 +10,12 @@ from shearscore.commands.arguments.simulations import DITHER, EXPOSURE_FLAGS
 from shearscore.errors import InputError, check_range
 from shearscore.simulate.fields.pointing import MAX_WCS_SHEAR, Pointing
 from shearscore.simulate.fields.scene import SIDE_RANGE
-from shearscore.simulate.fields.streams import Part, generator
+from shearscore.simulate.fields.streams import FieldStream, generator
 
 MAX_EXPOSURES, MAX_DITHER = 200, 1800.0
 
 
-class Frame(NamedTuple):
+class PlannedExposure(NamedTuple):
     """One exposure, which is taken in every band. Its seeing and noise are those of i."""
 
     pointing: Pointing | None  # None for the scene's own pixels
@@ -23,9 +23,9 @@ class Frame(NamedTuple):
     noise_sigma: float
 
 
-def frames_of(given: Namespace, shape: tuple[int, int]) -> list[Frame]:
+def frames_of(given: Namespace, shape: tuple[int, int]) -> list[PlannedExposure]:
     if all(_value(given, flag) is None for flag in EXPOSURE_FLAGS):
-        return [Frame(None, given.psf_fwhm, given.noise_sigma)]
+        return [PlannedExposure(None, given.psf_fwhm, given.noise_sigma)]
     count = 1 if given.exposures is None else given.exposures
     dither = DITHER * (count > 1) if given.dither is None else given.dither
     check_range("--exposures", count, 1, MAX_EXPOSURES)
@@ -48,18 +48,20 @@ def frames_of(given: Namespace, shape: tuple[int, int]) -> list[Frame]:
     noises = for_each("--exposure-noise", given.noise_sigma)
     frames = []
     for number in range(count):
-        rng = generator(given.seed, Part.POINTINGS, number)
+        rng = generator(given.seed, FieldStream.POINTINGS, number)
         u, v = rng.uniform(-dither, dither, 2).tolist()
         g = complex(shear * np.exp(2j * np.pi * rng.random()))
         turn = math.radians(turns[number])
         pointing = Pointing(
             scales[number], (u, v), turn, g.real, g.imag, shape=shape, number=number
         )
-        frames.append(Frame(pointing, widths[number], noises[number]))
+        frames.append(PlannedExposure(pointing, widths[number], noises[number]))
     return frames
 
 
-def scene_grid(frames: list[Frame], shape: tuple[int, int]) -> tuple[tuple[int, int], float]:
+def scene_grid(
+    frames: list[PlannedExposure], shape: tuple[int, int]
+) -> tuple[tuple[int, int], float]:
     """The shape and the pixel scale of a scene that fills all the exposures."""
     pointings = [each.pointing for each in frames if each.pointing]
     if not pointings:

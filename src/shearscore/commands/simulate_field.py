@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from shearscore.commands.arguments.simulations import FIELD_SIDE
-from shearscore.commands.simulate_exposures import Frame, frames_of, scene_grid
+from shearscore.commands.simulate_exposures import PlannedExposure, frames_of, scene_grid
 from shearscore.errors import InputError, check_range
 from shearscore.files import atomic, check_output
 from shearscore.io.tables.files import read_catalog
@@ -92,7 +92,7 @@ def _scene(given: Namespace, shape: tuple[int, int], pixel_scale: float) -> Scen
     )
 
 
-def _bands(given: Namespace, frame: Frame) -> list[Band]:
+def _bands(given: Namespace, frame: PlannedExposure) -> list[Band]:
     names = given.bands or ["i"]
     if len(set(names)) < len(names):
         raise InputError(f"--bands {' '.join(names)} repeats a band; give each once")

@@ -21,7 +21,7 @@ from shearscore.survey.folder import Folder, claim
 from shearscore.survey.manifest import named_files, read_manifest
 from shearscore.survey.queue import Queue
 from shearscore.survey.run import Run
-from shearscore.survey.steps import Settings, Survey
+from shearscore.survey.steps import Settings, SurveyRun
 
 FAILURES_SHOWN = 10
 
@@ -52,7 +52,7 @@ def _absolute(name: str) -> str:
     return os.fspath(Path(name).expanduser().absolute())
 
 
-def _survey(given: Namespace) -> Survey:
+def _survey(given: Namespace) -> SurveyRun:
     if given.seed is not None and given.seed < 0:
         raise InputError(f"seed is {given.seed}; give a whole number of at least 0")
     estimator = load(given.estimator)  # only the workers need have the device
@@ -71,7 +71,7 @@ def _survey(given: Namespace) -> Survey:
     )
     is_name = given.estimator in (*SHIPPED, *PRESETS)
     source = given.estimator if is_name else _absolute(given.estimator)
-    return Survey(given.output.absolute(), source, given.device, settings)
+    return SurveyRun(given.output.absolute(), source, given.device, settings)
 
 
 def _summarise(job: Run, folder: Folder, images: int) -> None:

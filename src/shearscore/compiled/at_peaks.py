@@ -26,7 +26,7 @@ from shearscore.compiled.sampling import fill_kernels
 from shearscore.detect.gate import PlainGate
 
 
-class Patches(NamedTuple):
+class PatchReading(NamedTuple):
     """How a ``Sampler`` reads the planes."""
 
     reach: int
@@ -40,7 +40,7 @@ class Patches(NamedTuple):
 class Reading(NamedTuple):
     """What is taken at each peak."""
 
-    patches: Patches
+    patches: PatchReading
     terms: ModeCoefficients
     tangents: NDArray
     gate: PlainGate

@@ -67,14 +67,8 @@ def mix(images: Any, weights: NDArray, number: int, y: int, x: int, out: NDArray
                 total[into + column] += weight * pixels[start + column]
 
 
-@intrinsic
-def _tile(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
-    return _tile_code(a, b, out, TILE_BYTES)
-
-
-@intrinsic
-def _double_tile(_: Any, a: Any, b: Any, out: Any, row: Any, column: Any) -> Any:
-    return _tile_code(a, b, out, 2 * TILE_BYTES)
+def _tile_of(size: int) -> Any:
+    return intrinsic(lambda _, a, b, out, row, column: _tile_code(a, b, out, size))
 
 
 def _tile_code(a: Any, b: Any, out: Any, size: int) -> Any:
@@ -115,3 +109,6 @@ def _tile_code(a: Any, b: Any, out: Any, size: int) -> Any:
     if a.dtype == b.dtype == out.dtype:
         return types.void(a, b, out, types.intp, types.intp), emit
     return None
+
+
+_tile, _double_tile = _tile_of(TILE_BYTES), _tile_of(2 * TILE_BYTES)

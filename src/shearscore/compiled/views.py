@@ -41,7 +41,7 @@ class Folded(NamedTuple):
         return cls(next(by_part), next(by_part), parity)
 
 
-class Plan(NamedTuple):
+class ViewPlan(NamedTuple):
     plain: Folded  # J
     tangents: tuple[Folded, ...]  # the two components for each ``Cause`` in turn
     grid: NDArray  # its coordinates
@@ -55,7 +55,7 @@ class Plan(NamedTuple):
 
 @kernel
 def centred_views(
-    images: Any, weights: NDArray, plan: Plan, tangents: NDArray
+    images: Any, weights: NDArray, plan: ViewPlan, tangents: NDArray
 ) -> tuple[NDArray, NDArray]:
     """The views with their tangents, (sides, n, parts, view, view), and the centroids (y, x).
 
@@ -114,7 +114,7 @@ def _on_grid(modes: NDArray, operator: Folded, out: NDArray) -> None:
 
 
 @helper
-def _centroid(stack: NDArray, plan: Plan, centre: NDArray) -> NDArray:
+def _centroid(stack: NDArray, plan: ViewPlan, centre: NDArray) -> NDArray:
     """``Recentre._centroid``. The motion is (parts, axis), with 0 for the image itself."""
     images, grid, _ = stack.shape
     parts = images // 2
@@ -156,7 +156,7 @@ def _centroid(stack: NDArray, plan: Plan, centre: NDArray) -> NDArray:
 
 
 @helper
-def _view(stack: NDArray, plan: Plan, centre: NDArray, motion: NDArray, out: NDArray) -> None:
+def _view(stack: NDArray, plan: ViewPlan, centre: NDArray, motion: NDArray, out: NDArray) -> None:
     """Y J X^T, and along each tangent, Y T X^T + dx Y J X'^T + dy Y' J X^T."""
     (parts, grid, _), size, count = stack.shape, plan.view_size, len(plan.wavenumbers)
     waves = np.empty((4, 2 * count), float32)  # for Y, Y', X and X'

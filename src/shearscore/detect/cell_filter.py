@@ -199,8 +199,9 @@ class CellFilter:
         if grid <= CACHED_SIDE:
             return self._planes(modes[..., None, :, :], plus, minus)
         planes = modes.real.new_empty(*modes.shape[:-2], len(plus), grid, grid)
-        for *image, plane in itertools.product(*map(range, planes.shape[:-2])):
-            planes[*image, plane] = self._planes(modes[*image, ...], plus[plane], minus[plane])
+        for image in itertools.product(*map(range, modes.shape[:-2])):
+            for plane, into in enumerate(planes[image]):
+                into.copy_(self._planes(modes[image], plus[plane], minus[plane]))
         return planes
 
     def _planes(self, modes: Tensor, plus: Tensor, minus: Tensor) -> Tensor:

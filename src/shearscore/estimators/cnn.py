@@ -47,7 +47,7 @@ class Architecture:
             )
 
 
-class Field(Enum):
+class ChannelType(Enum):
     """How a layer's channels transform under D4."""
 
     INPUT = "two scalars"
@@ -67,9 +67,9 @@ class D4CNN(Network):
         architecture.check_view(preparation)
         self.architecture = architecture
         self.preparation = preparation
-        hidden = Field.HIDDEN
+        hidden = ChannelType.HIDDEN
 
-        stem = [self.convolution(Field.INPUT, hidden, 4 if architecture.halvings else 3)]
+        stem = [self.convolution(ChannelType.INPUT, hidden, 4 if architecture.halvings else 3)]
         for _ in range(architecture.halvings - 1):
             stem += [nn.GELU(), self.convolution(hidden, hidden, 4)]
         self.stem = nn.Sequential(*stem)
@@ -81,7 +81,9 @@ class D4CNN(Network):
             for _ in range(architecture.blocks)
         )
         self.head = nn.Sequential(
-            self.convolution(hidden, hidden, 1), nn.GELU(), self.convolution(hidden, Field.SHAPE, 1)
+            self.convolution(hidden, hidden, 1),
+            nn.GELU(),
+            self.convolution(hidden, ChannelType.SHAPE, 1),
         )
 
         shrink = 2**architecture.halvings
@@ -91,8 +93,12 @@ class D4CNN(Network):
         self.register_buffer("window", _gaussian(preparation.view(), FLUX_WINDOW), persistent=False)
         self.register_buffer("pool", _gaussian(pooled, architecture.pool_width), persistent=False)
 
-    def convolution(self, source: Field, target: Field, size: int) -> nn.Module:
-        channels = {Field.INPUT: 2, Field.HIDDEN: 8 * self.architecture.fields, Field.SHAPE: 2}
+    def convolution(self, source: ChannelType, target: ChannelType, size: int) -> nn.Module:
+        channels = {
+            ChannelType.INPUT: 2,
+            ChannelType.HIDDEN: 8 * self.architecture.fields,
+            ChannelType.SHAPE: 2,
+        }
         return nn.Conv2d(channels[source], channels[target], **geometry(target, size))
 
     def forward(self, view: Tensor, noise_level: Tensor) -> Tensor:
@@ -130,13 +136,13 @@ class PixelNorm(nn.Module):
         return normalised.movedim(3, 1)
 
 
-def geometry(target: Field, size: int) -> dict[str, Any]:
+def geometry(target: ChannelType, size: int) -> dict[str, Any]:
     """A convolution's arguments. On an even grid, only an even kernel halves it symmetrically."""
     return {
         "kernel_size": size,
         "stride": 2 if size % 2 == 0 else 1,
         "padding": (size - 1) // 2,
-        "bias": target is not Field.SHAPE,
+        "bias": target is not ChannelType.SHAPE,
     }
 
 

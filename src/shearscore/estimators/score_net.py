@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from shearscore.errors import check_range
 
 
-class Shapes(NamedTuple):
+class ScoreInputs(NamedTuple):
     """Measurements of galaxies, as a score net takes them."""
 
     features: Tensor  # (n, k): e1, e2, then any spin-0 inputs
@@ -80,7 +80,7 @@ class ScoreNet(nn.Module):
 
     def losses(
         self,
-        shapes: Shapes,
+        shapes: ScoreInputs,
         perturbation: Tensor,
         sigma: float,
         perturbed: Tensor,

@@ -13,7 +13,7 @@ import joblib
 import torch
 from torch import Tensor, nn
 
-from shearscore.estimators.cnn import D4CNN, Field, geometry
+from shearscore.estimators.cnn import D4CNN, ChannelType, geometry
 
 SVD_MODULE = "sklearn.utils.extmath"
 _CACHE = tempfile.TemporaryDirectory(prefix="shearscore-escnn-")
@@ -88,11 +88,11 @@ class SteerableConv(nn.Module):
 class SteerableCNN(D4CNN):
     """A ``D4CNN`` that stays equivariant however it is trained."""
 
-    def convolution(self, source: Field, target: Field, size: int) -> nn.Module:
+    def convolution(self, source: ChannelType, target: ChannelType, size: int) -> nn.Module:
         types = {
-            Field.INPUT: [SPACE.trivial_repr] * 2,
-            Field.HIDDEN: [SPACE.regular_repr] * self.architecture.fields,
-            Field.SHAPE: [SPACE.irrep(0, 2), SPACE.irrep(1, 2)],
+            ChannelType.INPUT: [SPACE.trivial_repr] * 2,
+            ChannelType.HIDDEN: [SPACE.regular_repr] * self.architecture.fields,
+            ChannelType.SHAPE: [SPACE.irrep(0, 2), SPACE.irrep(1, 2)],
         }
         return SteerableConv(
             FieldType(SPACE, types[source]),

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from shearscore.estimators.model import Model
 from shearscore.evaluate.accumulate import Team, accumulate
-from shearscore.evaluate.bias import GROUPS, Terms, summarise
+from shearscore.evaluate.bias import GROUPS, GalaxyTerms, summarise
 from shearscore.evaluate.pairs import measure_pairs
 from shearscore.simulate.batches import ShearPairs, Simulator
 from shearscore.simulate.loading import draw_pairs
@@ -43,7 +43,7 @@ def assess(
         partial(draw_pairs, simulator, shear),
         measure,
         bins=lambda numbers: simulator.rows(numbers) % GROUPS,
-        shape=(GROUPS, len(estimators), Terms.WIDTH),
+        shape=(GROUPS, len(estimators), GalaxyTerms.WIDTH),
         partial=partial_sums,
     )
     results = summarise(dict(zip(estimators, sums.unbind(1), strict=True)))

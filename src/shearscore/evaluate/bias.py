@@ -28,7 +28,7 @@ catalogue galaxy belong in one group, since they are not independent."""
 
 
 @dataclass(frozen=True)
-class Terms:
+class GalaxyTerms:
     """What each galaxy adds to the sums. An *axis* is the component of the applied shear."""
 
     count: Tensor  # (n,)
@@ -47,7 +47,7 @@ class Terms:
         return torch.cat([part.reshape(len(part), -1) for part in vars(self).values()], 1)
 
     @classmethod
-    def unpack(cls, packed: Tensor) -> "Terms":
+    def unpack(cls, packed: Tensor) -> "GalaxyTerms":
         parts = packed.split([math.prod(shape) for shape in cls.SHAPES], 1)
         return cls(*(p.reshape(-1, *shape) for p, shape in zip(parts, cls.SHAPES, strict=True)))
 
@@ -56,23 +56,23 @@ def summarise(sums: Mapping[str, Tensor]) -> dict[str, dict[str, float]]:
     """Each estimator's figures, and their jackknife errors under the same names with ``_err``.
 
     Args:
-        sums: Packed ``Terms``, summed by group: (groups, Terms.WIDTH). All estimators must have
+        sums: Packed ``GalaxyTerms``, summed by group: (groups, WIDTH). All estimators must have
             seen the same stamps. ``n_eff_gain`` is relative to the first.
     """
     results: dict[str, dict[str, float]] = {}
     baseline = None
     for name, by_group in sums.items():
-        by_group = by_group[Terms.unpack(by_group).count > 0].double().cpu()
+        by_group = by_group[GalaxyTerms.unpack(by_group).count > 0].double().cpu()
         samples = torch.from_numpy(totals(by_group.numpy()))
-        counts = Terms.unpack(samples).count
-        figures = _figures(Terms.unpack(samples / counts[:, None]))
+        counts = GalaxyTerms.unpack(samples).count
+        figures = _figures(GalaxyTerms.unpack(samples / counts[:, None]))
         baseline = figures["shape_noise"] if baseline is None else baseline
         figures["n_eff_gain"] = (baseline / figures["shape_noise"]) ** 2
         results[name] = {"n_galaxies": round(counts[0].item()), **with_errors(figures)}
     return results
 
 
-def _figures(mean: Terms) -> dict[str, NDArray]:
+def _figures(mean: GalaxyTerms) -> dict[str, NDArray]:
     def solve(matrix: Tensor, right: Tensor) -> Tensor:
         # A network that has collapsed to a constant gives NaN, and not an exception.
         return torch.linalg.solve_ex(matrix, right).result

@@ -63,7 +63,7 @@ REFERENCE = (SimulatedBand(),)
 
 
 @dataclass(frozen=True)
-class Exposure:
+class ExposedScene:
     """One scene under one shear, through each of the cameras."""
 
     shots: Sequence[Shot]

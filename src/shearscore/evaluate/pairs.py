@@ -7,7 +7,7 @@ from shearscore.calibrate.tangents import NOISE_FREE_SHEAR, SHEAR
 from shearscore.catalog.selection import cut_weight
 from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
-from shearscore.evaluate.bias import Terms
+from shearscore.evaluate.bias import GalaxyTerms
 from shearscore.measure.scales import for_all
 from shearscore.measure.stamps.compiled import stamp_preparer
 from shearscore.measure.stamps.preparer import StampModes
@@ -26,7 +26,7 @@ def measure_pairs(
     min_snr: float | None = None,
     cut_responds: bool = True,
 ) -> Tensor:
-    """Each galaxy's ``Terms``, packed: (n, Terms.WIDTH), float64.
+    """Each galaxy's ``GalaxyTerms``, packed: (n, Terms.WIDTH), float64.
 
     Both shears of a pair get the same noise, and then the same noise negated. The response is
     taken along two sets of tangents: those of the noisy image with the noise correction, as a user
@@ -67,7 +67,7 @@ def measure_pairs(
     noisy, clean = torch.stack(responses).mean(0).view(n, 2, 2, 4).split(2, 3)
     diagonal = torch.stack(responses).diagonal(dim1=2, dim2=3)
     unsheared = (plus + minus) / 2
-    return Terms(
+    return GalaxyTerms(
         count=plus.new_ones(n),
         shape=unsheared.mean((0, 2)),
         shape_squared=unsheared.square().mean((0, 2)),

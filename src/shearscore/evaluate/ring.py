@@ -32,7 +32,7 @@ from shearscore.estimators.model import Model
 from shearscore.evaluate.exposure import (
     REFERENCE,
     Camera,
-    Exposure,
+    ExposedScene,
     Fields,
     detect,
     pointings,
@@ -119,7 +119,7 @@ class Ring:
                 (1, -1), *(noise.under(angle, (g, -g)) for noise in noises), strict=True
             ):
                 each, by_camera = sign * g, [abc for f in fields for abc in f.swapaxes(0, 1)]
-                exposure = Exposure.of(scene.turned(angle), bands, each.real, each.imag)
+                exposure = ExposedScene.of(scene.turned(angle), bands, each.real, each.imag)
                 window = partial(_window, scene, each, clear, zoom * RAMP)
                 if grids and scene.centres is not None:
                     window = partial(_in_groups, scene)
@@ -227,7 +227,7 @@ def noise_sums(
     side = max((max(each.size) for each in grids), default=0)
     white = white_fields(scene.seed, len(bands), (side, side) if grids else scene.shape)
     for angle in (0, np.pi / 2):
-        exposure = Exposure.of(scene.turned(angle), bands, fast=fast)
+        exposure = ExposedScene.of(scene.turned(angle), bands, fast=fast)
         observations = exposure.observations(*_turned(white, angle, grids))
         if grids and not within:
             observations = list(map(partial(_cropped, scene), observations, grids))

@@ -152,7 +152,7 @@ class Reweighting:
                 f"shear-independent (Case 2{same}); if it was measured on the sheared image, "
                 "the result may be biased"
             )
-        self._sample = crossfit.Sample.draw(source, self.layout)
+        self._sample = crossfit.FittingRows.draw(source, self.layout)
         if saved is None:
             self.weightings = self._sample.cross_fit(self._method)
         else:

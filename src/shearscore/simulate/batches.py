@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from shearscore.simulate.fourier import render_batch
-from shearscore.simulate.placement import NEAREST_PIXEL, Blending, Placement
+from shearscore.simulate.placement import NEAREST_PIXEL, Blending, StampPlacement
 from shearscore.simulate.population import Population
 from shearscore.simulate.render import render
 from shearscore.simulate.survey import Survey
@@ -77,14 +77,14 @@ class Simulator:
         """Which of the population's galaxies each number is."""
         return np.asarray(numbers, dtype=np.int64) % len(self.population)
 
-    def place(self, rng: np.random.Generator) -> Placement:
-        placement = Placement.random(rng, self.offset)
+    def place(self, rng: np.random.Generator) -> StampPlacement:
+        placement = StampPlacement.random(rng, self.offset)
         if self.blending is None:
             return placement
         return placement._replace(neighbour=self.blending.draw(rng, len(self.population)))
 
     def draw(
-        self, galaxies: Population, placements: Sequence[Placement], shears: NDArray
+        self, galaxies: Population, placements: Sequence[StampPlacement], shears: NDArray
     ) -> Tensor:
         """Each scene under its own ``shears`` (n, s, 2), without noise: (n, s, ny, nx)."""
         images = self._render(galaxies, placements, shears)
@@ -107,7 +107,7 @@ class Simulator:
         return images
 
     def _render(
-        self, galaxies: Population, placements: Sequence[Placement], shears: NDArray
+        self, galaxies: Population, placements: Sequence[StampPlacement], shears: NDArray
     ) -> Tensor:
         if self.renderer == "fourier":
             return render_batch(galaxies, self.survey, placements, shears)
@@ -136,7 +136,7 @@ class Simulator:
             rng = generator(self.seed, self.stream, 1, number)
             angle = first.angle + number % 2 * math.pi / 2
             placements.append(
-                first._replace(angle=angle, offset=Placement.random(rng, self.offset).offset)
+                first._replace(angle=angle, offset=StampPlacement.random(rng, self.offset).offset)
             )
             noise.append(self._noise(rng, 1))
         galaxies = self.population.take(self.rows(np.asarray(numbers) // 2))
@@ -147,7 +147,7 @@ class Simulator:
         rngs = [generator(self.seed, self.stream, 0, number) for number in numbers]
         placements = []
         for rng in rngs:
-            first, offset = self.place(rng), Placement.random(rng, self.offset).offset
+            first, offset = self.place(rng), StampPlacement.random(rng, self.offset).offset
             placements += [first, first._replace(angle=first.angle + math.pi / 2, offset=offset)]
         shears = np.tile(shear * np.eye(2)[:, None] * [[1], [-1]], (len(rngs), 1, 1))
         images = self.draw(self.population.take(self.rows(numbers).repeat(2)), placements, shears)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from shearscore.calibrate.modes import FourierGrid
 from shearscore.conventions import ZERO_POINT
-from shearscore.simulate.placement import Placement
+from shearscore.simulate.placement import StampPlacement
 from shearscore.simulate.population import Population
 from shearscore.simulate.render import rounded_index
 from shearscore.simulate.survey import Survey
@@ -28,7 +28,7 @@ BLOCK_MODES = 2**17
 
 
 def render_batch(
-    galaxies: Population, survey: Survey, placements: Sequence[Placement], shears: NDArray
+    galaxies: Population, survey: Survey, placements: Sequence[StampPlacement], shears: NDArray
 ) -> Tensor:
     """As ``render``, for all ``galaxies`` with their own ``shears`` (n, s, 2): (n, s, ny, nx)."""
     count, per_galaxy = shears.shape[:2]

@@ -20,23 +20,23 @@ class Neighbour(NamedTuple):
     angle: float  # radians
 
 
-class Placement(NamedTuple):
+class StampPlacement(NamedTuple):
     angle: float  # radians, by which the whole scene is turned
     offset: tuple[float, float]  # (x, y) in pixels from the stamp's true centre
     neighbour: Neighbour | None = None
 
     @classmethod
-    def random(cls, rng: np.random.Generator, reach: float = NEAREST_PIXEL) -> "Placement":
+    def random(cls, rng: np.random.Generator, reach: float = NEAREST_PIXEL) -> "StampPlacement":
         angle = rng.uniform(0, 2 * math.pi)
         return cls(angle, (rng.uniform(-reach, reach), rng.uniform(-reach, reach)))
 
-    def of_neighbour(self, shear: complex, pixel_scale: float) -> "Placement":
+    def of_neighbour(self, shear: complex, pixel_scale: float) -> "StampPlacement":
         """The scene shears as a whole, about the central galaxy."""
         assert self.neighbour is not None
         turned = self.neighbour.position * cmath.exp(1j * self.angle) / pixel_scale
         moved = (turned + shear * turned.conjugate()) / math.sqrt(1 - abs(shear) ** 2)
         x, y = self.offset
-        return Placement(self.angle + self.neighbour.angle, (x + moved.real, y + moved.imag))
+        return StampPlacement(self.angle + self.neighbour.angle, (x + moved.real, y + moved.imag))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shearscore.conventions import ZERO_POINT
-from shearscore.simulate.placement import Placement
+from shearscore.simulate.placement import StampPlacement
 from shearscore.simulate.population import SERSIC_RANGE, Pictured, Population
 from shearscore.simulate.survey import Survey
 
@@ -19,7 +19,7 @@ def render(
     population: Population,
     row: int,
     survey: Survey,
-    placement: Placement,
+    placement: StampPlacement,
     shears: Sequence[tuple[float, float]] | NDArray = ((0.0, 0.0),),
 ) -> NDArray:
     """One galaxy under each shear, without noise: (len(shears), stamp_size, stamp_size).

@@ -15,7 +15,7 @@ _ONE_AT_A_TIME = Lock()
 """The filters of warnings, and torch's precision, belong to the whole process."""
 
 
-class Outcome(NamedTuple):
+class JobOutcome(NamedTuple):
     value: Any = None
     error: str | None = None
 
@@ -24,13 +24,13 @@ def pack(function: Callable[..., Any], *arguments: Any) -> bytes:
     return pickle.dumps((function, arguments))
 
 
-def call(job: bytes) -> Outcome:
+def call(job: bytes) -> JobOutcome:
     """Whatever an image raises is its own failure, and stops no other."""
     with _ONE_AT_A_TIME, collected_notes():
         try:
             function, arguments = pickle.loads(job)
-            return Outcome(function(*arguments))
+            return JobOutcome(function(*arguments))
         except InputError as error:
-            return Outcome(error=str(error))
+            return JobOutcome(error=str(error))
         except Exception as error:
-            return Outcome(error=f"{type(error).__name__}: {error}")
+            return JobOutcome(error=f"{type(error).__name__}: {error}")

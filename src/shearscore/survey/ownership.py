@@ -24,7 +24,7 @@ AREA_POINTS, AREA_STEP = 28_657, 17_711
 """Two Fibonacci numbers in a row, which give the most even lattice of points."""
 
 
-class Measured(NamedTuple):
+class MeasuredImage(NamedTuple):
     """An image, with all its sources."""
 
     name: str
@@ -33,7 +33,7 @@ class Measured(NamedTuple):
     sources: NDArray  # (2, n): ra and dec in degrees
 
 
-def owned_sources(own: Measured, neighbours: Sequence[Measured]) -> NDArray:
+def owned_sources(own: MeasuredImage, neighbours: Sequence[MeasuredImage]) -> NDArray:
     """Which of the image's sources it keeps.
 
     Two images see a source at slightly different places, so at a boundary both could keep it, or
@@ -52,7 +52,7 @@ def owned_sources(own: Measured, neighbours: Sequence[Measured]) -> NDArray:
     return _owns(own, neighbours, places)
 
 
-def owned_share(own: Measured, neighbours: Sequence[Measured]) -> float:
+def owned_share(own: MeasuredImage, neighbours: Sequence[MeasuredImage]) -> float:
     """Of the image's usable area, from a lattice of points that are clear of edges and blanks."""
     coverage, (ny, nx) = own.coverage, own.coverage.shape
     i = np.arange(AREA_POINTS)
@@ -66,7 +66,7 @@ def owned_share(own: Measured, neighbours: Sequence[Measured]) -> float:
     return float(_owns(own, neighbours, np.stack([world.ra.deg, world.dec.deg])).mean())
 
 
-def _owns(own: Measured, neighbours: Sequence[Measured], places: NDArray) -> NDArray:
+def _owns(own: MeasuredImage, neighbours: Sequence[MeasuredImage], places: NDArray) -> NDArray:
     vectors = unit_vectors(*places)
     near = {each.name: each.coverage.footprint.may_hold(vectors) for each in neighbours}
     near[own.name] = np.any(list(near.values()), 0)  # elsewhere it has no rival

@@ -14,7 +14,7 @@ from distributed import Client, Future, KilledWorker
 
 from shearscore.errors import InputError, note
 from shearscore.survey import jobs
-from shearscore.survey.jobs import Outcome
+from shearscore.survey.jobs import JobOutcome
 
 AHEAD = 4
 """Jobs at the scheduler, for each thread of its workers."""
@@ -22,10 +22,10 @@ RECOUNT = 5.0
 """Seconds between counts of the workers, which may come and go."""
 
 
-class Job(NamedTuple):
+class QueuedJob(NamedTuple):
     function: Callable[..., Any]
     arguments: Sequence[Any]
-    then: Callable[[Outcome], None]  # called in this process. It may add jobs
+    then: Callable[[JobOutcome], None]  # called in this process. It may add jobs
 
 
 class Queue:
@@ -34,12 +34,12 @@ class Queue:
 
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._waiting, self._suspects = deque[Job](), deque[Job]()
-        self._running: dict[Future, Job] = {}
+        self._waiting, self._suspects = deque[QueuedJob](), deque[QueuedJob]()
+        self._running: dict[Future, QueuedJob] = {}
         self._done = SimpleQueue[Future]()
         self._threads, self._counted = -1, -RECOUNT
 
-    def add(self, job: Job, first: bool = False) -> None:
+    def add(self, job: QueuedJob, first: bool = False) -> None:
         (self._waiting.appendleft if first else self._waiting.append)(job)
 
     def run(self) -> None:
@@ -66,7 +66,7 @@ class Queue:
             self._threads, self._counted = threads, time.monotonic()
         return max(self._threads, 1)
 
-    def _submit(self, batch: Sequence[Job]) -> None:
+    def _submit(self, batch: Sequence[QueuedJob]) -> None:
         for step, group in groupby(batch, lambda job: job.function.__name__):
             alike = list(group)
             packed = [jobs.pack(job.function, *job.arguments) for job in alike]
@@ -89,11 +89,11 @@ class Queue:
             if outcome is not None:
                 job.then(outcome)
             elif alone:
-                job.then(Outcome(error="each worker that took it died; it may need more memory"))
+                job.then(JobOutcome(error="each worker that took it died; it may need more memory"))
             else:
                 self._suspects.append(job)
 
-    def _outcomes(self, done: list[Future]) -> list[Outcome | None]:
+    def _outcomes(self, done: list[Future]) -> list[JobOutcome | None]:
         """None for a job whose workers died."""
         try:
             return self._client.gather(done) if done else []

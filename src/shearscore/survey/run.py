@@ -12,10 +12,10 @@ from shearscore.progress import progress_bar
 from shearscore.survey import steps
 from shearscore.survey.fingerprints import fingerprint
 from shearscore.survey.folder import Folder
-from shearscore.survey.jobs import Outcome
+from shearscore.survey.jobs import JobOutcome
 from shearscore.survey.manifest import Row
 from shearscore.survey.plan import Failure, Located, Task, plan
-from shearscore.survey.queue import Job, Queue
+from shearscore.survey.queue import Queue, QueuedJob
 
 MAX_KINDS_OF_NOTE = 20
 RECORD_EVERY = 60.0
@@ -25,7 +25,7 @@ RECORD_EVERY = 60.0
 class Run:
     """A task is trimmed as soon as it and all its neighbours are measured, or have failed."""
 
-    def __init__(self, survey: steps.Survey, folder: Folder, queue: Queue, shown: bool) -> None:
+    def __init__(self, survey: steps.SurveyRun, folder: Folder, queue: Queue, shown: bool) -> None:
         self._survey, self._folder, self._queue, self._shown = survey, folder, queue, shown
         self.tasks: dict[str, Task] = {}
         self.failures: list[Failure] = []
@@ -38,7 +38,7 @@ class Run:
 
     def __call__(self, rows: Sequence[Row]) -> None:
         settings = self._survey.settings
-        self._queue.add(Job(steps.prepare, (self._survey,), self._after_preparing))
+        self._queue.add(QueuedJob(steps.prepare, (self._survey,), self._after_preparing))
         found = self._locate(rows)  # the other workers do this meanwhile
         if self._advice:
             note(self._advice)
@@ -52,12 +52,12 @@ class Run:
         for name, task in self.tasks.items():
             if name in to_measure:
                 then = partial(self._after_measuring, task)
-                self._queue.add(Job(steps.measure, (self._survey, task), then))
+                self._queue.add(QueuedJob(steps.measure, (self._survey, task), then))
         with progress_bar("survey", len(self.tasks), len(final), "tasks", self._shown) as self._bar:
             self._queue.run()
         self._folder.record(self.failures, finished=True)
 
-    def _after_preparing(self, outcome: Outcome) -> None:
+    def _after_preparing(self, outcome: JobOutcome) -> None:
         if outcome.error is not None:
             raise InputError(f"the workers cannot measure: {outcome.error}")
         self._advice = outcome.value
@@ -65,12 +65,12 @@ class Run:
     def _locate(self, rows: Sequence[Row]) -> dict[int, Located | str]:
         found: dict[int, Located | str] = {}
 
-        def keep(row: Row, outcome: Outcome) -> None:
+        def keep(row: Row, outcome: JobOutcome) -> None:
             found[row.number] = outcome.value if outcome.error is None else outcome.error
             bar.update()
 
         for row in rows:
-            self._queue.add(Job(steps.locate, (row,), partial(keep, row)))
+            self._queue.add(QueuedJob(steps.locate, (row,), partial(keep, row)))
         with progress_bar("locate", len(rows), 0, "images", self._shown) as bar:
             self._queue.run()
         return found
@@ -78,7 +78,7 @@ class Run:
     def _with_neighbours(self, names: Iterable[str]) -> set[str]:
         return {each for name in names for each in (name, *self.tasks[name].neighbours)}
 
-    def _after_measuring(self, task: Task, outcome: Outcome) -> None:
+    def _after_measuring(self, task: Task, outcome: JobOutcome) -> None:
         if outcome.error is not None:
             self._failed.add(task.name)
             self._finish(task, outcome)
@@ -93,10 +93,10 @@ class Run:
 
     def _trim(self, task: Task) -> None:
         failed = [name for name in task.neighbours if name in self._failed]
-        job = Job(steps.trim, (self._survey, task, failed), partial(self._finish, task))
+        job = QueuedJob(steps.trim, (self._survey, task, failed), partial(self._finish, task))
         self._queue.add(job, first=True)
 
-    def _finish(self, task: Task, outcome: Outcome) -> None:
+    def _finish(self, task: Task, outcome: JobOutcome) -> None:
         if outcome.error is not None:
             part_path(self._folder.path, task.name).unlink(missing_ok=True)
             self.failures.append(Failure(task.rows, outcome.error))

@@ -45,7 +45,7 @@ from shearscore.survey.fingerprints import by_content, by_dates, fingerprint
 from shearscore.survey.folder import untrimmed_path
 from shearscore.survey.footprints import Footprint
 from shearscore.survey.manifest import Row, without_unset
-from shearscore.survey.ownership import Measured, owned_share, owned_sources
+from shearscore.survey.ownership import MeasuredImage, owned_share, owned_sources
 from shearscore.survey.plan import Located, Task
 
 DASK_TRIM_THRESHOLD = "65536"
@@ -77,14 +77,14 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SurveyRun:
     folder: Path  # absolute
     estimator: str  # a name, or an absolute path
     device: str
     settings: Settings
 
 
-def prepare(survey: Survey) -> str | None:
+def prepare(survey: SurveyRun) -> str | None:
     """Detect one made-up source, before any image is measured. Gives a note on the worker, if any.
 
     That shows whether the workers can measure at all. It also leaves Numba's compiled loops on the
@@ -118,7 +118,7 @@ def locate(row: Row) -> Located:
     return Located(dates, layers.band, projection is not None, footprints)
 
 
-def measure(survey: Survey, task: Task) -> list[str] | None:
+def measure(survey: SurveyRun, task: Task) -> list[str] | None:
     """Write all of the task's sources. Gives the notes, or None if it was measured before."""
     estimator, settings = _estimator(survey), survey.settings
     path = untrimmed_path(survey.folder, task.name)
@@ -152,7 +152,7 @@ def measure(survey: Survey, task: Task) -> list[str] | None:
     return notes
 
 
-def trim(survey: Survey, task: Task, failed: Sequence[str]) -> None:
+def trim(survey: SurveyRun, task: Task, failed: Sequence[str]) -> None:
     """Write the task's part: the sources that it owns. Neighbours that ``failed`` own nothing."""
     path, source = part_path(survey.folder, task.name), untrimmed_path(survey.folder, task.name)
     if (old := record_if_current(path, task.fingerprint)) and old["failed_neighbours"] == failed:
@@ -186,7 +186,7 @@ def trim(survey: Survey, task: Task, failed: Sequence[str]) -> None:
 
 
 @lru_cache(maxsize=1)
-def _estimator(survey: Survey) -> Estimator:
+def _estimator(survey: SurveyRun) -> Estimator:
     """Once this worker is seen to be fit for the survey."""
     if not (survey.folder / INDEX).is_file():
         raise InputError(f"a worker cannot see {survey.folder}; all must share one file system")
@@ -212,7 +212,9 @@ def _columns(path: Path, *names: str) -> NDArray:
     return np.hstack([[each[name] for name in names] for each in read_chunks(path, list(names))])
 
 
-def _measured(folder: Path, name: str) -> Measured:
+def _measured(folder: Path, name: str) -> MeasuredImage:
     record = read_record(path := untrimmed_path(folder, name))
     sigma = math.sqrt(2) * record["meta"]["smoothing"]
-    return Measured(name, coverage.Coverage(record["coverage"]), sigma, _columns(path, "ra", "dec"))
+    return MeasuredImage(
+        name, coverage.Coverage(record["coverage"]), sigma, _columns(path, "ra", "dec")
+    )

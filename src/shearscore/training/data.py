@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Sampler
 
 from shearscore.conventions import REFERENCE_SHEAR
-from shearscore.estimators.score_net import Shapes
+from shearscore.estimators.score_net import ScoreInputs
 from shearscore.evaluate.accumulate import BATCH_GALAXIES
 from shearscore.simulate.batches import Renderer, Simulator, Stream, generator
 from shearscore.simulate.loading import (
@@ -126,11 +126,11 @@ class StampData(SeededData):
 
 
 class ShapeData(SeededData):
-    """Batches of ``Shapes``, each with RDSM's perturbations: one unit normal number for each
+    """Batches of ``ScoreInputs``, each with RDSM's perturbations: one unit normal number for each
     galaxy and feature, drawn afresh each epoch."""
 
     def __init__(
-        self, simulations: Simulations, train: Shapes, validation: Shapes, batch_size: int
+        self, simulations: Simulations, train: ScoreInputs, validation: ScoreInputs, batch_size: int
     ) -> None:
         super().__init__()
         self.simulations, self.batch_size = simulations, batch_size
@@ -148,7 +148,7 @@ class ShapeData(SeededData):
         count = len(self.validation.features)
         return stream(self._draw_validation, InOrder(range(count), count, ALONE), workers=0)
 
-    def _draw_train(self, job: Job) -> tuple[Shapes, Tensor]:
+    def _draw_train(self, job: Job) -> tuple[ScoreInputs, Tensor]:
         features, response = self.train
         if self._drawn_in_epoch != job.epoch:
             # The last batch is filled up with galaxies that come a second time.
@@ -157,9 +157,9 @@ class ShapeData(SeededData):
             self._drawn_in_epoch = job.epoch
         numbers = torch.as_tensor(job.numbers)
         rows = numbers % len(features)
-        return Shapes(features[rows], response[rows]), self._perturbations[numbers]
+        return ScoreInputs(features[rows], response[rows]), self._perturbations[numbers]
 
-    def _draw_validation(self, job: Job) -> tuple[Shapes, Tensor]:
+    def _draw_validation(self, job: Job) -> tuple[ScoreInputs, Tensor]:
         return self.validation, self._normal(len(job.numbers), Stream.VALIDATION)
 
     def _normal(self, count: int, *key: int) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 from shearscore.conventions import REFERENCE_SHEAR, REQUIREMENT
 from shearscore.estimators import fpfs
 from shearscore.estimators.model import Model
-from shearscore.evaluate.bias import Terms, summarise
+from shearscore.evaluate.bias import GalaxyTerms, summarise
 from shearscore.evaluate.pairs import measure_pairs
 from shearscore.simulate.loading import Batch
 from shearscore.simulate.survey import Survey
@@ -23,7 +23,7 @@ class StampModule(FitModule):
         self._estimators = {"student": self.student}
         if self._baseline_noise is None:
             self._estimators["baseline"] = self.baseline
-        shape = (len(self._estimators), 1, Terms.WIDTH)
+        shape = (len(self._estimators), 1, GalaxyTerms.WIDTH)
         self._sums = torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def validation_step(self, batch: Batch, index: int) -> None:

@@ -19,7 +19,7 @@ from shearscore.simulate.survey import Survey
 from shearscore.simulate.synthetic import synthetic
 from shearscore.training.recipes.score.conditions import Conditions, ladder
 from shearscore.training.recipes.score.images import Painter
-from shearscore.training.recipes.score.sample import Rows, Sample
+from shearscore.training.recipes.score.sample import NetworkRows, Sample
 from shearscore.training.recipes.score.samplers import FieldSampler, StampSampler
 from shearscore.training.recipes.score.zoo import GROUPS, LONE, NEIGHBOURED, STRANGE_KINDS
 
@@ -112,7 +112,7 @@ def test_a_range_is_measured_at_every_scale_of_its_ladder():
 
 def test_groups_are_taken_and_summed_whole():
     value = torch.tensor([1.0, 20, 2, 300, 4])[:, None]
-    sample = Sample.of(Rows(*[value] * 5), torch.tensor([3, 7, 3, 9, 3]))
+    sample = Sample.of(NetworkRows(*[value] * 5), torch.tensor([3, 7, 3, 9, 3]))
     assert sample.total(sample.rows.gate).ravel().tolist() == [7, 20, 300]
     taken = Sample.join([sample.take(torch.tensor([2, 0])), sample.take(torch.tensor([1]))])
     assert taken.total(taken.rows.gate).ravel().tolist() == [300, 7, 20]

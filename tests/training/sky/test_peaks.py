@@ -115,7 +115,7 @@ def test_an_image_whose_psf_is_in_doubt_is_left_out(manifest, tmp_path, caplog, 
     (anyway := tmp_path / "anyway").mkdir()
     config = config.model_copy(update={"despite_doubts": True})
     shards.write(Team(), START, config, 0, anyway / "peaks.json")
-    assert len(shards.Index.read(anyway / "peaks.json").shards) == 1
+    assert len(shards.ShardIndex.read(anyway / "peaks.json").shards) == 1
     assert (
         "doubt: the PSF of wrong.fits" in caplog.text and "left out is absent.fits" in caplog.text
     )
@@ -124,7 +124,7 @@ def test_an_image_whose_psf_is_in_doubt_is_left_out(manifest, tmp_path, caplog, 
 def test_a_network_is_streamed_all_that_is_clear_of_its_fold(manifest, tmp_path, monkeypatch):
     images = {name: (noisy(starry.galaxies(), seed), MOFFAT) for seed, name in enumerate("abc")}
     shards.write(Team(), START, manifest(**images), 0, tmp_path / "peaks.json")
-    index = shards.Index.read(tmp_path / "peaks.json")
+    index = shards.ShardIndex.read(tmp_path / "peaks.json")
     monkeypatch.setattr(data, "WINDOW", 30)
 
     def marks(*samples):

@@ -4,7 +4,7 @@ import optuna
 import pytest
 from optuna.trial import TrialState
 
-from shearscore.training.sweep.trials import Outcome, choose, front, nearest
+from shearscore.training.sweep.trials import TrialOutcome, choose, front, nearest
 
 MET = {"rho": -0.1, "slope": -0.001}
 
@@ -20,7 +20,7 @@ def outcomes(*trials):
             study.tell(trial, state=TrialState.FAIL)
         else:
             study.tell(trial, [abs_m, shape_noise])
-    return [Outcome.of(trial) for trial in study.trials]
+    return [TrialOutcome.of(trial) for trial in study.trials]
 
 
 def test_the_choice_is_the_best_feasible_trial_within_the_bias_limit():

@@ -29,7 +29,7 @@ MAX_SHEAR = 0.2
 
 
 @dataclass(frozen=True)
-class Sample:
+class FittingRows:
     """Usable rows from all through a catalogue."""
 
     layout: Layout
@@ -37,7 +37,7 @@ class Sample:
     folds: NDArray
 
     @classmethod
-    def draw(cls, catalog: Catalog, layout: Layout) -> "Sample":
+    def draw(cls, catalog: Catalog, layout: Layout) -> "FittingRows":
         read, rng = RowReader(layout), np.random.default_rng(0)
         parts, folds, blends, places = [], [], [], PlaceCheck(catalog)
         for chunk in catalog.chunks():
@@ -87,7 +87,7 @@ class Sample:
             forecast(still, float(np.mean([response(each) for each in shifted(self.rows)]))) / still
         )
 
-    def _subset(self, which: NDArray) -> "Sample":
+    def _subset(self, which: NDArray) -> "FittingRows":
         return replace(self, rows=self.rows.take(which), folds=self.folds[which])
 
     def _check(self) -> None:

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 
 from shearscore.catalog.rows import Rows
-from shearscore.estimators.score_net import ScoreArchitecture, ScoreNet, Shapes
+from shearscore.estimators.score_net import ScoreArchitecture, ScoreInputs, ScoreNet
 from shearscore.infer.weighting.weight import Axis, Weight
 
 ARCHITECTURE = ScoreArchitecture(width=32, depth=2, head_depth=2, shared_weight=True)
@@ -79,7 +79,7 @@ def fit(rows: Rows, sigma: float, seed: int) -> NetWeight:
         )
         for _ in range(STEPS):
             batch = torch.randint(len(features), (min(BATCH, len(features)),))
-            shapes = Shapes(features[batch], responses[batch])
+            shapes = ScoreInputs(features[batch], responses[batch])
             perturbation = torch.randn(shapes.features.shape)
             losses = network.losses(shapes, perturbation, sigma, perturbed)
             if is_thinned:

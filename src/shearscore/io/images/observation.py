@@ -17,7 +17,7 @@ from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.options import Options
 from shearscore.io.images.parts import Images
 from shearscore.io.images.psf_files import PsfSource
-from shearscore.io.images.settings import Settings
+from shearscore.io.images.settings import HeaderSettings
 from shearscore.io.tables.files import open_catalog
 from shearscore.noise import pixel_noise
 from shearscore.observations.observation import Observation
@@ -157,12 +157,12 @@ def _table(given: Any) -> Any:
     return open_catalog(path, table)
 
 
-def settings_of(layers: Layers) -> Settings:
+def settings_of(layers: Layers) -> HeaderSettings:
     calibration = rubin_archive.zero_point(layers.file, layers.image.header)
-    return Settings(layers.image, layers.given, calibration)
+    return HeaderSettings(layers.image, layers.given, calibration)
 
 
-def note_taken(layers: Layers, source: PsfSource, settings: Settings) -> None:
+def note_taken(layers: Layers, source: PsfSource, settings: HeaderSettings) -> None:
     words = "took " + ", ".join([*layers.taken(), f"the PSF {source.label}"])
     note(words + (f"; from the header: {', '.join(settings.taken)}" if settings.taken else ""))
 

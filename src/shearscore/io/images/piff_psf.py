@@ -17,7 +17,7 @@ from shearscore.errors import InputError, listed, note
 from shearscore.io.images import headers
 from shearscore.io.images.files import ImageFile
 from shearscore.io.images.parts import Header
-from shearscore.io.images.settings import Settings
+from shearscore.io.images.settings import HeaderSettings
 from shearscore.io.opening import reading
 
 WIDTH = 12.8
@@ -34,7 +34,9 @@ def holds_model(file: ImageFile) -> bool:
     return {"psf", "psf_wcs"} <= names
 
 
-def read(file: ImageFile, image: Header, settings: Settings) -> Callable[[float, float], NDArray]:
+def read(
+    file: ImageFile, image: Header, settings: HeaderSettings
+) -> Callable[[float, float], NDArray]:
     """The PSF on the chip's pixels, with their response, at a place counted from 0."""
     try:
         import piff
@@ -70,7 +72,7 @@ def _chip(file: ImageFile, chips: list[int], image: Header) -> int:
 
 
 def _check_chip(
-    file: ImageFile, chip: int, stars: list[Any], image: Header, settings: Settings
+    file: ImageFile, chip: int, stars: list[Any], image: Header, settings: HeaderSettings
 ) -> None:
     """The places of the model's stars are the surest sign, since chips are numbered in many ways.
     A chip that the user names is used in any case."""
@@ -99,7 +101,7 @@ def _check_chip(
     note(f"the Piff model {file.path} is used as asked, though {cause}")
 
 
-def _offset_of_stars(stars: list[Any], image: Header, settings: Settings) -> float | None:
+def _offset_of_stars(stars: list[Any], image: Header, settings: HeaderSettings) -> float | None:
     """The median, in arcsec. None unless both the model and the image are placed on the sky."""
     projection = settings.projection
     placed = [star.data.properties for star in stars if "ra" in star.data.properties]

@@ -19,7 +19,7 @@ from shearscore.io.images import (
 from shearscore.io.images.files import ImageFile
 from shearscore.io.images.layers import Layers, is_name
 from shearscore.io.images.parts import Images
-from shearscore.io.images.settings import Settings
+from shearscore.io.images.settings import HeaderSettings
 from shearscore.io.images.siblings import sibling
 from shearscore.psf.forms import FROM_STARS, FunctionPsf, ListedPsf, Psf, UnknownPsf, as_psf
 from shearscore.psf.resampling import PIXELS, STEP_RANGE, resampled
@@ -28,7 +28,7 @@ from shearscore.psf.resampling import PIXELS, STEP_RANGE, resampled
 class PsfSource:
     """``psf`` is a ``Psf``, and ``label`` says where it came from."""
 
-    def __init__(self, layers: Layers, settings: Settings) -> None:
+    def __init__(self, layers: Layers, settings: HeaderSettings) -> None:
         self._layers, self._settings, self._given = layers, settings, layers.given
         if self._given.psf_pixel not in (None, *PIXELS):
             raise InputError(f"psf_pixel is {self._given.psf_pixel!r}; give {', '.join(PIXELS)}")

@@ -6,7 +6,7 @@ from shearscore.errors import InputError, note
 from shearscore.images.projection import of_header, scale_of
 from shearscore.io.images import headers
 from shearscore.io.images.parts import Images
-from shearscore.io.images.settings import SCALE_TOLERANCE, Settings
+from shearscore.io.images.settings import SCALE_TOLERANCE, HeaderSettings
 
 OVERSAMPLING_KEYS = ("OVERSAMP", "OVERSAMPLING", "OVERSMPL", "OVSAMP", "OSAMP")
 OWN_SCALE_KEYS = ("PSF_SCALE", "PSF_PIXEL_SCALE")
@@ -16,7 +16,7 @@ OTHER_PIXELS = 0.1
 """A scale that differs from the image's by more than this share is no nominal value of it."""
 
 
-def stated(psf: Images, settings: Settings) -> tuple[float, str]:
+def stated(psf: Images, settings: HeaderSettings) -> tuple[float, str]:
     """The step between samples in the image's pixels, and whose pixel response they hold."""
     for step, _ in headers.numbers(psf.header, "PSF_SAMP"):
         if step > 0:  # PSFEx takes 0 for "choose one"
@@ -47,7 +47,7 @@ def stated(psf: Images, settings: Settings) -> tuple[float, str]:
     return 1, "own"
 
 
-def _wcs_scale(psf: Images, settings: Settings) -> list[float]:
+def _wcs_scale(psf: Images, settings: HeaderSettings) -> list[float]:
     try:
         projection = of_header(psf.header)
     except InputError:  # the image's own WCS is reported, or has been passed over by choice

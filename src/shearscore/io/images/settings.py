@@ -19,7 +19,7 @@ SAME_MAGNITUDE = 0.01
 SATURATION_KEYS = ("SATURATE", "SATLEVEL", "SATUR")
 
 
-class Settings:
+class HeaderSettings:
     """Arrays have a row for each header. ``calibration`` outranks the headers' zero points."""
 
     def __init__(self, image: Images, given: Options, calibration: Stated | None = None) -> None:

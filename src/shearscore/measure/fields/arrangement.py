@@ -15,13 +15,13 @@ from shearscore.detect.sky_transform import SkyTransform
 from shearscore.errors import doubt
 from shearscore.estimators.model import Model
 from shearscore.images.projection import Projection
-from shearscore.measure.fields.band import Band, GridBands, field_optics
+from shearscore.measure.fields.band import GridBand, GridBands, field_optics
 from shearscore.measure.fields.cell import Bands
 from shearscore.measure.fields.exposure_view import Exposure
 from shearscore.measure.fields.exposures import CanvasBands
 from shearscore.measure.fields.frames import FrameReader
 from shearscore.measure.fields.registration import registered
-from shearscore.measure.fields.scale_choice import Sampled
+from shearscore.measure.fields.scale_choice import ImageQuality
 from shearscore.measure.fields.tiling import Cell
 from shearscore.observations.bands import (
     band_numbers,
@@ -64,7 +64,7 @@ class Arrangement:
         self._shares = canvas.shares() if canvas and not on_grid else np.ones(len(images))
         """Of the area, that each image covers."""
         self.sampled = [
-            Sampled.of(model, *each) for each in zip(self.readers, self._shares, strict=True)
+            ImageQuality.of(model, *each) for each in zip(self.readers, self._shares, strict=True)
         ]
         self._offsets, self._gains = np.zeros((len(images), 2)), np.ones(len(images))
         if canvas and len(images) > 1:
@@ -96,7 +96,7 @@ class Arrangement:
     def prepared_by(self, model: Model, geometry: CellGeometry, seed: int) -> Bands:
         if self.canvas is None:
             pairs = zip(self.readers, self._offsets, strict=True)
-            return GridBands([Band(one, model, geometry, by) for one, by in pairs], model, seed)
+            return GridBands([GridBand(one, model, geometry, by) for one, by in pairs], model, seed)
         transform = SkyTransform(geometry)
         placed = zip(self.readers, self.canvas.placements, strict=True)
         return CanvasBands(self.by_band([Exposure(*e, model, transform) for e in placed]), seed)

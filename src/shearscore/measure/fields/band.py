@@ -34,7 +34,7 @@ class CellOptics(NamedTuple):
     psf_shape: NDArray  # the numbers of ``PSFShape``
 
 
-class Band:
+class GridBand:
     """``offset`` is the (x, y), in pixels, by which its sources must move to lie on the others'."""
 
     def __init__(
@@ -89,7 +89,7 @@ class Band:
 
 
 class GridBands:
-    def __init__(self, bands: list[Band], model: Model, seed: int) -> None:
+    def __init__(self, bands: list[GridBand], model: Model, seed: int) -> None:
         self._bands, self._model, self._seed = bands, model, seed
 
     def prepare(self, cells: Sequence[Cell]) -> Iterator[PreparedBands | Unusable | None]:

@@ -29,7 +29,7 @@ SAME_SOURCE = 1.0
 FLUX = slice(COLUMNS.index("flux"), COLUMNS.index("dflux_dg2") + 1)
 
 
-class Sources(NamedTuple):
+class CellSources(NamedTuple):
     """Those that a cell sees, whether it owns them or not."""
 
     position: NDArray  # (n, 2): x and y in the image
@@ -85,7 +85,7 @@ class CellMeasurer:
         self.cross_fit: Callable[[PeakInputs, NDArray], Peaks] | None = None
         """Measures each peak with the network of its place, for an estimator that has folds."""
 
-    def __call__(self, cells: Sequence[Cell]) -> list[Sources | Unusable | None]:
+    def __call__(self, cells: Sequence[Cell]) -> list[CellSources | Unusable | None]:
         """For each cell, or why it cannot be measured, or None if the images do not reach it. The
         network sees all their peaks at once."""
         views = self.views(cells)
@@ -115,7 +115,7 @@ class CellMeasurer:
         )
 
     def _values(self, views: list[_View]) -> list[NDArray]:
-        """For each cell: (peaks, columns), as ``Sources.sides`` has them."""
+        """For each cell: (peaks, columns), as ``CellSources.sides`` has them."""
         seen = [each.peaks for each in views]
         peaks = PeakInputs(*map(np.concatenate, zip(*seen, strict=True)))
         if self.cross_fit:
@@ -135,7 +135,7 @@ class CellMeasurer:
             values[:, FLUX] = np.average(np.split(fluxes, len(self.weights), 1), 0, self.weights)
         return np.split(values, np.cumsum([len(each.side) for each in seen[:-1]], dtype=int))
 
-    def _sources(self, view: _View, values: NDArray) -> Sources:
+    def _sources(self, view: _View, values: NDArray) -> CellSources:
         cell, peaks, masked, psf, noises, problem = view
         count = 1 + self._finder.model.correction.two_sided
         position, sides = _rows(peaks, values, count, SAME_SOURCE * self.sigma)
@@ -147,7 +147,7 @@ class CellMeasurer:
         position = position + cell.origin
         errors = np.column_stack([each.errors(position) for each in noises])
         errors = np.column_stack([np.sqrt(errors**2 @ np.square(self.weights)), errors])
-        return Sources(position, sides, flags, fraction, psfs, errors, usable, problem)
+        return CellSources(position, sides, flags, fraction, psfs, errors, usable, problem)
 
     def outside_range(self, psf_shapes: list[NDArray], noises: list[float] | None) -> str | None:
         """How the PSFs, or the noise of the bands' sum, lie outside the estimator's range. A

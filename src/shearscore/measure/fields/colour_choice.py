@@ -23,7 +23,7 @@ HEAVIEST = 4
 OFF = "none"
 
 
-class Chosen(NamedTuple):
+class ChosenColour(NamedTuple):
     term: ColourTerm | None
     checks: list[PsfCheck | None]  # of what the term leaves
     meta: dict[str, Any]
@@ -64,7 +64,7 @@ class ColourRequest:
 
     def choose(
         self, names: Sequence[str], bands: Sequence[Inspection], weights: Sequence[float]
-    ) -> Chosen:
+    ) -> ChosenColour:
         checks = [each.check for each in bands]
         residuals = [each.residuals if each else None for each in checks]
         pairs, heavy = self.pairs(names), np.argsort(weights)[-HEAVIEST:]
@@ -75,7 +75,7 @@ class ColourRequest:
         ]
         with_stars = [each for each in with_stars if each.count >= LEAST_STARS]
         if not with_stars and not (self.colour and pairs):
-            return Chosen(None, checks, {})
+            return ChosenColour(None, checks, {})
         unit = np.dot(weights, [_unit(each) for each in bands])
         if (slope := self._slope()) is not None:
             stars = with_stars[0] if with_stars else None
@@ -84,7 +84,7 @@ class ColourRequest:
             fits = [(each, *each.fitted()) for each in with_stars]
             stars, term, error = max(fits, key=lambda each: _pull(*each[1:]))
             if not self.colour and _pull(term, error) < SIGNIFICANT:
-                return Chosen(None, checks, {})
+                return ChosenColour(None, checks, {})
             # A part of the slope that the stars do not show would only add their noise.
             shown = (np.abs(term.slope) > 3 * error) | [True, False, False]
             term = term._replace(slope=term.slope * shown)
@@ -108,7 +108,7 @@ class ColourRequest:
             "psf_colour_slope": round(size, 6),
             "psf_colour_reference": round(term.reference, 4),
         }
-        return Chosen(term, checks, {"psf_colour": colour, **figures})
+        return ChosenColour(term, checks, {"psf_colour": colour, **figures})
 
     def _slope(self) -> NDArray | None:
         """Of the true PSF's size, g1 and g2."""

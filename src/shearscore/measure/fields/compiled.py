@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from shearscore.calibrate.tangents import COMPONENTS, Tangents, as_array
 from shearscore.compiled import jit
-from shearscore.compiled.at_peaks import Patches, Reading, at_peaks
+from shearscore.compiled.at_peaks import PatchReading, Reading, at_peaks
 from shearscore.compiled.derivatives import VALUE, mode_coefficients
 from shearscore.compiled.peaks import find_peaks
 from shearscore.detect.cell_filter import PreparedCell
@@ -113,6 +113,6 @@ class CompiledPeakFinder(PeakFinder):
         order, geometry = sampler.order, self.geometry
         sigma = sampler.unit * geometry.grid_scale
         of_edge = (len(geometry.kernels) > 1) / sigma**2
-        patches = Patches(sampler.reach, sampler.width, sampler.unit, sigma, order, of_edge)
+        patches = PatchReading(sampler.reach, sampler.width, sampler.unit, sigma, order, of_edge)
         terms = mode_coefficients(modes, order - 2)
         return Reading(patches, terms, as_array(self.tangents), self.model.gate.plain)

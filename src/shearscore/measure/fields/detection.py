@@ -35,7 +35,7 @@ from shearscore.images.planes import tiles
 from shearscore.images.sample import sample_boxes
 from shearscore.measure.devices import batch_pixels
 from shearscore.measure.fields.arrangement import Arrangement
-from shearscore.measure.fields.cell import MARGIN, SAME_SOURCE, CellMeasurer, Sources
+from shearscore.measure.fields.cell import MARGIN, SAME_SOURCE, CellMeasurer, CellSources
 from shearscore.measure.fields.colour_choice import ColourRequest
 from shearscore.measure.fields.compiled import peak_finder
 from shearscore.measure.fields.fluxes import checked_aperture
@@ -65,7 +65,7 @@ REMEDY = (
 
 
 class _Rows(NamedTuple):
-    """Rows of the catalogue, as in ``Sources`` but with the source on every first axis."""
+    """Rows of the catalogue, as in ``CellSources`` but with the source on every first axis."""
 
     position: NDArray
     sides: NDArray
@@ -164,13 +164,13 @@ class Detection:
             seams.forget_below(row[0].rows.start - row[0].border)
             parts = []
             for cell in row:
-                if isinstance(sources := next(results), Sources):
+                if isinstance(sources := next(results), CellSources):
                     parts.append(self._owned(sources, cell, seams))
                     outside += [sources.problem] if sources.problem else []
                 elif sources:
                     lost.append(sources.reason)
                 reached += sources is not None
-                if not (isinstance(sources, Sources) and sources.usable_pixels):
+                if not (isinstance(sources, CellSources) and sources.usable_pixels):
                     self.unusable.append(cell)
                 progress(1)
             if parts:
@@ -244,7 +244,7 @@ class Detection:
                 digest.update(np.where(patch.bad, 0, patch.pixels).tobytes())
         return int.from_bytes(digest.digest())
 
-    def _owned(self, sources: Sources, cell: Cell, seams: Seams) -> _Rows:
+    def _owned(self, sources: CellSources, cell: Cell, seams: Seams) -> _Rows:
         owned = cell.holds(seams.first_seen(sources.position), self.images.shape)
         self._sources += int(owned.sum())
         self._usable_pixels += sources.usable_pixels

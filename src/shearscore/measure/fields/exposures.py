@@ -87,7 +87,7 @@ class Coadd:
         return image
 
 
-class Coverage:
+class CellCoverage:
     """What the exposures of one band make of each pixel of a cell's frame."""
 
     def __init__(self) -> None:
@@ -195,9 +195,9 @@ class CanvasBands:
 
     def _sum(
         self, exposures: list[Exposure], cell: Cell, transients: dict[int, NDArray] | None
-    ) -> tuple[Coadd, Coverage, dict[int, Glimpse], list[tuple[str, str]]]:
+    ) -> tuple[Coadd, CellCoverage, dict[int, Glimpse], list[tuple[str, str]]]:
         """One exposure at a time. Without ``transients``, it keeps what their search needs."""
-        transform, coverage = self._transform, Coverage()
+        transform, coverage = self._transform, CellCoverage()
         coadd, glimpses, lost = Coadd(transform), {}, []
         for number, exposure in enumerate(exposures):
             image = exposure.reader.observation
@@ -216,7 +216,7 @@ class CanvasBands:
         return coadd, coverage, glimpses, lost
 
     def _prepared(
-        self, first: Exposure, cell: Cell, coadd: Coadd, coverage: Coverage
+        self, first: Exposure, cell: Cell, coadd: Coadd, coverage: CellCoverage
     ) -> PreparedBand | Unusable:
         """Its noise is stated as that of pixels whose variance is 1 / ``coverage.total``."""
         transform, geometry, model = self._transform, self._transform.geometry, first.model

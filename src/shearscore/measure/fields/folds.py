@@ -47,7 +47,7 @@ def fingerprints(images: Arrangement) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Patches:
+class FoldPatches:
     """A pattern, laid on one field. Positions are (n, 2), on the grid that is measured."""
 
     pattern: Pattern
@@ -96,7 +96,7 @@ class Patches:
 class CrossFit:
     """Stands in for ``PeakFinder.measure``. ``finders`` has one for each fold."""
 
-    def __init__(self, patches: Patches, finders: Sequence[PeakFinder]) -> None:
+    def __init__(self, patches: FoldPatches, finders: Sequence[PeakFinder]) -> None:
         self._patches, self._finders = patches, finders
 
     @classmethod
@@ -105,7 +105,7 @@ class CrossFit:
         model, geometry = finder.model, finder.geometry
         if model.folds is None:
             return None
-        if (patches := Patches.of(model.folds.pattern, images)) is None:
+        if (patches := FoldPatches.of(model.folds.pattern, images)) is None:
             note(
                 "the estimator has learned from these images, with a WCS that is now missing or in "
                 "other sets, so the network that it started from measures them; for its full "

@@ -47,7 +47,7 @@ SHARP, STRAY, HOPELESS = 0.02, 4.0, 0.75
 usual one, or times the first. The third is that of a PSF which lies nearly all in one pixel."""
 
 
-class Sampled(NamedTuple):
+class ImageQuality(NamedTuple):
     """One image's PSFs, and what the choice takes from it."""
 
     name: str
@@ -57,7 +57,7 @@ class Sampled(NamedTuple):
     inverse_variance: float  # of a square arcsec, times its share of the area
 
     @classmethod
-    def of(cls, model: Model, reader: FrameReader, share: float) -> "Sampled":
+    def of(cls, model: Model, reader: FrameReader, share: float) -> "ImageQuality":
         image, scale = reader.observation, reader.observation.pixel_scale
         if not (present := sample_pictures(image.psf, image.shape, PSF_SAMPLES)):
             present = sample_pictures(image.psf, image.shape, 8 * PSF_SAMPLES)[:PSF_SAMPLES]
@@ -80,7 +80,9 @@ class Sampled(NamedTuple):
         return self.inverse_variance / self.seeing**2
 
 
-def at_scale(model: Model, bands: Sequence[Sequence[Sampled]], smoothing: float | None) -> Model:
+def at_scale(
+    model: Model, bands: Sequence[Sequence[ImageQuality]], smoothing: float | None
+) -> Model:
     """One scale serves every band, so that their fluxes can be compared."""
     images, own = [each for band in bands for each in band], None
     if smoothing is not None:
@@ -100,7 +102,7 @@ def at_scale(model: Model, bands: Sequence[Sequence[Sampled]], smoothing: float 
     return scaled
 
 
-def _checked(model: Model, images: Sequence[Sampled], smoothing: float) -> float:
+def _checked(model: Model, images: Sequence[ImageQuality], smoothing: float) -> float:
     if not model.scales:
         raise InputError(
             f'smoothing is {smoothing!r}, and the estimator has only {model.smoothing:.3g}"; leave '
@@ -116,7 +118,7 @@ def _checked(model: Model, images: Sequence[Sampled], smoothing: float) -> float
     return smoothing
 
 
-def _among_own_scales(model: Model, bands: Sequence[Sequence[Sampled]]) -> float | None:
+def _among_own_scales(model: Model, bands: Sequence[Sequence[ImageQuality]]) -> float | None:
     """The choice of ``scales``, for bands of one image each that lie in the estimator's range."""
     images, span = [each for band in bands for each in band], model.trained_range
     scale = images[0].pixel_scale
@@ -133,7 +135,7 @@ def _among_own_scales(model: Model, bands: Sequence[Sequence[Sampled]]) -> float
     return chosen.smoothing
 
 
-def _wanted(model: Model, bands: Sequence[Sequence[Sampled]]) -> float:
+def _wanted(model: Model, bands: Sequence[Sequence[ImageQuality]]) -> float:
     """The first step that is wide enough for the pixels, the seeing and the depth."""
     images = [each for band in bands for each in band]
     of_bands = [

@@ -17,7 +17,7 @@ from shearscore.compiled import jit
 from shearscore.compiled.centring import centred_modes
 from shearscore.compiled.derivatives import mode_coefficients
 from shearscore.compiled.modes import filtered_modes, filtered_noise
-from shearscore.compiled.views import Folded, Plan, centred_views
+from shearscore.compiled.views import Folded, ViewPlan, centred_views
 from shearscore.estimators.model import Model
 from shearscore.estimators.shapelets import Photometry
 from shearscore.measure.stamps.preparer import CentredModes, StampModes, StampPreparer
@@ -88,10 +88,10 @@ class CompiledStampPreparer(StampPreparer):
 
 
 @lru_cache(maxsize=8)
-def _plan(y: Operators, x: Operators, recentre: Recentre) -> Plan:
+def _plan(y: Operators, x: Operators, recentre: Recentre) -> ViewPlan:
     """With the products of ``Deconvolver.prepare``."""
     preparation = recentre.preparation
-    return Plan(
+    return ViewPlan(
         Folded.of(1.0, (y.plain, x.plain)),
         # The first component of each tangent is even along both axes, and the second is odd.
         tuple(

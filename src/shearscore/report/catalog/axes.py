@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from shearscore.report.catalog.plane import Plane
+from shearscore.report.catalog.plane import MapPlane
 from shearscore.report.style import new_axes
 
 WIDTH = 4.4
@@ -16,7 +16,7 @@ WIDTH = 4.4
 
 @dataclass(frozen=True)
 class MapAxes:
-    plane: Plane
+    plane: MapPlane
     middle: NDArray  # the place from which u and v count
     extent: tuple[float, float, float, float]  # of u and v, as matplotlib takes it
 

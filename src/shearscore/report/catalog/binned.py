@@ -12,33 +12,33 @@ from shearscore.infer.selection import Bins, Selection
 from shearscore.infer.sums import group_of
 from shearscore.report.catalog.maps import MapSums
 from shearscore.report.catalog.plane import Polar
-from shearscore.report.catalog.source import Part, Source
-from shearscore.report.catalog.sums import BinnedSums, Terms, bin_of
-from shearscore.report.catalog.trends import Binning, Patches
+from shearscore.report.catalog.source import PlacedChunk, ReportedCatalog
+from shearscore.report.catalog.sums import BinnedSums, WeightedShapes, bin_of
+from shearscore.report.catalog.trends import Binning, JackknifePatches
 
 RESPONDING, AXES, WHOLE = ("snr", "size"), ("u", "v"), "whole"
 """The quantities that respond to shear, those of the plane, and the key of one bin for all rows."""
 
 
 @dataclass(frozen=True)
-class Footprint:
+class CatalogFootprint:
     """What a catalogue with positions has."""
 
     locate: Callable[[NDArray], Polar]  # places, about its middle
-    patches: Patches
+    patches: JackknifePatches
     maps: MapSums
 
 
 @dataclass(frozen=True)
 class BinningPass:
-    source: Source
+    source: ReportedCatalog
     columns: Mapping[str, str]  # of the quantities
     units: int
     mean_shear: NDArray
-    footprint: Footprint | None
+    footprint: CatalogFootprint | None
     lensing: Callable[[NDArray], NDArray] | None  # at places: a shear to leave out of the bins
 
-    def run(self, binnings: Mapping[str, Binning]) -> dict[str, Terms]:
+    def run(self, binnings: Mapping[str, Binning]) -> dict[str, WeightedShapes]:
         """Each is (bins, units, ...)."""
         sums = {key: BinnedSums(len(each.centres), self.units) for key, each in binnings.items()}
         sums[WHOLE] = BinnedSums(1, self.units)
@@ -65,19 +65,21 @@ class BinningPass:
         catalog, layout, select, _ = self.source
         return Selection(catalog, layout, select, Bins(quantity, binning.edges.tolist()))
 
-    def _terms(self, usable: Usable, points: NDArray, lensing: NDArray) -> tuple[Terms, NDArray]:
+    def _terms(
+        self, usable: Usable, points: NDArray, lensing: NDArray
+    ) -> tuple[WeightedShapes, NDArray]:
         """The rows, and the unit of each."""
         units = group_of(usable, self.units)
         if self.footprint:
             units = self.footprint.patches.of(points[usable.where], units)
-        return Terms.of(usable).less(lensing[usable.where]), units
+        return WeightedShapes.of(usable).less(lensing[usable.where]), units
 
-    def _add_to_maps(self, part: Part) -> NDArray:
+    def _add_to_maps(self, part: PlacedChunk) -> NDArray:
         """Returns every row's point on the plane."""
         if not self.footprint:
             return np.full(len(part.table), np.nan)
         polar, maps = self.footprint.locate(part.places), self.footprint.maps
-        rows, where, points = Terms.of(part.usable), part.usable.where, polar.point
+        rows, where, points = WeightedShapes.of(part.usable), part.usable.where, polar.point
         shapes = rows.residual(self.mean_shear) @ [1, 1j] * polar.turn[where]
         maps.add_shapes(points[where], shapes, rows.mean_response)
         if name := self.columns.get("mask_fraction"):

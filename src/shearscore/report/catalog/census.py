@@ -10,8 +10,8 @@ from shearscore.catalog.columns import PSF_COLUMNS, Names
 from shearscore.catalog.entries import numbers
 from shearscore.catalog.layout import KNOWN_SNRS
 from shearscore.infer.sample import EvenSample
-from shearscore.report.catalog.source import Part, Source
-from shearscore.report.catalog.sums import Terms
+from shearscore.report.catalog.source import PlacedChunk, ReportedCatalog
+from shearscore.report.catalog.sums import WeightedShapes
 
 KNOWN_NAMES = {
     **{name: (name,) for name in PSF_COLUMNS},
@@ -34,14 +34,14 @@ class Census:
     values: dict[str, NDArray]  # of each quantity, likewise
 
     @classmethod
-    def take(cls, source: Source) -> "Census":
+    def take(cls, source: ReportedCatalog) -> "Census":
         names, flags, count = Names(source.catalog.head().colnames), Counter[int](), 0
         columns = {key: name for key, each in KNOWN_NAMES.items() if (name := names.first(*each))}
         sample = EvenSample(3 + len(columns))
         for part in source.parts():
             if source.layout.flags and len(flags) < MAX_FLAG_VALUES:
                 flags.update(_flag_counts(part, source.layout.flags[0].value))
-            usable, response = part.usable, Terms.of(part.usable).mean_response
+            usable, response = part.usable, WeightedShapes.of(part.usable).mean_response
             others = np.vstack([part.places, *map(part.column, columns.values())])
             sample.add(np.vstack([response, others[:, usable.where]]), usable.numbers)
             count += usable.n_passed
@@ -55,7 +55,7 @@ class Census:
         return self.places[:, np.isfinite(self.places).all(0)]
 
 
-def _flag_counts(part: Part, name: str) -> dict[int, int]:
+def _flag_counts(part: PlacedChunk, name: str) -> dict[int, int]:
     if (column := part.table[name]).ndim > 1:  # FITS's bits
         values = 1.0 * np.any(column, 1)
     else:

@@ -16,7 +16,7 @@ from shearscore.images.projection import of_header
 from shearscore.io.images.layers import Layers
 from shearscore.io.images.options import Options
 from shearscore.report.catalog.defect_view import DefectView
-from shearscore.report.catalog.sums import Terms
+from shearscore.report.catalog.sums import WeightedShapes
 
 SIDE = 480
 
@@ -50,7 +50,7 @@ class Cutout(NamedTuple):
             elif found.pixels:
                 x, y = found.pixels.read(chunk, read.seen)
             usable, response = read(chunk), np.full(len(chunk), np.nan)
-            response[usable.where] = Terms.of(usable).mean_response
+            response[usable.where] = WeightedShapes.of(usable).mean_response
             rows, columns = box
             inside = (rows.start <= y + 0.5) & (y + 0.5 < rows.stop)
             inside &= (columns.start <= x + 0.5) & (x + 0.5 < columns.stop)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from shearscore.report.catalog.axes import WIDTH, MapAxes
 from shearscore.report.catalog.binned import RESPONDING
 from shearscore.report.catalog.findings import Findings
-from shearscore.report.catalog.profile import Profile
+from shearscore.report.catalog.profile import ShearProfile
 from shearscore.report.catalog.star_figures import star_figures
 from shearscore.report.catalog.trends import Trend
 from shearscore.report.style import (
@@ -83,7 +83,7 @@ def _trend(trend: Trend, unit: str | None) -> Figure:
     return figure
 
 
-def _profile(profile: Profile, unit: str) -> Figure:
+def _profile(profile: ShearProfile, unit: str) -> Figure:
     figure, axes = new_axes(WIDTH, 3.2)
     axes.axhline(0, color=GREY, linewidth=0.8)
     components = (("tangential", "o", BLUE), ("cross", "x", ORANGE))

@@ -15,16 +15,16 @@ from shearscore.errors import InputError, note
 from shearscore.infer.shear import Shear, shear_in_bins
 from shearscore.infer.sums import group_of
 from shearscore.report.catalog import trends
-from shearscore.report.catalog.binned import AXES, RESPONDING, WHOLE, BinningPass, Footprint
+from shearscore.report.catalog.binned import AXES, RESPONDING, WHOLE, BinningPass, CatalogFootprint
 from shearscore.report.catalog.census import Census
 from shearscore.report.catalog.maps import B_MODE, Maps, MapSums
-from shearscore.report.catalog.plane import Plane
-from shearscore.report.catalog.profile import Profile, ProfileSums, default_radii
-from shearscore.report.catalog.source import Source
+from shearscore.report.catalog.plane import MapPlane
+from shearscore.report.catalog.profile import ProfileSums, ShearProfile, default_radii
+from shearscore.report.catalog.source import ReportedCatalog
 from shearscore.report.catalog.stars import StarFindings
-from shearscore.report.catalog.sums import Terms
-from shearscore.report.catalog.trends import Binning, Patches, Trend
-from shearscore.report.catalog.verdicts import FEW, MIN_UNITS, Outcome, Verdict
+from shearscore.report.catalog.sums import WeightedShapes
+from shearscore.report.catalog.trends import Binning, JackknifePatches, Trend
+from shearscore.report.catalog.verdicts import FEW, MIN_UNITS, NullTest, Verdict
 
 LABELS = {"psf_e1": "PSF e1", "psf_e2": "PSF e2", "psf_fwhm": "PSF FWHM"}
 SUSPECTS = {
@@ -51,13 +51,13 @@ class Findings:
     length: int
     flags: Counter[int]
     shear: Shear | str  # or why there is none
-    plane: Plane | None = None
-    outcomes: list[Outcome] = field(default_factory=list)
+    plane: MapPlane | None = None
+    outcomes: list[NullTest] = field(default_factory=list)
     trends: list[Trend] = field(default_factory=list)
     middle: NDArray | None = None  # the place from which the maps' axes count
     maps: Maps | None = None
     has_modes: bool = False  # whether the maps' E and B mean anything
-    profile: Profile | None = None
+    profile: ShearProfile | None = None
     centre_point: complex | None = None  # on the maps
     stars: StarFindings | None = None
     doubts: list[str] = field(default_factory=list)
@@ -66,11 +66,11 @@ class Findings:
     def n_tests(self) -> int:
         return sum(each.p is not None for each in self.outcomes)
 
-    def verdict(self, outcome: Outcome) -> Verdict:
+    def verdict(self, outcome: NullTest) -> Verdict:
         return outcome.verdict(self.n_tests)
 
 
-def examine(source: Source, request: Request) -> Findings:
+def examine(source: ReportedCatalog, request: Request) -> Findings:
     catalog, layout, select, plane = source
     census = Census.take(source)
     try:
@@ -86,7 +86,7 @@ def examine(source: Source, request: Request) -> Findings:
     labels = LABELS | {key: key for key in RESPONDING}
     units = int(np.clip(census.n_usable // trends.ROWS_IN_UNIT, 1, trends.MAX_UNITS))
     footprint = lensing = cosmic = None
-    b_mode = Outcome(B_MODE, remark=NO_POSITIONS)
+    b_mode = NullTest(B_MODE, remark=NO_POSITIONS)
     if plane and census.placed.size and np.ptp(census.placed, axis=1).all():
         found.plane, found.middle = plane, plane.middle(census.placed)
         locate = partial(plane.polar, centre=found.middle)
@@ -94,9 +94,11 @@ def examine(source: Source, request: Request) -> Findings:
         values |= dict(zip(AXES, (points.real, points.imag), strict=True))
         labels |= {key: f"position, {to}" for key, to in zip(AXES, plane.axes, strict=True)}
         points = points[np.isfinite(points)]
-        footprint = Footprint(locate, Patches(points, units), MapSums(points, census.n_usable))
+        footprint = CatalogFootprint(
+            locate, JackknifePatches(points, units), MapSums(points, census.n_usable)
+        )
         cosmic = footprint.patches.cosmic_shear(units) if plane.unit == "arcmin" else None
-        b_mode = Outcome(B_MODE, remark=_why_no_modes(plane, points, census.n_usable))
+        b_mode = NullTest(B_MODE, remark=_why_no_modes(plane, points, census.n_usable))
         if request.centre is not None:
             centre = np.array(request.centre)
             found.profile = _profile_sums(source, census, centre, request.radii).profile(shear.g)
@@ -119,12 +121,12 @@ def examine(source: Source, request: Request) -> Findings:
     for key, label in labels.items():
         _add_trend(found, key, label, binnings[key], sums.get(key), cosmic)
     if not footprint:
-        found.outcomes.append(Outcome("Shear against position", remark=NO_POSITIONS))
+        found.outcomes.append(NullTest("Shear against position", remark=NO_POSITIONS))
     found.outcomes += [b_mode, *([found.profile.outcome] if found.profile else [])]
     return found
 
 
-def _why_no_modes(plane: Plane, points: NDArray, count: int) -> str:
+def _why_no_modes(plane: MapPlane, points: NDArray, count: int) -> str:
     """Nothing, if there are E and B modes."""
     if not plane.aligned:
         return "the positions are not in the frame of the shapes"
@@ -133,7 +135,9 @@ def _why_no_modes(plane: Plane, points: NDArray, count: int) -> str:
     return FEW if count < MIN_UNITS else ""
 
 
-def _binning(key: str, values: dict[str, NDArray], source: Source, census: Census) -> Binning | str:
+def _binning(
+    key: str, values: dict[str, NDArray], source: ReportedCatalog, census: Census
+) -> Binning | str:
     """Or why there is none."""
     if key not in values:
         return f"the catalogue has no column {key}"
@@ -150,15 +154,15 @@ def _add_trend(
     key: str,
     label: str,
     binning: Binning | str,
-    sums: Terms | None,
+    sums: WeightedShapes | None,
     cosmic: NDArray | None,
 ) -> None:
     if isinstance(binning, str) or sums is None:
-        found.outcomes.append(Outcome(f"Shear against {label}", remark=str(binning)))
+        found.outcomes.append(NullTest(f"Shear against {label}", remark=str(binning)))
         return
     abscissa, only_slope = _abscissa(key, binning.centres), key in AXES and not found.profile
     trend = trends.find_trend(key, label, sums, binning.centres, abscissa, cosmic, only_slope)
-    if isinstance(trend, Outcome):
+    if isinstance(trend, NullTest):
         found.outcomes.append(trend)
         return
     has_cluster = found.has_modes and found.maps and found.maps.shows_cluster
@@ -179,7 +183,7 @@ def _abscissa(key: str, centres: NDArray) -> NDArray:
 
 
 def _profile_sums(
-    source: Source, census: Census, centre: NDArray, radii: Sequence[float] | None
+    source: ReportedCatalog, census: Census, centre: NDArray, radii: Sequence[float] | None
 ) -> ProfileSums:
     plane = source.plane
     assert plane is not None
@@ -189,9 +193,9 @@ def _profile_sums(
     sums = ProfileSums(*(radii or default_radii(distances)))
     for part in source.parts():
         polar = plane.polar(part.places[:, part.usable.where], centre)
-        sums.add(Terms.of(part.usable), polar, group_of(part.usable, trends.MAX_UNITS))
+        sums.add(WeightedShapes.of(part.usable), polar, group_of(part.usable, trends.MAX_UNITS))
     return sums
 
 
-def _lensing(plane: Plane, centre: NDArray, profile: Profile, places: NDArray) -> NDArray:
+def _lensing(plane: MapPlane, centre: NDArray, profile: ShearProfile, places: NDArray) -> NDArray:
     return profile.shear_at(plane.polar(places, centre))

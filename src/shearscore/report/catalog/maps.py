@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft, ndimage, signal, stats
 
-from shearscore.report.catalog.verdicts import Outcome, least_of
+from shearscore.report.catalog.verdicts import NullTest, least_of
 
 BLOCK = 3
 """A block is this many of the maps' pixels along each side. Blocks are taken as independent."""
@@ -99,7 +99,7 @@ class MapSums:
             _noise(self._power / wide**2) + outside,
         )
 
-    def b_mode(self) -> Outcome:
+    def b_mode(self) -> NullTest:
         """Lensing gives no cross shear around any circle. So in each whole disc
 
             z = sum(Q g_x) / sqrt(sum(Q^2 g_x^2)),    Q = x^2 (1 - x^2),
@@ -136,8 +136,8 @@ class MapSums:
                     z = cross.sum((1, 2)) / np.linalg.norm(cross, axis=(1, 2))
                     found.append(float(stats.chi2.sf(z @ z, len(z))))
         if not found:
-            return Outcome(B_MODE, remark="the rows cover no whole disc of the maps")
-        return Outcome(B_MODE, least_of(*found), remark="check the PSF model, and the sign of g2")
+            return NullTest(B_MODE, remark="the rows cover no whole disc of the maps")
+        return NullTest(B_MODE, least_of(*found), remark="check the PSF model, and the sign of g2")
 
     def _summed(self, points: NDArray, values: NDArray) -> NDArray:
         """A row just off the grid, which the sample did not hold, goes to its edge."""

@@ -11,7 +11,7 @@ from shearscore.conventions import Flag
 from shearscore.report.catalog.figures import all_figures
 from shearscore.report.catalog.findings import Findings
 from shearscore.report.catalog.trends import Trend
-from shearscore.report.catalog.verdicts import FALSE_ALARM, Outcome, Verdict
+from shearscore.report.catalog.verdicts import FALSE_ALARM, NullTest, Verdict
 from shearscore.report.templates import render
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def _of_tests(findings: Findings) -> tuple[Verdict, str]:
     return "untested", "No test could be made."
 
 
-def remark(findings: Findings, outcome: Outcome) -> str:
+def remark(findings: Findings, outcome: NullTest) -> str:
     if outcome.p is None:
         return outcome.remark
     advice = {"unsettled": LENSING, "failed": outcome.remark}.get(findings.verdict(outcome))

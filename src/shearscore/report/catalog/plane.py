@@ -42,7 +42,7 @@ class Polar(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plane:
+class MapPlane:
     columns: SkyColumns | PixelColumns
     aligned: bool  # whether the shapes are known to refer to the axes of these columns
     pixel_scale: float | None  # of flat positions, in arcsec

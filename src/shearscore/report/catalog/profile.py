@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from shearscore.infer.exact import reduced_shear
 from shearscore.report.catalog.plane import Polar
-from shearscore.report.catalog.sums import NO_BIN, BinnedSums, Terms, bin_of
+from shearscore.report.catalog.sums import NO_BIN, BinnedSums, WeightedShapes, bin_of
 from shearscore.report.catalog.trends import FLOOR, MAX_UNITS
-from shearscore.report.catalog.verdicts import FEW, MIN_UNITS, Outcome, fit, least_of
+from shearscore.report.catalog.verdicts import FEW, MIN_UNITS, NullTest, fit, least_of
 
 RINGS, INNER_ROWS, WIDEST_RANGE = 8, 25, 30.0
 """By default the rings leave out this many rows at the centre, and span at most this factor."""
@@ -31,13 +31,13 @@ def default_radii(distances: NDArray) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Profile:
+class ShearProfile:
     edges: NDArray  # (rings + 1,)
     counts: NDArray  # (rings,)
     g: NDArray  # (rings, 2): tangential and cross, NaN for a ring with too little response
     errors: NDArray
     linear: NDArray  # (rings,): sum(e_t) / sum(R_tt), whose R g takes the lens out of the shapes
-    outcome: Outcome
+    outcome: NullTest
 
     @property
     def radii(self) -> NDArray:
@@ -57,16 +57,16 @@ class ProfileSums:
         # Q turns to (tangential, cross). Q e has the response Q R Q^T, and Q R to a uniform shear.
         self._turned, self._uniform = BinnedSums(RINGS, MAX_UNITS), BinnedSums(RINGS, 1)
 
-    def add(self, rows: Terms, polar: Polar, units: NDArray) -> None:
+    def add(self, rows: WeightedShapes, polar: Polar, units: NDArray) -> None:
         ring = bin_of(polar.distance, self._edges)
         cos, sin = np.cos(2 * polar.angle_at_place), np.sin(2 * polar.angle_at_place)
         turn = -np.array([[cos, sin], [-sin, cos]]).transpose(2, 0, 1)
         shape, half_turned = (turn @ rows.shape[..., None])[..., 0], turn @ rows.response
-        self._turned.add(Terms(shape, half_turned @ turn.swapaxes(1, 2)), ring, units)
-        self._uniform.add(Terms(shape, half_turned), ring, 0 * units)
+        self._turned.add(WeightedShapes(shape, half_turned @ turn.swapaxes(1, 2)), ring, units)
+        self._uniform.add(WeightedShapes(shape, half_turned), ring, 0 * units)
         self._counts += np.bincount(ring[ring != NO_BIN], minlength=RINGS)
 
-    def profile(self, mean_shear: NDArray) -> Profile:
+    def profile(self, mean_shear: NDArray) -> ShearProfile:
         shape, response = self._turned.terms.shape, self._turned.terms.response.diagonal(0, 2, 3)
         total = response.sum(1)
         # A response within two sigma of 0 would give a ratio with no mean.
@@ -76,17 +76,17 @@ class ProfileSums:
         errors = np.linalg.norm(shape - response[..., CROSS, None] * g[:, None], axis=1) / across
         g[:, TANGENTIAL], slope = reduced_shear(g[:, TANGENTIAL])
         errors[:, TANGENTIAL] *= slope
-        return Profile(self._edges, self._counts, g, errors, linear, self._cross(mean_shear))
+        return ShearProfile(self._edges, self._counts, g, errors, linear, self._cross(mean_shear))
 
-    def _cross(self, mean_shear: NDArray) -> Outcome:
+    def _cross(self, mean_shear: NDArray) -> NullTest:
         """Two tests share the verdict: of the mean of all rings, and of any other departure."""
         terms = self._turned.terms
         cross, response = terms.shape[..., CROSS], terms.mean_response.sum(1)
         if cross.any(0).sum() < MIN_UNITS:
-            return Outcome(TITLE, remark=FEW)
+            return NullTest(TITLE, remark=FEW)
         # In a ring that an edge cuts, a uniform shear has a cross part. So one is allowed for.
         uniform = self._uniform.terms.response[:, 0, CROSS] * np.linalg.norm(mean_shear)
         covariance = cross @ cross.T + uniform @ uniform.T + np.diag(FLOOR * response) ** 2
         zero, level = (fit(cross.sum(1), covariance, n * response[:, None]) for n in (0, 1))
         p = least_of(zero.p, zero.p_against(level))
-        return Outcome(TITLE, p, remark="check the centre, the PSF model and the shapes' frame")
+        return NullTest(TITLE, p, remark="check the centre, the PSF model and the shapes' frame")

@@ -13,10 +13,10 @@ from shearscore.catalog.layout import Layout
 from shearscore.catalog.reader import Usable
 from shearscore.catalog.selector import Function
 from shearscore.infer.selection import Selection
-from shearscore.report.catalog.plane import Plane
+from shearscore.report.catalog.plane import MapPlane
 
 
-class Part(NamedTuple):
+class PlacedChunk(NamedTuple):
     """One chunk."""
 
     table: Table
@@ -30,17 +30,17 @@ class Part(NamedTuple):
         return np.where(is_sentinel(values, "other"), np.nan, values)
 
 
-class Source(NamedTuple):
+class ReportedCatalog(NamedTuple):
     catalog: Catalog
     layout: Layout
     select: Function | None
-    plane: Plane | None
+    plane: MapPlane | None
 
-    def parts(self) -> Iterator[Part]:
+    def parts(self) -> Iterator[PlacedChunk]:
         """One pass."""
         read, start = Selection(self.catalog, self.layout, self.select), 0
         for chunk in self.catalog.chunks():
             nowhere = np.full((2, len(chunk)), np.nan)
             places = self.plane.read(chunk, start) if self.plane else nowhere
-            yield Part(chunk, start, next(read(chunk)), places)
+            yield PlacedChunk(chunk, start, next(read(chunk)), places)
             start += len(chunk)

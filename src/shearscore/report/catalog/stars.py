@@ -23,8 +23,8 @@ from shearscore.catalog.columns import (
     Names,
 )
 from shearscore.infer.sample import EvenSample
-from shearscore.report.catalog.source import Source
-from shearscore.report.catalog.sums import Terms
+from shearscore.report.catalog.source import ReportedCatalog
+from shearscore.report.catalog.sums import WeightedShapes
 
 NEEDED = ("flux", "size", "snr", *STAR_COLUMNS, *STAR_RESIDUAL_COLUMNS, *PSF_COLUMNS[1:])
 MAX_STARS, MAX_ROWS, MAX_PAIRS = 3000, 20_000, 4_000_000
@@ -62,7 +62,7 @@ class StarFindings:
     tau: dict[str, Correlation]
 
     @classmethod
-    def of(cls, source: Source, middle: NDArray, mean_shear: NDArray) -> Self | None:
+    def of(cls, source: ReportedCatalog, middle: NDArray, mean_shear: NDArray) -> Self | None:
         """None unless the catalogue marks some stars. ``middle`` is that of the maps."""
         names = Names(source.catalog.head().colnames)
         if source.plane is None or not source.plane.aligned or not all(map(names.first, NEEDED)):
@@ -72,7 +72,7 @@ class StarFindings:
             values = np.vstack([part.places, *(part.column(names.require(n)) for n in NEEDED)])
             is_star = values[2 + NEEDED.index("is_star")] > 0
             of_stars.add(values[:, is_star], part.first_row + np.flatnonzero(is_star))
-            terms, where = Terms.of(part.usable), part.usable.where
+            terms, where = WeightedShapes.of(part.usable), part.usable.where
             shapes = terms.residual(mean_shear)
             rows = np.vstack([values[:4, where], shapes.T, terms.mean_response])
             of_rows.add(rows[:, ~is_star[where]], part.usable.numbers[~is_star[where]])

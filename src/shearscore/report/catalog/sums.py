@@ -10,14 +10,14 @@ from shearscore.catalog.reader import Usable
 NO_BIN = -1
 
 
-class Terms(NamedTuple):
+class WeightedShapes(NamedTuple):
     """Weighted shapes e and their responses R, of rows or of sums. On average e = R g."""
 
     shape: NDArray  # (..., 2)
     response: NDArray  # (..., 2, 2)
 
     @classmethod
-    def of(cls, usable: Usable) -> "Terms":
+    def of(cls, usable: Usable) -> "WeightedShapes":
         return cls(*usable.rows.weighted())
 
     @property
@@ -29,19 +29,19 @@ class Terms(NamedTuple):
         """e - R g, for one shear or for one in each place."""
         return self.shape - (self.response @ g[..., None])[..., 0]
 
-    def less(self, g: NDArray) -> "Terms":
+    def less(self, g: NDArray) -> "WeightedShapes":
         """As they would be without that shear."""
-        return Terms(self.residual(g), self.response)
+        return WeightedShapes(self.residual(g), self.response)
 
-    def total(self, axis: int | tuple[int, ...]) -> "Terms":
-        return Terms(self.shape.sum(axis), self.response.sum(axis))
+    def total(self, axis: int | tuple[int, ...]) -> "WeightedShapes":
+        return WeightedShapes(self.shape.sum(axis), self.response.sum(axis))
 
 
 class BinnedSums:
     def __init__(self, bins: int, units: int) -> None:
-        self.terms = Terms(np.zeros((bins, units, 2)), np.zeros((bins, units, 2, 2)))
+        self.terms = WeightedShapes(np.zeros((bins, units, 2)), np.zeros((bins, units, 2, 2)))
 
-    def add(self, rows: Terms, bins: NDArray | int, units: NDArray) -> None:
+    def add(self, rows: WeightedShapes, bins: NDArray | int, units: NDArray) -> None:
         """Rows whose bin is ``NO_BIN`` are left out."""
         n_bins, n_units, _ = self.terms.shape.shape
         inside = np.broadcast_to(bins != NO_BIN, units.shape)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.cluster.vq import kmeans2, vq
 
-from shearscore.report.catalog.sums import Terms
-from shearscore.report.catalog.verdicts import FEW, MIN_UNITS, Outcome, fit, least_of
+from shearscore.report.catalog.sums import WeightedShapes
+from shearscore.report.catalog.verdicts import FEW, MIN_UNITS, NullTest, fit, least_of
 
 BINS, MAX_UNITS, ROWS_IN_UNIT = 5, 256, 3
 FLOOR = 1e-5
@@ -21,7 +21,7 @@ XI_AT_ARCMIN, XI_SLOPE = 1.5e-4, -0.8
 size for sources at a redshift of 1."""
 
 
-class Patches:
+class JackknifePatches:
     """Compact parts of the plane that hold about as many rows each. They are the independent units,
     so the errors hold all that is correlated on smaller scales."""
 
@@ -74,7 +74,7 @@ class Trend:
 
     key: str
     label: str
-    outcome: Outcome
+    outcome: NullTest
     centres: NDArray  # (bins,)
     g: NDArray  # (bins, 2), NaN for a bin with no response
     errors: NDArray
@@ -93,7 +93,7 @@ class Scatter(NamedTuple):
     units: int
 
     @classmethod
-    def about(cls, g: NDArray, sums: Terms, cosmic: NDArray | None) -> "Scatter":
+    def about(cls, g: NDArray, sums: WeightedShapes, cosmic: NDArray | None) -> "Scatter":
         """``sums`` is (bins, units, ...), and ``cosmic`` the covariance between units."""
         by_unit = sums.residual(g).swapaxes(0, 1).reshape(sums.shape.shape[1], -1)
         response = sums.mean_response
@@ -112,12 +112,12 @@ class Scatter(NamedTuple):
 def find_trend(
     key: str,
     label: str,
-    sums: Terms,
+    sums: WeightedShapes,
     centres: NDArray,
     abscissa: NDArray,
     cosmic: NDArray | None,
     any_pattern_is_lensing: bool,
-) -> Trend | Outcome:
+) -> Trend | NullTest:
     """Two tests share the verdict: of a slope against ``abscissa``, and of any other departure.
 
     The mean shear is free in both. With ``any_pattern_is_lensing``, only a slope can fail.
@@ -126,7 +126,7 @@ def find_trend(
     mean = np.linalg.pinv(whole.response) @ whole.shape
     scatter = Scatter.about(mean, sums, cosmic)
     if scatter.units < MIN_UNITS:
-        return Outcome(title, remark=FEW)
+        return NullTest(title, remark=FEW)
     constant = scatter.template(1.0)
     line = np.hstack([constant, scatter.template(abscissa - abscissa.mean())])
     (flat, sloped), (lensed_flat, lensed_sloped) = (
@@ -135,7 +135,7 @@ def find_trend(
     )
     p = least_of(flat.p, flat.p_against(sloped))
     of_pattern = 1.0 if any_pattern_is_lensing else lensed_flat.p
-    outcome = Outcome(title, p, least_of(of_pattern, lensed_flat.p_against(lensed_sloped)))
+    outcome = NullTest(title, p, least_of(of_pattern, lensed_flat.p_against(lensed_sloped)))
     response = np.where(scatter.response > 0, scatter.response, np.nan)[:, None]
     g = mean + scatter.residual.reshape(-1, 2) / response
     errors = np.sqrt(scatter.noise.diagonal()).reshape(-1, 2) / response
@@ -143,15 +143,15 @@ def find_trend(
     return Trend(key, label, outcome, centres, g, errors, mean, *slope)
 
 
-def mean_outcome(expected: NDArray, sums: Terms, cosmic: NDArray | None) -> Outcome:
+def mean_outcome(expected: NDArray, sums: WeightedShapes, cosmic: NDArray | None) -> NullTest:
     """Whether the shear of one bin is ``expected``."""
     title = f"Mean shear against ({expected[0]:g}, {expected[1]:g})"
     scatter = Scatter.about(expected, sums, cosmic)
     if scatter.units < MIN_UNITS:
-        return Outcome(title, remark=FEW)
+        return NullTest(title, remark=FEW)
     covariances = (scatter.noise, scatter.noise + scatter.lensing)
     p, with_lensing = (fit(scatter.residual, each, np.zeros((2, 1))).p for each in covariances)
-    return Outcome(title, p, with_lensing, "check the PSF model, the noise and the shapes' frame")
+    return NullTest(title, p, with_lensing, "check the PSF model, the noise and the shapes' frame")
 
 
 def _flat(points: NDArray) -> NDArray:

@@ -22,7 +22,7 @@ Verdict = Literal["passed", "unsettled", "failed", "untested"]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class NullTest:
     title: str
     p: float | None = None
     """The chance of so large a departure from shape noise alone. None if there was no test."""

@@ -20,7 +20,7 @@ from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.lensing import shear_matrix
 from shearscore.simulate.fields.pointing import Pointing
 from shearscore.simulate.fields.scene import Scene
-from shearscore.simulate.fields.streams import Part, generator
+from shearscore.simulate.fields.streams import FieldStream, generator
 
 SIDE, WIDTH = 36, 4.0
 """In pixels: a patch's side, and the width of its Gaussian weight."""
@@ -49,7 +49,7 @@ class CarriedNoise:
         side = zoom * SIDE
         self._side, self._width = side, zoom * WIDTH
         shape = self._pointing.size if self._pointing else scene.shape
-        rng = generator(scene.seed, Part.CARRIED_NOISE, *keys)
+        rng = generator(scene.seed, FieldStream.CARRIED_NOISE, *keys)
         self._fixed = rng.standard_normal((*count, *shape), np.float32)
         self._patches = rng.standard_normal((len(scene.sources), *count, side, side), np.float32)
         magnitudes = scene.sources.magnitudes[:, Band().number]

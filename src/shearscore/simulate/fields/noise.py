@@ -8,14 +8,14 @@ from scipy import fft
 from scipy.ndimage import convolve1d
 
 from shearscore.simulate.fields.lensing import unsheared
-from shearscore.simulate.fields.streams import Part, generator
+from shearscore.simulate.fields.streams import FieldStream, generator
 
 BLOCK_ROWS = 64
 """Rows that share a generator."""
 MAX_CORRELATION = 0.6
 
 
-def white_noise(rows: range, width: int, seed: int, part: Part, *more: int) -> NDArray:
+def white_noise(rows: range, width: int, seed: int, part: FieldStream, *more: int) -> NDArray:
     """Consecutive rows of a white field. They are the same whichever others are drawn."""
     first, last = rows.start // BLOCK_ROWS, (rows.stop - 1) // BLOCK_ROWS
     noise = np.empty((last + 1 - first, BLOCK_ROWS, width), np.float32)

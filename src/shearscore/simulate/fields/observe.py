@@ -16,7 +16,7 @@ from shearscore.simulate.fields.bands import LSST_SKY
 from shearscore.simulate.fields.defects import MASK_BITS
 from shearscore.simulate.fields.noise import MAX_CORRELATION, correlate, follow_shear, white_noise
 from shearscore.simulate.fields.rendering import Rendering
-from shearscore.simulate.fields.streams import Part, generator
+from shearscore.simulate.fields.streams import FieldStream, generator
 
 DEPTH_PERIOD = 1000
 """The depth's pattern repeats over this many pixels, or over the image if that is smaller."""
@@ -115,38 +115,42 @@ def observe(
     rows = range(height) if rows is None else rows
     key = (seed, band.number, *([rendering.pointing.number] if rendering.pointing else []))
 
-    def unit_noise(part: Part) -> NDArray:
+    def unit_noise(part: FieldStream) -> NDArray:
         padded = range(max(rows.start - 1, 0), min(rows.stop + 1, height))  # for the correlation
         white = white_noise(padded, width, scene.seed, part, *key)
         if follow:
-            fresh = generator(scene.seed, Part.FRESH_NOISE, *key, part)
+            fresh = generator(scene.seed, FieldStream.FRESH_NOISE, *key, part)
             white = follow_shear(white, rendering.g1, rendering.g2, fresh)
         return correlate(white, effects.correlation)[rows.start - padded.start :][: len(rows)]
 
     sigma: NDArray = np.array(band.noise_sigma, np.float32)
     if effects.depth_ratio > 1:
-        pattern = _depth_pattern(rows, rendering.shape, generator(scene.seed, Part.DEPTH, *key))
+        pattern = _depth_pattern(
+            rows, rendering.shape, generator(scene.seed, FieldStream.DEPTH, *key)
+        )
         sigma = sigma * effects.depth_ratio ** (pattern / 2)
-    image, variance = signal + sigma * unit_noise(Part.SKY_NOISE), sigma**2
+    image, variance = signal + sigma * unit_noise(FieldStream.SKY_NOISE), sigma**2
     if effects.photon_noise:
         # A pixel holds thousands of photons, so their Poisson noise is normal. Where a source is
         # as bright as the sky, it doubles the variance.
         sky_counts = 10 ** (0.4 * (ZERO_POINT - LSST_SKY[band.name])) * pixel_scale**2
         of_sources = signal.clip(0) / sky_counts * variance
-        image += np.sqrt(of_sources) * unit_noise(Part.PHOTON_NOISE)
+        image += np.sqrt(of_sources) * unit_noise(FieldStream.PHOTON_NOISE)
         variance = variance + of_sources
-    noise_image = np.sqrt(variance) * unit_noise(Part.NOISE_IMAGE) if effects.correlation else None
+    noise_image = (
+        np.sqrt(variance) * unit_noise(FieldStream.NOISE_IMAGE) if effects.correlation else None
+    )
 
     has_stars = rendering.truth["is_star"].any()
     if effects.diffuse_light:
-        rng = generator(scene.seed, Part.DIFFUSE_LIGHT, *key)
+        rng = generator(scene.seed, FieldStream.DIFFUSE_LIGHT, *key)
         light = defects.diffuse_light(rows, rendering.shape, pixel_scale, rng)
         image += effects.diffuse_light * band.noise_sigma * light
     image += effects.sky * band.noise_sigma
     mask = _with_defects(image, rows, rendering, effects, key)
     if effects.wild_variance:
         variance = np.broadcast_to(variance, image.shape).copy()
-        rng = generator(scene.seed, Part.WILD_VARIANCE, *key)
+        rng = generator(scene.seed, FieldStream.WILD_VARIANCE, *key)
         defects.spoil_variance(variance, rows, height, effects.wild_variance, rng)
     return Field(
         image=image,
@@ -184,20 +188,26 @@ def _with_defects(
     counts = None if effects.defect_height is None else effects.defect_height * sigma
     strip = image, mask, rows, rendering.shape[0]
 
-    def stream(part: Part) -> np.random.Generator:
+    def stream(part: FieldStream) -> np.random.Generator:
         return generator(scene.seed, part, *key)
 
     if has_stars:
         defects.saturate(image, mask, effects.saturation)
     if effects.cosmic_rays:
-        defects.add_cosmic_rays(*strip, effects.cosmic_rays, stream(Part.COSMIC_RAYS), counts)
+        defects.add_cosmic_rays(
+            *strip, effects.cosmic_rays, stream(FieldStream.COSMIC_RAYS), counts
+        )
     if effects.hot_pixels:
-        defects.add_cosmic_rays(*strip, effects.hot_pixels, stream(Part.HOT_PIXELS), counts, 1)
+        defects.add_cosmic_rays(
+            *strip, effects.hot_pixels, stream(FieldStream.HOT_PIXELS), counts, 1
+        )
     if effects.trails:
         peak = TRAIL_HEIGHT * sigma if counts is None else counts
-        defects.add_trails(*strip, effects.trails, stream(Part.TRAILS), peak)
+        defects.add_trails(*strip, effects.trails, stream(FieldStream.TRAILS), peak)
     if effects.bad_columns:
-        defects.add_bad_columns(image, mask, effects.bad_columns, stream(Part.BAD_COLUMNS), counts)
+        defects.add_bad_columns(
+            image, mask, effects.bad_columns, stream(FieldStream.BAD_COLUMNS), counts
+        )
     kinds = effects.cosmic_rays, effects.hot_pixels, effects.trails, effects.bad_columns
     return mask if has_stars or any(kinds) else None
 

@@ -20,7 +20,7 @@ from shearscore.errors import InputError
 from shearscore.simulate.fields.bands import Band
 from shearscore.simulate.fields.pointing import Pointing
 from shearscore.simulate.fields.stamps import Modes, smooth_step, synthesise
-from shearscore.simulate.fields.streams import Part, generator
+from shearscore.simulate.fields.streams import FieldStream, generator
 from shearscore.simulate.survey import AIRY_FWHM, PSF
 
 RADIUS_PIXELS, RADIUS_FWHM, FADING = 32, 8, 0.25
@@ -136,7 +136,7 @@ class FieldPSF:
         if not self.band.psf_variation:
             return np.ones((len(positions), 1))
         exposure = (self.pointing.number,) if self.pointing else ()
-        rng = generator(self.seed, Part.PSF, self.band.number, *exposure)
+        rng = generator(self.seed, FieldStream.PSF, self.band.number, *exposure)
         (ny, nx), (x, y) = self.shape, positions.T
         if cells := self.band.psf_cells:
             by_cell = rng.dirichlet(np.full(len(CORNERS), 0.5), cells)

@@ -16,7 +16,7 @@ from shearscore.simulate.fields.sources import (
     draw_stars,
     galaxy_density,
 )
-from shearscore.simulate.fields.streams import Part, generator
+from shearscore.simulate.fields.streams import FieldStream, generator
 from shearscore.simulate.population import Population
 
 SIDE_RANGE = (16, 50_000)
@@ -99,15 +99,17 @@ def field_scene(
     expected = area * (galaxy_density(magnitudes) if density is None else density)
     _check_count(expected + area * stars)
 
-    rng = generator(seed, Part.POSITIONS)
+    rng = generator(seed, FieldStream.POSITIONS)
     offset = rng.uniform(-half, half, (rng.poisson(expected), 2))
     galaxies = draw_galaxies(population, len(offset), magnitudes, seed)
     offset, group = _cluster(offset, clustered, half, pixel_scale, seed)
 
-    rng = generator(seed, Part.STARS)
+    rng = generator(seed, FieldStream.STARS)
     star_offset = rng.uniform(-half, half, (rng.poisson(area * stars), 2))
     singles = draw_stars(len(star_offset), rng)
-    primary, companions, apart = draw_companions(singles, binaries, generator(seed, Part.BINARIES))
+    primary, companions, apart = draw_companions(
+        singles, binaries, generator(seed, FieldStream.BINARIES)
+    )
     offset = np.concatenate([offset, star_offset, star_offset[primary]])
     # A companion has a pivot of its own, so that shear does not stretch the pair.
     pivot = np.tile(image_centre(shape), (len(offset), 1))
@@ -150,7 +152,7 @@ def mosaic_scene(
     _check_count(grid[0] * grid[1] * members[1])
     check_range("radius (arcsec)", radius, 0)
 
-    rng = generator(seed, Part.POSITIONS)
+    rng = generator(seed, FieldStream.POSITIONS)
     centres = np.indices(grid).reshape(2, -1)[::-1].T * spacing + spacing // 2
     pivots = centres + rng.uniform(-0.5, 0.5, centres.shape)
     counts = rng.integers(members[0], members[1] + 1, len(centres))
@@ -175,7 +177,7 @@ def _cluster(
     offset: NDArray, share: float, half: NDArray, pixel_scale: float, seed: int
 ) -> tuple[NDArray, NDArray]:
     """Move a share of the galaxies into round clusters. Returns all offsets and their groups."""
-    rng = generator(seed, Part.CLUSTERS)
+    rng = generator(seed, FieldStream.CLUSTERS)
     moved = rng.random(len(offset)) < share
     count = 1 + int(moved.sum()) // CLUSTER_MEMBERS
     centre = rng.uniform(-half, half, (count, 2))

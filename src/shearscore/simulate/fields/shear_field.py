@@ -26,7 +26,7 @@ from shearscore.catalog.entries import numbers
 from shearscore.errors import InputError, listed
 from shearscore.simulate.fields.lensing import MAX_SHEAR
 from shearscore.simulate.fields.redshifts import LARGEST
-from shearscore.simulate.fields.streams import Part, generator
+from shearscore.simulate.fields.streams import FieldStream, generator
 
 WAVES, BLOCK = 8192, 128
 MULTIPOLES = np.geomspace(2, 2e5, 513)
@@ -72,7 +72,7 @@ class ShearField:
                 f"the power spectrum is 0 at all multipoles from {MULTIPOLES[0]:g} to "
                 f"{MULTIPOLES[-1]:g}; check its units"
             )
-        rng, chance = generator(seed, Part.SHEAR_FIELD), chance / chance.sum()
+        rng, chance = generator(seed, FieldStream.SHEAR_FIELD), chance / chance.sum()
         evenly = (np.arange(WAVES) + rng.random(WAVES)) / WAVES
         cells = np.searchsorted(chance.cumsum() / chance.cumsum()[-1], evenly)
         lens, scale = np.unravel_index(cells, chance.shape)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from shearscore.errors import InputError, check_interval
 from shearscore.simulate.catalogs import read_cosmos
 from shearscore.simulate.fields.colours import FILTERS, with_colours
-from shearscore.simulate.fields.streams import Part, generator
+from shearscore.simulate.fields.streams import FieldStream, generator
 from shearscore.simulate.population import Population
 from shearscore.simulate.profiles import Verbatim
 from shearscore.simulate.synthetic import synthetic
@@ -70,7 +70,7 @@ def draw_galaxies(
     check_interval("magnitudes", magnitudes, 30)
     if not len(population):
         raise InputError("the population has no galaxy; give one that has")
-    rng = generator(seed, Part.GALAXIES)
+    rng = generator(seed, FieldStream.GALAXIES)
     if isinstance(population, Verbatim):
         row = rng.integers(len(population), size=count)
         in_bands = np.repeat(population.magnitude[row, None], len(FILTERS), 1)
@@ -87,7 +87,7 @@ def draw_galaxies(
     dimming = (magnitude - known[chosen]) * beyond
     return Sources(
         row=order[chosen],
-        magnitudes=with_colours(magnitude, generator(seed, Part.COLOURS)),
+        magnitudes=with_colours(magnitude, generator(seed, FieldStream.COLOURS)),
         scale=10 ** (-SHRINKING * dimming.clip(0)),
         angle=rng.uniform(0, 2 * np.pi, count),
     )

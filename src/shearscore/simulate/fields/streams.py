@@ -7,7 +7,7 @@ import numpy as np
 from shearscore.errors import InputError
 
 
-class Part(IntEnum):
+class FieldStream(IntEnum):
     GALAXIES = 0
     POSITIONS = 1
     COLOURS = 2
@@ -31,7 +31,7 @@ class Part(IntEnum):
     SHEAR_FIELD = 30
 
 
-def generator(seed: int, part: Part, *more: int) -> np.random.Generator:
+def generator(seed: int, part: FieldStream, *more: int) -> np.random.Generator:
     for each in (seed, *more):
         if not isinstance(each, int | np.integer) or each < 0:
             raise InputError(f"the seed is {each!r}; give a whole number of at least 0")

@@ -33,7 +33,7 @@ from shearscore.training.recipes.score import shards
 from shearscore.training.recipes.score.data import Pool, SumsData
 from shearscore.training.recipes.score.judging import judge
 from shearscore.training.recipes.score.module import SumsModule
-from shearscore.training.recipes.score.source import Source, sources
+from shearscore.training.recipes.score.source import TrainingImages, sources
 from shearscore.training.recipes.score.student import student_of
 from shearscore.training.recipes.sky.stages import SkyStages, read_figures
 from shearscore.training.run import networks
@@ -218,7 +218,7 @@ class Stages:
     def _sums_student(self, start: Path | None) -> Model:
         return student_of(self.config, self._student(Stream.SUMS, start))
 
-    def _sources(self, student: Model) -> dict[str, Source]:
+    def _sources(self, student: Model) -> dict[str, TrainingImages]:
         return sources(self.config, student, self.simulations.split)
 
     @contextmanager

@@ -19,7 +19,7 @@ from shearscore.training.run.stages import read_results
 from shearscore.training.sweep import summary
 from shearscore.training.sweep.plan import Plan
 from shearscore.training.sweep.queue import TrialQueue
-from shearscore.training.sweep.trials import CONSTRAINTS, Outcome, merit, risk
+from shearscore.training.sweep.trials import CONSTRAINTS, TrialOutcome, merit, risk
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,9 @@ def run(plan: Plan) -> None:
             _run_trial(plan, runtime, queue, trial)
 
     constraints = () if plan.on_sums else CONSTRAINTS
-    found = summary.Summary(plan, [Outcome.of(trial, constraints) for trial in queue.finished()])
+    found = summary.Summary(
+        plan, [TrialOutcome.of(trial, constraints) for trial in queue.finished()]
+    )
     found.write()  # now as well, since the retrains take long and are optional
     folders = plan.retrains(found.chosen.parameters) if found.chosen else []
     _retrain(folders, runtime)

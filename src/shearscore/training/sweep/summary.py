@@ -14,7 +14,7 @@ from shearscore.report.pareto import Point, pareto
 from shearscore.report.table import Results, cells, defined, print_table
 from shearscore.training.run.tracking import track
 from shearscore.training.sweep.plan import Plan
-from shearscore.training.sweep.trials import CONSTRAINTS, Outcome, choose, front, nearest
+from shearscore.training.sweep.trials import CONSTRAINTS, TrialOutcome, choose, front, nearest
 
 FORMAT = 1
 HEADER = f"# shearscore sweep, format {FORMAT}\n"
@@ -40,7 +40,7 @@ def describe(figures: Mapping[str, float]) -> str:
 class Summary:
     """Of a study's finished trials. ``retrains`` holds the results of the chosen one, by seed."""
 
-    def __init__(self, plan: Plan, outcomes: Sequence[Outcome]) -> None:
+    def __init__(self, plan: Plan, outcomes: Sequence[TrialOutcome]) -> None:
         self.plan, self.outcomes = plan, outcomes
         self.merit = "n_eff" if plan.inputs.config.recipe in ("field", "sky") else "shape_noise"
         self.risk = "response_scatter" if plan.on_sky else "abs_m"
@@ -97,7 +97,7 @@ class Summary:
         files.write_text(path, f"# @package _global_\n{HEADER}# Trial {self.chosen.number}\n{text}")
 
     def _pareto(self) -> Figure:
-        def point(outcome: Outcome) -> Point:
+        def point(outcome: TrialOutcome) -> Point:
             found = outcome.figures
             return Point(
                 found[self.risk], found[self.merit], found.get("sigma", 0), outcome.feasible

@@ -23,7 +23,7 @@ def risk(figures: Mapping[str, float]) -> str:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrialOutcome:
     number: int
     parameters: dict[str, Any]
     figures: dict[str, float]  # abs_m, shape_noise or n_eff, and more; empty if it failed
@@ -49,22 +49,22 @@ class Outcome:
         return self.figures[risk(self.figures)], self.figures[key] * (-1 if key == "n_eff" else 1)
 
 
-def front(outcomes: Sequence[Outcome]) -> list[Outcome]:
+def front(outcomes: Sequence[TrialOutcome]) -> list[TrialOutcome]:
     """The feasible trials that no other beats on both objectives, by rising |m|."""
-    best: list[Outcome] = []
+    best: list[TrialOutcome] = []
     for outcome in sorted((o for o in outcomes if o.feasible), key=lambda o: o.objectives):
         if not best or outcome.objectives[1] < best[-1].objectives[1]:
             best.append(outcome)
     return best
 
 
-def choose(outcomes: Sequence[Outcome], max_bias: float) -> Outcome | None:
+def choose(outcomes: Sequence[TrialOutcome], max_bias: float) -> TrialOutcome | None:
     """The least noise on the front, among trials whose |m| is below ``max_bias`` or unknown."""
     qualified = [each for each in front(outcomes) if each.figures.get("abs_m", 0) < max_bias]
     return qualified[-1] if qualified else None
 
 
-def nearest(outcomes: Sequence[Outcome]) -> Outcome | None:
+def nearest(outcomes: Sequence[TrialOutcome]) -> TrialOutcome | None:
     """For when none qualifies: the trial that breaks the constraints least, then by |m|."""
     measured = [outcome for outcome in outcomes if outcome.figures]
     return min(measured, key=lambda o: (o.violation, o.objectives), default=None)

@@ -21,7 +21,7 @@ from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.noise.correction import NoiseCorrection, white_modes, words
 from shearscore.simulate.batches import Simulator, Stream, generator
 from shearscore.simulate.loading import Job
-from shearscore.simulate.placement import Placement
+from shearscore.simulate.placement import StampPlacement
 from shearscore.training.config import Config
 from shearscore.training.data import Simulations, StampData
 from shearscore.training.recipes.legacy_direct.noise_pool import NoisePool
@@ -103,12 +103,12 @@ class PairMaker:
             far=torch.tensor(far)[:, None],
         )
 
-    def _place(self, rng: np.random.Generator) -> tuple[Placement, bool]:
+    def _place(self, rng: np.random.Generator) -> tuple[StampPlacement, bool]:
         """Some lie far off centre, so that the network learns to ignore what recentring leaves."""
         placement = self.simulator.place(rng)
         if self.far_offset is None or rng.random() >= FAR_SHARE:
             return placement, False
-        return placement._replace(offset=Placement.random(rng, self.far_offset).offset), True
+        return placement._replace(offset=StampPlacement.random(rng, self.far_offset).offset), True
 
     def _views(
         self, images: Tensor, direction: Tensor, members: Tensor, rngs: list[np.random.Generator]

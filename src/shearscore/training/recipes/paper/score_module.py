@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from shearscore.estimators.score_net import ScoreNet, Shapes
+from shearscore.estimators.score_net import ScoreInputs, ScoreNet
 from shearscore.evaluate.monotonicity import monotonicity
 from shearscore.simulate.loading import Batch
 from shearscore.training.config import ScoreConfig
@@ -37,7 +37,7 @@ class ScoreModule(FitModule):
         loss = self.losses(shapes, perturbation, warmed_up=1.0).mean()
         self.record({"validation_loss": loss, **figures})
 
-    def losses(self, shapes: Shapes, perturbation: Tensor, warmed_up: float) -> Tensor:
+    def losses(self, shapes: ScoreInputs, perturbation: Tensor, warmed_up: float) -> Tensor:
         """Each galaxy's loss: (n,). ``warmed_up`` goes from 0, for the warm-up's target, to 1."""
         sigma, project = self.config.sigma, self.config.project_target
         return self.network.losses(shapes, perturbation, sigma, self.perturbed, project, warmed_up)

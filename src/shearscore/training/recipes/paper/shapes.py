@@ -11,7 +11,7 @@ from shearscore.calibrate.response import respond
 from shearscore.estimators.model import Model
 from shearscore.estimators.network import noise_free
 from shearscore.estimators.score import FluxAndSize, Spin0
-from shearscore.estimators.score_net import Shapes
+from shearscore.estimators.score_net import ScoreInputs
 from shearscore.measure.kernel import differentiate
 from shearscore.measure.stamps.preparer import StampPreparer
 from shearscore.simulate.batches import Unsheared
@@ -56,10 +56,10 @@ class ShapeCatalog:
     train: Tensor  # (n, *ROW_SHAPE)
     validation: Tensor
 
-    def shapes(self, subset: str, spin0: Spin0) -> Shapes:
+    def shapes(self, subset: str, spin0: Spin0) -> ScoreInputs:
         chosen = [QUANTITIES.index(name) for name in FEATURES[spin0]]
         value, response = getattr(self, subset)[:, chosen].split([1, 2], dim=2)
-        return Shapes(value.squeeze(2).contiguous(), response.contiguous())
+        return ScoreInputs(value.squeeze(2).contiguous(), response.contiguous())
 
     def save(self, path: Path) -> None:
         files.write_tensors(path, "shape catalogue", FORMAT, vars(self))

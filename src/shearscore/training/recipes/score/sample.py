@@ -23,7 +23,7 @@ STENCILS = {
 the values f is the shape, and d times the mean of f u is STEP times its slope."""
 
 
-class Rows(NamedTuple):
+class NetworkRows(NamedTuple):
     """n peaks or stamps, with d tangents."""
 
     inputs: Tensor  # (n, 1 + d, ...): modes or a view, and then their tangents
@@ -67,12 +67,12 @@ class Rows(NamedTuple):
 class Sample:
     """Independent groups: blends, stamps or small scenes. Their rows come in order."""
 
-    rows: Rows
+    rows: NetworkRows
     sizes: Tensor  # (groups,), how many rows each has
     classes: Tensor  # (groups,), whose biases are limited apart
 
     @classmethod
-    def of(cls, rows: Rows, group: Tensor, bias_class: int = 0) -> Self:
+    def of(cls, rows: NetworkRows, group: Tensor, bias_class: int = 0) -> Self:
         """``group`` (n,) is any number that each row shares with the others of its group."""
         sizes = group.unique(return_counts=True)[1]
         return cls(rows.take(group.argsort(stable=True)), sizes, torch.full_like(sizes, bias_class))
@@ -80,7 +80,7 @@ class Sample:
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         rows, sizes, classes = zip(*((p.rows, p.sizes, p.classes) for p in parts), strict=True)
-        joined = Rows(*map(torch.cat, zip(*rows, strict=True)))
+        joined = NetworkRows(*map(torch.cat, zip(*rows, strict=True)))
         return cls(joined, torch.cat(sizes), torch.cat(classes))
 
     @cached_property
@@ -89,7 +89,7 @@ class Sample:
 
     def to(self, device: torch.device, **options: Any) -> Self:
         """Lightning calls this."""
-        rows = Rows(*(each.to(device, **options) for each in self.rows))
+        rows = NetworkRows(*(each.to(device, **options) for each in self.rows))
         return type(self)(
             rows, self.sizes.to(device, **options), self.classes.to(device, **options)
         )

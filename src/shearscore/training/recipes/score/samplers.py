@@ -25,7 +25,7 @@ from shearscore.measure.fields.peaks import FoundPeaks, PeakFinder, Sides
 from shearscore.noise.correction import PreparedNoise
 from shearscore.training.recipes.score.conditions import Condition
 from shearscore.training.recipes.score.images import Drawn, Mosaic, Painter
-from shearscore.training.recipes.score.sample import Rows, Sample
+from shearscore.training.recipes.score.sample import NetworkRows, Sample
 from shearscore.training.recipes.score.zoo import (
     FIELD_KINDS,
     GROUPS,
@@ -43,7 +43,7 @@ SCENE_REACH = 0.45
 
 
 @dataclass(frozen=True)
-class Sampler(ABC):
+class InputSampler(ABC):
     """For images of ``side`` pixels, each in ``copies`` draws of the noise."""
 
     KINDS: ClassVar[tuple[Kind, ...]]
@@ -79,13 +79,13 @@ class Sampler(ABC):
     def _noise_level(self) -> Tensor:
         return self._noise.level(torch.tensor([self.condition.sigma]))
 
-    def _rows(self, inputs: Tensor, gate: Tensor, shear: Tensor) -> Rows:
+    def _rows(self, inputs: Tensor, gate: Tensor, shear: Tensor) -> NetworkRows:
         count, smoothing = len(inputs), self.condition.model.preparation.smoothing
         level = self._noise_level().expand(count, -1)
-        return Rows(inputs, gate.float(), level, torch.full((count, 1), smoothing), shear)
+        return NetworkRows(inputs, gate.float(), level, torch.full((count, 1), smoothing), shear)
 
 
-class FieldSampler(Sampler):
+class FieldSampler(InputSampler):
     KINDS, JUDGED_KINDS = FIELD_KINDS, (GROUPS, PATCHES)
 
     @property
@@ -126,7 +126,7 @@ class FieldSampler(Sampler):
 
     def _find(
         self, drawn: Drawn, pivot: Callable[[Tensor], Tensor] | None = None
-    ) -> tuple[FoundPeaks, Rows]:
+    ) -> tuple[FoundPeaks, NetworkRows]:
         """Images are numbered by their copy of the noise, and then by their shear."""
         condition, model = self.condition, self.condition.model
         finder = PeakFinder(model, self.side, condition.drawn.pixel_scale, (SHEAR,))
@@ -154,7 +154,7 @@ class FieldSampler(Sampler):
         return torch.from_numpy(self.rng.standard_normal(shape, np.float32))
 
 
-class StampSampler(Sampler):
+class StampSampler(InputSampler):
     KINDS, JUDGED_KINDS = STAMP_KINDS, (LONE,)
 
     def unsheared(self, painter: Painter, training: bool) -> Sample:
@@ -170,7 +170,7 @@ class StampSampler(Sampler):
         group = torch.arange(len(kept)) // 2
         return Sample.of(rows.along_shear().take(kept), group[kept], bias_class)
 
-    def _centre(self, mosaic: Mosaic, offset_shears: bool) -> tuple[Rows, Tensor]:
+    def _centre(self, mosaic: Mosaic, offset_shears: bool) -> tuple[NetworkRows, Tensor]:
         """Rows are by the copy of the noise, the scene and the shear. Also which are off centre."""
         condition, (images, psf, shears) = self.condition, mosaic.drawn
         side, model = condition.spacing, condition.model
@@ -193,5 +193,5 @@ class StampSampler(Sampler):
         return self._rows(modes, gate, shears.repeat(len(sigma), 1)), lost
 
 
-SAMPLERS: dict[str, type[Sampler]] = {"field": FieldSampler, "stamp": StampSampler}
+SAMPLERS: dict[str, type[InputSampler]] = {"field": FieldSampler, "stamp": StampSampler}
 """By recipe."""

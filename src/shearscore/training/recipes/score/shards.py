@@ -11,14 +11,14 @@ from shearscore.evaluate.accumulate import Team
 from shearscore.progress import progress_bar
 from shearscore.simulate.loading import InOrder, Job, stream
 from shearscore.simulate.render import tabulate_profiles
-from shearscore.training.recipes.score.sample import Rows, Sample
-from shearscore.training.recipes.score.source import Source
+from shearscore.training.recipes.score.sample import NetworkRows, Sample
+from shearscore.training.recipes.score.source import TrainingImages
 
 FORMAT, KIND = 1, "training sample"
 SHARD_IMAGES = 20
 
 
-def draw(team: Team, sources: Mapping[str, Source], index: Path) -> None:
+def draw(team: Team, sources: Mapping[str, TrainingImages], index: Path) -> None:
     """Write the shards of each source that are not there yet, and then ``index``."""
     shards = {name: math.ceil(each.count / SHARD_IMAGES) for name, each in sources.items()}
     shown = team.progress and team.writes
@@ -37,10 +37,10 @@ def read(index: Path, name: str) -> Sample:
     files.check_format(index, document["format"], FORMAT)
     paths = (_path(index, name, number) for number in range(document["shards"][name]))
     saved = (files.read_tensors(path, KIND, FORMAT) for path in paths)
-    return Sample.join([Sample(Rows(**s["rows"]), s["sizes"], s["classes"]) for s in saved])
+    return Sample.join([Sample(NetworkRows(**s["rows"]), s["sizes"], s["classes"]) for s in saved])
 
 
-def _write(source: Source, index: Path, name: str, job: Job) -> None:
+def _write(source: TrainingImages, index: Path, name: str, job: Job) -> None:
     (number,) = job.numbers
     if not (path := _path(index, name, number)).exists():
         images = range(source.count)[number * SHARD_IMAGES :][:SHARD_IMAGES]

@@ -13,7 +13,7 @@ from shearscore.training.config import Config, SampleConfig
 from shearscore.training.recipes.score.conditions import Condition, Conditions
 from shearscore.training.recipes.score.images import Painter
 from shearscore.training.recipes.score.sample import Sample
-from shearscore.training.recipes.score.samplers import SAMPLERS, Sampler
+from shearscore.training.recipes.score.samplers import SAMPLERS, InputSampler
 
 BRIGHTENING = (0.7, 100.0)
 """Strangers are made this much brighter, for the depth and the smoothing of the reference."""
@@ -26,13 +26,13 @@ CLASSES_PER_KIND = 2
 
 
 @dataclass(frozen=True)
-class Source:
+class TrainingImages:
     """``count`` images without shear or, if ``paired``, mosaics of each kind in turn.
 
     Validation has no strangers, and keeps to the survey's own condition.
     """
 
-    sampler: type[Sampler]
+    sampler: type[InputSampler]
     population: Population
     conditions: Conditions
     config: SampleConfig
@@ -73,13 +73,15 @@ class Source:
         return area and area * self.count
 
 
-def sources(config: Config, model: Model, split: Split) -> dict[str, Source]:
+def sources(config: Config, model: Model, split: Split) -> dict[str, TrainingImages]:
     """All that the ``sample`` stage draws. GalSim draws whatever is judged."""
     sample = config.sample
     assert sample is not None
     conditions = Conditions(model, config.survey, sample.range, sample.pixel_scales)
     sampler, fast = SAMPLERS[config.recipe], config.renderer == "fourier"
-    train = Source(sampler, split.train, conditions, sample, config.seed, sample.n_images, fast)
+    train = TrainingImages(
+        sampler, split.train, conditions, sample, config.seed, sample.n_images, fast
+    )
     validation = replace(
         train, population=split.validation, count=sample.n_validation, fast=False, training=False
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from shearscore import files
-from shearscore.training.recipes.score.sample import Rows, Sample
+from shearscore.training.recipes.score.sample import NetworkRows, Sample
 
 FORMAT, KIND = 1, "sample of the sky"
 BLOCKS = 50
@@ -50,5 +50,7 @@ class SkyBlends(NamedTuple):
     @classmethod
     def read(cls, path: Path) -> Self:
         saved = files.read_tensors(path, KIND, FORMAT)
-        sample = Sample(Rows(**saved["rows"]), saved["sizes"], torch.zeros_like(saved["sizes"]))
+        sample = Sample(
+            NetworkRows(**saved["rows"]), saved["sizes"], torch.zeros_like(saved["sizes"])
+        )
         return cls(sample, *saved["places"])

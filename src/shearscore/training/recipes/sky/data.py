@@ -16,7 +16,7 @@ from shearscore.training.data import SeededData
 from shearscore.training.recipes.score.sample import Sample
 from shearscore.training.recipes.sky.blends import SkyBlends
 from shearscore.training.recipes.sky.judging import BATCH
-from shearscore.training.recipes.sky.shards import Index, Shard
+from shearscore.training.recipes.sky.shards import Shard, ShardIndex
 
 WINDOW = 150_000
 """Blends that are in memory and shuffled at a time: about 300 MB for an encoder."""
@@ -51,7 +51,9 @@ class ByWindows(Sampler[Job]):
 class SkyData(SeededData):
     """It gives out no blend that lies in ``fold``, or near it. Epochs take the draws in turn."""
 
-    def __init__(self, index: Index, fold: int, batch_size: int, seed: int, rank: Rank) -> None:
+    def __init__(
+        self, index: ShardIndex, fold: int, batch_size: int, seed: int, rank: Rank
+    ) -> None:
         super().__init__()
         self.fold = fold
         shards = [

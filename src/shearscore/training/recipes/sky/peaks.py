@@ -21,11 +21,11 @@ from shearscore.errors import InputError
 from shearscore.estimators.folds import ON_SKY, Pattern
 from shearscore.estimators.model import Model
 from shearscore.measure.fields.detection import BLEND_LINK, Detection
-from shearscore.measure.fields.folds import Patches, fingerprints
+from shearscore.measure.fields.folds import FoldPatches, fingerprints
 from shearscore.measure.fields.frames import Unusable
 from shearscore.measure.fields.peaks import PeakInputs
 from shearscore.training.config import SkyConfig
-from shearscore.training.recipes.score.sample import Rows, Sample
+from shearscore.training.recipes.score.sample import NetworkRows, Sample
 from shearscore.training.recipes.sky.blends import BLOCKS, SkyBlends
 
 POINT_SIZE = 0.1
@@ -46,7 +46,7 @@ class PeakReader(Detection):
 
     def __init__(self, start: Model, images: Any, pattern: Pattern, config: SkyConfig) -> None:
         super().__init__(start, images, None, None, config.extrapolate, config.noise_from_sky)
-        if (patches := Patches.of(pattern, self.images, learning=True)) is None:
+        if (patches := FoldPatches.of(pattern, self.images, learning=True)) is None:
             raise InputError(
                 "the starting estimator has learned from it, with a WCS that is now missing or in "
                 "another set; list it as that run's manifest did"
@@ -92,7 +92,7 @@ class PeakReader(Detection):
             owned = cell.holds(peaks.position, self.images.shape)
             yield PeakInputs(*(each[owned] for each in peaks)), clean[owned]
 
-    def _sample_rows(self, peaks: PeakInputs) -> Rows:
+    def _sample_rows(self, peaks: PeakInputs) -> NetworkRows:
         """In the network's units. The shape is the mean of the sides, so each has a share."""
         model, count = self._model, len(peaks.side)
         inputs = model.units.brightness * peaks.inputs[:, WITH_SHEAR]
@@ -102,7 +102,9 @@ class PeakReader(Detection):
         level = model.units.brightness * peaks.noise_level
         smoothing, shear = np.full((count, 1), model.network_smoothing), np.zeros((count, 2))
         columns = (inputs, gate, level, smoothing, shear)
-        return Rows(*(torch.from_numpy(np.ascontiguousarray(each, np.float32)) for each in columns))
+        return NetworkRows(
+            *(torch.from_numpy(np.ascontiguousarray(each, np.float32)) for each in columns)
+        )
 
     def _dealt(self, places: NDArray) -> NDArray:
         """Two numbers from 0 to 1 for each place, (n, 2), which are the same all over its part."""

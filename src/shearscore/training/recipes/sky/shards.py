@@ -46,7 +46,7 @@ class Shard(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Index:
+class ShardIndex:
     shards: list[Shard]
     images: dict[str, int]  # as in ``Pattern``
     area: float  # in square arcmin, counted once for each draw

@@ -23,7 +23,7 @@ from shearscore.training.recipes.sky import judging, shards
 from shearscore.training.recipes.sky.blends import SkyBlends
 from shearscore.training.recipes.sky.data import SkyData
 from shearscore.training.recipes.sky.module import SkyModule
-from shearscore.training.recipes.sky.shards import Index
+from shearscore.training.recipes.sky.shards import ShardIndex
 from shearscore.training.run import networks
 from shearscore.training.run.runtime import Runtime
 
@@ -67,7 +67,7 @@ class SkyStages:
 
     def learn(self, peaks: Path, output: Path) -> None:
         """The learned networks are used only if they surely gain over the starting one."""
-        index, start = Index.read(peaks), self._start
+        index, start = ShardIndex.read(peaks), self._start
         learned = [self._learn_fold(index, k, output.parent) for k in range(self.config.folds)]
         results = self._judge(index, learned)
         gain, error = (results["learned"][key] for key in ("n_eff_gain", "n_eff_gain_err"))
@@ -81,7 +81,7 @@ class SkyStages:
         self.runtime.once(files.write_text, output.with_name(FIGURES), text)
         self.runtime.once(storage.save, estimator, output)
 
-    def _learn_fold(self, index: Index, fold: int, stage: Path) -> Network:
+    def _learn_fold(self, index: ShardIndex, fold: int, stage: Path) -> Network:
         folder, start, runtime = stage / f"fold-{fold}", self._start, self.runtime
         if not runtime.once((done := folder / "network.pt").exists):
             data = SkyData(index, fold, self.config.batch_size, self.seed, runtime.rank)
@@ -97,7 +97,7 @@ class SkyStages:
             )
         return storage.read(done).network
 
-    def _judge(self, index: Index, learned: Sequence[Network]) -> dict[str, dict[str, Any]]:
+    def _judge(self, index: ShardIndex, learned: Sequence[Network]) -> dict[str, dict[str, Any]]:
         """On every blend, with the network that has neither learned from it nor stopped on it."""
         sums = torch.zeros(2, *judging.SUMS, dtype=torch.float64)
         paths = [path for shard in index.shards for path in shard.draws]
