@@ -1,11 +1,15 @@
 """Work on several batches or cells at once."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
 from typing import TypeVar
 
+import scipy.linalg  # noqa: F401  (it loads a BLAS of its own, which ``_blas`` must find)
 import torch
+from threadpoolctl import ThreadpoolController
 
 from shearscore.calibrate.precision import full_precision
 
@@ -18,18 +22,31 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our products in NumPy are too small to gain from BLAS's threads, which go on spinning after
+    each and so take a core from the work. This also works as a decorator."""
+    with _blas().limit(limits=1):
+        yield
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
 def in_threads(work: Callable[[Job], Result], jobs: Sequence[Job]) -> Generator[Result, None, None]:
     """The results in order. A job fits one core's cache, so threads do better with one each than
     by sharing one."""
     threads = torch.get_num_threads()
     if threads == 1:
-        with full_precision():
+        with full_precision(), one_blas_thread():
             yield from map(work, jobs)
         return
     count = max(1, min(threads, MAX_THREADS, len(jobs)))
     pool = ThreadPoolExecutor(count, initializer=torch.set_num_threads, initargs=(1,))
     started: deque[Future[Result]] = deque()
-    with full_precision():  # its switches are global, so they are set once around all threads
+    with full_precision(), one_blas_thread():  # both are global, so they go around all threads
         try:
             for job in jobs:
                 started.append(pool.submit(work, job))

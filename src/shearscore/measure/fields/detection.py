@@ -45,7 +45,7 @@ from shearscore.measure.fields.psf_budget import PsfBudget
 from shearscore.measure.fields.scale_choice import at_scale
 from shearscore.measure.fields.tiling import MAX_CELL_SIDE, Cell, tile_canvas, tile_grid
 from shearscore.measure.table import COLUMNS, as_table, with_responses
-from shearscore.measure.threads import in_threads
+from shearscore.measure.threads import in_threads, one_blas_thread
 from shearscore.observations.bands import as_bands, band_names
 from shearscore.observations.inspection import inspect
 from shearscore.observations.observation import Observation
@@ -83,6 +83,7 @@ class _Rows(NamedTuple):
 class Detection:
     """Checks all that it can when it is made. ``chunks`` then measures, and ``meta`` describes."""
 
+    @one_blas_thread()
     def __init__(
         self,
         model: Model,
