@@ -98,10 +98,11 @@ def test_bad_input_is_one_line_and_writes_nothing(arguments, message):
 
 @pytest.mark.slow
 def test_a_killed_run_leaves_nothing():
-    np.lib.format.open_memmap("large.npy", "w+", np.float32, (20_000, 20_000))
+    np.lib.format.open_memmap("large.npy", "w+", np.float32, (10_000, 10_000))
     np.save("psf.npy", psf_image())
     Path("run.py").write_text(
         "from pathlib import Path\nfrom shearscore import cli\n"
+        "from shearscore.measure.fields import detection\ndetection.CHUNK_ROWS = 0\n"
         "from shearscore.io.tables.spool import Spool\nadd = Spool.add\n"
         "Spool.add = lambda *arguments: (add(*arguments), Path('started').touch())\ncli.main()"
     )

@@ -59,7 +59,8 @@ def test_the_gain_that_it_reports_is_found_on_new_images(run, population):
     found, learned = results(run)["learned"], shearscore.load(run / "estimator.pt")
     assert found["is_used"] and found["n_eff_gain"] > 1.1 and len(learned.folds.pattern.images) == 5
     torch.testing.assert_close(learned.network.state_dict(), START.network.state_dict())
-    fields = [observed(image(population, seed), noise_sigma=SIGMA, stars=False) for seed in (8, 9)]
+    images = (image(population, seed) for seed in range(8, 16))
+    fields = [observed(each, noise_sigma=SIGMA, stars=False) for each in images]
 
     def information(estimator):
         catalogs = [good(estimator.detect(each)) for each in fields]

@@ -15,6 +15,8 @@ from shearscore.training.recipes.sky.judging import SUMS, SURE, batch_sums, gain
 
 PATIENCE = 2
 """Epochs in a row that may be worse, since the learning rate falls towards the end."""
+WRECKED = 0.5
+"""A gain under this is worse whatever its error, which is huge for a network gone astray."""
 
 
 class SkyModule(FitModule):
@@ -55,7 +57,7 @@ class SkyModule(FitModule):
         sums = self.trainer.strategy.reduce(self._sums, reduce_op="sum")
         self.record(dict(zip(("gain", "gain_err"), gain(sums, self.start_sums), strict=True)))
         ratio, error = gain(sums, self.best_sums)
-        if ratio > 1 - SURE * error:
+        if ratio > max(1 - SURE * error, WRECKED):
             self.kept.load_state_dict(self.network.state_dict())
             self.worse_epochs.zero_()
         else:
